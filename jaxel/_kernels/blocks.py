@@ -1,0 +1,48 @@
+"""Partial sums and moving sums along the last axis."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .fused import as_one_kernel
+
+
+@jax.jit
+def _running_total(values: Array) -> Array:
+    def add(total: Array, value: Array) -> tuple[Array, Array]:
+        return total + value, total + value
+
+    return lax.map(lambda row: lax.scan(add, jnp.zeros((), row.dtype), row)[1], values)
+
+
+@jax.custom_jvp
+def partial_sums(values: Array) -> Array:
+    """Cumulative sums of each row of a (k, n) array."""
+    return as_one_kernel(_running_total, values, elsewhere=lambda x: jnp.cumsum(x, axis=1))
+
+
+partial_sums.defjvps(lambda tangent, _, __: jnp.cumsum(tangent, axis=1))
+
+
+def moving_sums(values: Array, size: int) -> Array:
+    """Sums of ``size`` neighbours, by doubling, so that an outlier rounds only its own blocks."""
+    count = values.shape[1] - size + 1
+    total, offset = jnp.zeros_like(values[:, :count]), 0
+    for bit in range(size.bit_length()):
+        span = 1 << bit
+        if size & span:
+            total += values[:, offset : offset + count]
+            offset += span
+        if 2 * span <= size:
+            # Without the barrier XLA fuses the doublings, at a cost that grows with the size.
+            values = lax.optimization_barrier(values[:, :-span] + values[:, span:])
+    return total
+
+
+def snap_to_zero(sums: Array, magnitudes: Array) -> Array:
+    """Zero each sum that is only the rounding error of terms whose sizes add to ``magnitudes``.
+
+    Ties must stay on a face of the hull: ten values of 0/1 data less 0.1 can sum to ±1e-17.
+    """
+    residue = jnp.abs(sums) <= 4 * jnp.finfo(sums.dtype).eps * magnitudes
+    return sums - lax.stop_gradient(jnp.where(residue, sums, 0))

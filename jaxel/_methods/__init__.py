@@ -1,0 +1,1 @@
+"""What a statistic is: blocking rules, penalties and scales."""

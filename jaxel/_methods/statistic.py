@@ -1,0 +1,195 @@
+"""``jaxel.statistic``: checks, batching, and the border between NumPy and JAX."""
+
+import functools
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._checks import JaxelWarning, dimension, finite_array, fits_memory, float_array
+from .._kernels.backend import compiler_options, each, float64_device
+from .._kernels.dual import Effort
+from .._kernels.status import FAILED, Status
+from .base import Method, checked_method, is_traced
+from .evaluate import evaluate
+
+_PIECE_BYTES = {"cpu": 2**21}  # other devices take 2**28
+_WORKING_COPIES = 8
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Statistic:
+    """The result of `statistic`. Each field has the batch shape of the moments in front.
+
+    Attributes
+    ----------
+    value
+        The statistic: inf outside the hull, NaN if the status is FAILED or INVALID.
+    status
+        A `Status` code.
+    multiplier
+        λ, of length k; Ψ⁻¹x̄ for `SelfNormalized`. Zero unless the status is CONVERGED.
+    shift
+        μ*, the mean of the points under the fitted probabilities. Zero without a penalty.
+    iterations
+        The number of Newton steps.
+
+    Examples
+    --------
+    >>> import jaxel
+    >>> jaxel.statistic(jaxel.EL(), [-1.0, 3.0]).multiplier.round(4)
+    array([0.3333])
+    """
+
+    value: Any
+    status: Any
+    multiplier: Any
+    shift: Any
+    iterations: Any
+
+
+def statistic(method: Method, moments: Any, *, normalizer: Any = None) -> Statistic:
+    """Compute a method's statistic for the hypothesis that the moments have mean zero.
+
+    NumPy arrays, pandas objects and lists are computed in float64 and give NumPy results. With JAX
+    arrays or tracers this is a pure function in their dtype, which works under ``jit``, ``vmap``,
+    ``grad`` and ``hessian``. Where the value is not finite, every derivative is zero.
+
+    Parameters
+    ----------
+    method : Method
+    moments : array of shape (n,), (n, k) or (..., n, k)
+    normalizer : array of shape (k, k) or (..., k, k), optional
+        Ψ, for a method that has one. By default it is estimated from the centred moments.
+
+    Returns
+    -------
+    Statistic
+
+    Examples
+    --------
+    >>> import jaxel, numpy as np
+    >>> batch = np.random.default_rng(0).normal(size=(3, 100, 2))
+    >>> jaxel.statistic(jaxel.PBEL(b=0.1, c=0.2), batch).value.shape
+    (3,)
+    """
+    checked_method(method)
+    pure = isinstance(moments, Array) or isinstance(normalizer, Array) or method._traced
+    if pure:
+        moments = _jax_floats(moments)
+    else:
+        moments = float_array("moments", moments)
+    if moments.ndim == 0:
+        raise ValueError("moments must have shape (n,), (n, k) or (..., n, k), got a scalar")
+    *batch, n, k = (*moments.shape, 1) if moments.ndim == 1 else moments.shape
+    method._check_sample(n, k)
+    dimension(k)
+    fits_memory("one sample", 8.0 * _WORKING_COPIES * n * k, "use a shorter series")
+    psi = None if normalizer is None else _normalizers(method, normalizer, batch, k, pure)
+
+    if pure:
+        found = _traced(method, moments.reshape(-1, n, k), psi)
+    else:
+        found = _in_pieces(method, moments, (math.prod(batch), n, k), psi)
+    found = jax.tree.map(lambda field: field.reshape((*batch, *field.shape[1:]))[()], found)
+    if pure or batch:
+        return found
+    status = Status(found.status)
+    return Statistic(found.value, status, found.multiplier, found.shift, found.iterations)
+
+
+def _jax_floats(moments: Any) -> Array:
+    if not isinstance(moments, Array):
+        moments = jnp.asarray(finite_array("moments", moments))
+    if jnp.issubdtype(moments.dtype, jnp.complexfloating):
+        raise TypeError("moments must be real, got complex numbers")
+    if not jnp.issubdtype(moments.dtype, jnp.floating):
+        return moments.astype(float)
+    wide = moments.dtype == jnp.float64 and jax.config.read("jax_enable_x64")
+    return moments.astype(jnp.float64 if wide else jnp.float32)
+
+
+def _normalizers(method: Method, normalizer: Any, batch: list[int], k: int, pure: bool) -> Any:
+    if not (hasattr(method, "c") or method._score):
+        raise ValueError(f"{method} has no normalizer; only penalised methods take one")
+    psi = normalizer if is_traced(normalizer) else finite_array("normalizer", normalizer)
+    psi = psi.reshape(1, 1) if k == 1 and psi.shape in ((), (1,)) else psi
+    if psi.shape not in ((k, k), (*batch, k, k)):
+        raise ValueError(f"normalizer must have shape {(k, k)}, or one a sample; got {psi.shape}")
+    if not is_traced(psi):
+        size = np.sqrt(np.abs(np.diagonal(psi, axis1=-2, axis2=-1)))
+        size = np.where(size > 0, size, 1)
+        unit = psi / size[..., None] / size[..., None, :]
+        slack = 1e-5 if pure else 1e-9
+        if np.abs(unit - unit.mT).max() > slack or np.linalg.eigvalsh(unit).min() < -slack:
+            raise ValueError("normalizer must be symmetric and positive semi-definite")
+    return (jnp if pure else np).broadcast_to((psi + psi.mT) / 2, (*batch, k, k)).reshape(-1, k, k)
+
+
+def _batch(method: Method, thorough: bool, c: Array, moments: Array, psi: Any) -> Statistic:
+    def one(sample: tuple[Array, Any]) -> Statistic:
+        found = evaluate(method, c, sample[0].T, sample[1], Effort(thorough=thorough))
+        return Statistic(found.value, found.status, found.multiplier, found.shift, found.iterations)
+
+    if moments.shape[0] == 1:
+        single = one(jax.tree.map(lambda x: x[0], (moments, psi)))
+        return jax.tree.map(lambda field: field[None], single)
+    return each(one, (moments, psi))
+
+
+_jitted_batch = jax.jit(_batch, static_argnums=(0, 1))
+
+
+def _traced(method: Method, moments: Array, psi: Any) -> Statistic:
+    c = jnp.asarray(method._c, moments.dtype)
+    psi = None if psi is None else psi.astype(moments.dtype)
+    # A method that holds tracers cannot be a key for compiled code.
+    run = _batch if method._static._traced else _jitted_batch
+    return run(method._static, True, c, moments, psi)
+
+
+@functools.lru_cache(maxsize=256)
+def _compiled(method: Method, thorough: bool, device: Any) -> Callable[..., Statistic]:
+    run = functools.partial(_batch, method, thorough)
+    return jax.jit(run, compiler_options=compiler_options(device))
+
+
+def _in_pieces(method: Method, original: np.ndarray, shape: tuple, psi: Any) -> Statistic:
+    """Solve cache-sized pieces quickly, then the few samples that need care."""
+    count, n, k = shape
+    if count == 0:
+        raise ValueError(f"moments holds no sample: its shape is {original.shape}")
+    moments, device = original.reshape(shape), float64_device()
+    most = max(_PIECE_BYTES.get(device.platform, 2**28) // (8 * n * k), 1)
+    size = 1 << min((count - 1).bit_length(), most.bit_length() - 1)  # few shapes, few compiles
+
+    def run(rows: Any, thorough: bool) -> Statistic:
+        compiled = _compiled(method._static, thorough, device)
+        found = compiled(np.float64(method._c), moments[rows], None if psi is None else psi[rows])
+        return jax.tree.map(np.asarray, found)
+
+    with jax.enable_x64(True), jax.default_device(device):
+        pieces = []
+        for start in range(0, count, size):
+            full = start + size <= count
+            padded = np.minimum(np.arange(start, start + size), count - 1)
+            pieces.append(run(slice(start, start + size) if full else padded, False))
+            # NaN and inf never converge, so clean data pays for no scan.
+            if pieces[-1].status.any() and not np.isfinite(moments[start : start + size]).all():
+                finite_array("moments", original)
+        found = jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *pieces)
+        for row in np.flatnonzero(found.status >= FAILED):
+            again = run(slice(row, row + 1), True)
+            for field, new in zip(jax.tree.leaves(found), jax.tree.leaves(again), strict=True):
+                field[row] = new[0]
+    if failures := np.count_nonzero(found.status >= FAILED):
+        message = f"{failures} of {count} solves failed; their values are NaN and status FAILED"
+        warnings.warn(message, JaxelWarning, stacklevel=3)
+    return found
