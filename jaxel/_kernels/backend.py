@@ -8,8 +8,14 @@ from jax import lax
 
 
 def compiler_options(device: Any) -> dict[str, Any] | None:
-    """Options for an outermost ``jit``. XLA leaves AVX-512 unused unless asked."""
-    return {"xla_cpu_prefer_vector_width": 512} if device.platform == "cpu" else None
+    """Options for an outermost ``jit``.
+
+    XLA leaves AVX-512 unused unless asked, and its older CPU emitters compile these programs
+    about three times sooner.
+    """
+    if device.platform != "cpu":
+        return None
+    return {"xla_cpu_prefer_vector_width": 512, "xla_cpu_use_fusion_emitters": False}
 
 
 def has_float64(device: Any) -> bool:

@@ -1,27 +1,7 @@
-"""Partial sums and moving sums along the last axis."""
+"""Block sums along the last axis."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
-
-from .fused import as_one_kernel
-
-
-@jax.jit
-def _running_total(values: Array) -> Array:
-    def add(total: Array, value: Array) -> tuple[Array, Array]:
-        return total + value, total + value
-
-    return lax.map(lambda row: lax.scan(add, jnp.zeros((), row.dtype), row)[1], values)
-
-
-@jax.custom_jvp
-def partial_sums(values: Array) -> Array:
-    """Cumulative sums of each row of a (k, n) array."""
-    return as_one_kernel(_running_total, values, elsewhere=lambda x: jnp.cumsum(x, axis=1))
-
-
-partial_sums.defjvps(lambda tangent, _, __: jnp.cumsum(tangent, axis=1))
 
 
 def moving_sums(values: Array, size: int) -> Array:

@@ -15,15 +15,21 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 
-def as_one_kernel(
-    jitted: Callable[..., Any], *args: Any, elsewhere: Callable[..., Any] | None = None
-) -> Any:
-    """Call ``jitted`` as one kernel on a CPU; on other devices call it, or ``elsewhere``."""
+def as_one_kernel(jitted: Callable[..., Any], *args: Any) -> Any:
+    """Call ``jitted``, as one kernel if the device is a CPU.
+
+    It must use every argument and return several arrays: XLA would try to split a lone result
+    between threads, which such a kernel cannot do.
+    """
 
     def marked(*args: Any) -> Any:
-        return set_xla_metadata(jitted(*args), xla_cpu_small_call="true", inlineable="false")
+        # XLA aborts the process if a marked call has an unused parameter. The barriers keep it
+        # from folding a constant argument into the call, or pruning the call's results.
+        results = jitted(*lax.optimization_barrier(args))
+        results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+        return lax.optimization_barrier(results)
 
-    return lax.platform_dependent(*args, cpu=marked, default=elsewhere or jitted)
+    return lax.platform_dependent(*args, cpu=marked, default=jitted)
 
 
 def sums(terms: Sequence[Array]) -> Sequence[Array]:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from .blocks import partial_sums
 from .linalg import matmul
 
 
@@ -40,7 +39,7 @@ class Normalizer:
         n = residuals.shape[1]
         if self.kernel == "bartlett" and self.bandwidth == 1:
             # Each window of length n that overlaps the series is a head or a tail of it.
-            heads = partial_sums(residuals)
+            heads = jnp.cumsum(residuals, axis=1)
             tails = heads[:, -1:] - heads
             return (matmul(heads, heads.T) + matmul(tails, tails.T)) / float(n * n)
         size = 1 << (2 * n - 1).bit_length()

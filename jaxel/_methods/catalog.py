@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._checks import real, whole
-from .._kernels.blocks import moving_sums, partial_sums, snap_to_zero
+from .._kernels.blocks import moving_sums, snap_to_zero
 from .base import Method, is_auto, is_traced
 from .family import Expanding, Rule, Windows
 from .weights import PROBE, Weight, checked_weight, weight_values
@@ -67,9 +67,9 @@ class _Builtin(Method):
         n = moments.shape[1]
         if self._weight is not None:
             omega = jnp.asarray(weight_values(self._weight, np.arange(1, n + 1) / n), moments.dtype)
-            sums = partial_sums(moments)
+            sums = jnp.cumsum(moments, axis=1)
             if moments.dtype == jnp.float64:
-                sums = snap_to_zero(sums, partial_sums(jnp.abs(moments)))
+                sums = snap_to_zero(sums, jnp.cumsum(jnp.abs(moments), axis=1))
             return sums * (omega[None] / n)
         if (size := self._size(n)) == 1:
             return moments

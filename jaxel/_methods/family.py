@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._kernels.blocks import partial_sums, snap_to_zero
+from .._kernels.blocks import snap_to_zero
 from .._kernels.dual import Effort, solve, with_status
 from .._kernels.linalg import inverse_form, matmul
 from .._kernels.normalizers import Normalizer
@@ -33,7 +33,7 @@ class Path(NamedTuple):
         n = moments.shape[1]
         magnitude = jnp.sum(jnp.abs(moments), axis=1, keepdims=True) / n**0.5
         ties = magnitude if moments.dtype == jnp.float64 else None
-        return cls(partial_sums(moments) / n**0.5, np.arange(1, n + 1) / n, None, ties)
+        return cls(jnp.cumsum(moments, axis=1) / n**0.5, np.arange(1, n + 1) / n, None, ties)
 
     def snapped(self, sums: Array) -> Array:
         return sums if self.magnitude is None else snap_to_zero(sums, self.magnitude)

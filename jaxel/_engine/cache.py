@@ -1,0 +1,51 @@
+"""The user's cache folder: simulated laws and compiled code. Nothing fails for want of it."""
+
+import contextlib
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import platformdirs
+
+from .._fingerprint import digest
+from .files import write_atomically
+
+FORMAT = 1
+
+
+def cache_folder() -> Path | None:
+    if os.environ.get("JAXEL_NO_CACHE", "") not in ("", "0"):
+        return None
+    return Path(os.environ.get("JAXEL_CACHE_DIR") or platformdirs.user_cache_dir("jaxel"))
+
+
+def enable_compilation_cache() -> None:
+    """Keep compiled code between processes. This changes JAX's settings, so only commands do it."""
+    if (folder := cache_folder()) is None or jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        return
+    with contextlib.suppress(OSError):
+        write_atomically(folder / "compiled" / "writable", b"")
+        jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+def recall(settings: Any) -> Any:
+    """Return what was remembered under these settings, or None."""
+    if (folder := cache_folder()) is not None:
+        with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+            stored = json.loads((folder / "laws" / f"{digest(settings)}.json").read_bytes())
+            if stored["format"] == FORMAT and stored["digest"] == digest(
+                [settings, stored["result"]]
+            ):
+                return stored["result"]
+    return None
+
+
+def remember(settings: Any, result: Any) -> None:
+    if (folder := cache_folder()) is not None:
+        stored = {"format": FORMAT, "settings": settings, "result": result}
+        content = json.dumps({**stored, "digest": digest([settings, result])})
+        with contextlib.suppress(OSError):
+            write_atomically(folder / "laws" / f"{digest(settings)}.json", content.encode())

@@ -1,0 +1,93 @@
+"""Compute one chunk on this machine's devices."""
+
+import threading
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._kernels.backend import host_device
+from .devices import choose_layout, describe, is_wide, usable_devices
+from .program import Layout, Terms, cast, program
+from .task import Chunk, Outputs, Task, key_data
+
+FULL_BUDGET = 400
+WIDE_BUDGET = 16  # a wide batch waits for its slowest lane, so stragglers are regrouped
+
+_compiling = threading.Lock()
+
+
+@dataclass
+class Worker:
+    """Runs chunks, and remembers any batch size that memory forced on it."""
+
+    precision: str
+    batching: str
+    stopped: bool = False
+    _layouts: dict[Any, Layout] = field(default_factory=dict)
+    _warm: set[Any] = field(default_factory=set)
+
+    def compute(self, task: Task, start: int, stop: int) -> Chunk:
+        devices = usable_devices(self.precision)
+        wide = is_wide(devices, self.batching)
+        layout = choose_layout(devices, wide, task.kernel.footprint)
+        quick = Terms(self.precision, self.precision, False)
+        host = choose_layout((host_device(),), False, task.kernel.footprint)
+        attempts = [
+            *([(quick, layout, WIDE_BUDGET)] if wide else []),
+            (quick, layout._replace(lanes=max(layout.lanes // 8, 1)), FULL_BUDGET),
+            (Terms("float64", self.precision, True), host, FULL_BUDGET),
+        ]
+        indices = np.arange(start, stop, dtype=np.uint32)
+        outputs, settled = self._attempt(task, indices, *attempts[0])
+        for attempt in attempts[1:]:
+            if (rows := np.flatnonzero(~settled)).size:
+                again, settled[rows] = self._attempt(task, indices[rows], *attempt)
+                for name, values in again.items():
+                    outputs[name][rows] = values
+        return Chunk(start, stop, outputs, describe(devices))
+
+    def _attempt(
+        self, task: Task, indices: np.ndarray, terms: Terms, wanted: Layout, budget: int
+    ) -> tuple[Outputs, np.ndarray]:
+        common = (key_data(task.seed), np.int32(budget), cast(task.parameters, terms.dtype))
+        parts, done = [], 0
+        while done < len(indices):
+            if self.stopped:
+                raise InterruptedError("the run was stopped")
+            layout = self._layouts.get((task.kernel, wanted), wanted)
+            batch = indices[done : done + layout.capacity]
+            try:
+                parts.append(self._launch(task, terms, layout, batch, common))
+                done += len(batch)
+            except jax.errors.JaxRuntimeError as error:
+                if "RESOURCE_EXHAUSTED" not in str(error):
+                    raise
+                self._layouts[task.kernel, wanted] = _halved(layout)
+        return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
+
+    def _launch(
+        self, task: Task, terms: Terms, layout: Layout, batch: np.ndarray, common: tuple
+    ) -> tuple[Outputs, np.ndarray]:
+        indices = np.resize(batch, (layout.rounds, layout.capacity // layout.rounds))
+        rounds = np.int32(-(-len(batch) // indices.shape[1]))
+        # These settings are local to a thread, so each launch makes them itself.
+        with jax.enable_x64(terms.dtype == "float64"), jax.default_device(layout.devices[0]):
+            with _compiling:
+                run = program(task.kernel, terms, layout)
+                if run not in self._warm:  # or every thread would compile its own copy
+                    jax.block_until_ready(run(indices, np.int32(0), *common))
+                    self._warm.add(run)
+            result = run(indices, rounds, *common)
+            return jax.tree.map(
+                lambda x: np.asarray(x).reshape(indices.size, *x.shape[2:])[: len(batch)], result
+            )
+
+
+def _halved(layout: Layout) -> Layout:
+    if layout.lanes > 1:
+        return layout._replace(lanes=layout.lanes // 2)
+    if layout.rounds > 1:
+        return layout._replace(rounds=layout.rounds // 2)
+    raise MemoryError("one replication does not fit in the device's memory; use a smaller n or k")

@@ -1,0 +1,133 @@
+"""A run: the tasks of one study, under one set of options."""
+
+import os
+import threading
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, Self, TypedDict
+
+import numpy as np
+
+from .._checks import JaxelWarning, fits_memory, one_of
+from .checkpoint import Checkpoint
+from .devices import choose_layout, default_precision, is_wide, usable_devices
+from .executors import Cluster, Threads
+from .progress import Progress
+from .task import Chunk, Outputs, Task
+
+_CHUNK_WORK = 4e7  # long enough that saving a chunk costs little beside computing it
+
+
+class Options(TypedDict, total=False):
+    """How a study runs; docs/scaling.md describes each."""
+
+    checkpoint: str | os.PathLike | None
+    client: Any
+    precision: str | None
+    batching: str
+    progress: bool | None
+
+
+def checked_options(options: Options) -> Options:
+    if unknown := set(options) - set(Options.__annotations__):
+        known = ", ".join(Options.__annotations__)
+        raise TypeError(f"unexpected argument {min(unknown)!r}; the run options are {known}")
+    one_of("batching", options.get("batching", "auto"), ["auto", "narrow", "wide"])
+    if options.get("precision") is not None:
+        one_of("precision", options["precision"], ["float64", "float32"])
+    return options
+
+
+class Run:
+    """A context in which tasks run. ``settings`` is JSON that fixes what the study computes."""
+
+    def __init__(self, settings: dict[str, Any], options: Options) -> None:
+        checked_options(options)
+        self.precision = options.get("precision") or default_precision()
+        self._batching = options.get("batching", "auto")
+        self._devices: set[str] = set()
+        self._checkpoint = None
+        if (folder := options.get("checkpoint")) is not None:
+            self._checkpoint = Checkpoint(Path(folder), {**settings, "precision": self.precision})
+        self._executor: Threads | Cluster
+        if options.get("client") is None:
+            self._executor = Threads(self.precision, self._batching)
+        else:
+            self._executor = Cluster(options["client"], self.precision, self._batching)
+        self._progress = Progress(settings["study"], options.get("progress"))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+        self._progress.close()
+        self._executor.close()
+        if self._checkpoint is None:
+            return
+        if isinstance(error, KeyboardInterrupt | OSError):
+            first = (
+                "free some space or mend the folder, then " if isinstance(error, OSError) else ""
+            )
+            error.add_note(
+                f"Finished chunks are safe in {self._checkpoint.folder}. To resume, {first}run the "
+                "same command again."
+            )
+        elif error is None and (count := self._checkpoint.damaged):
+            message = f"{count} damaged chunk(s) in {self._checkpoint.folder} were recomputed"
+            warnings.warn(message, JaxelWarning, stacklevel=3)
+
+    @property
+    def record(self) -> dict[str, str]:
+        """The precision and the devices that the results so far come from."""
+        return {"precision": self.precision, "device": ", ".join(sorted(self._devices))}
+
+    def expect(self, replications: int) -> None:
+        """Announce coming work to the progress bar."""
+        self._progress.expect(replications)
+
+    def replicate(self, task: Task, stop: int, start: int = 0) -> Outputs:
+        """Return the outputs of replications start, ..., stop - 1."""
+        fits_memory("one replication", 8.0 * task.kernel.footprint, "use a smaller n, grid or k")
+        outputs: Outputs = {}
+        filled, lock = np.zeros(stop - start, bool), threading.Lock()
+
+        def place(chunk: Chunk) -> None:
+            low, high = max(chunk.start, start), min(chunk.stop, stop)
+            rows = slice(low - start, high - start)
+            with lock:
+                for name, values in chunk.outputs.items():
+                    if name not in outputs:
+                        outputs[name] = np.empty((stop - start, *values.shape[1:]), values.dtype)
+                    outputs[name][rows] = values[low - chunk.start : high - chunk.start]
+                self._progress.advance(np.count_nonzero(~filled[rows]))
+                filled[rows] = True
+                self._devices.add(chunk.device)
+
+        def receive(chunk: Chunk) -> None:
+            if self._checkpoint is not None:
+                self._checkpoint.save(task, chunk)
+            place(chunk)
+
+        if self._checkpoint is not None:
+            for chunk in self._checkpoint.load(task, start, stop):
+                place(chunk)
+        ranges = list(_gaps(filled, start, self._chunk_size(task, stop - start)))
+        self._executor.run(task, ranges, receive)
+        return outputs
+
+    def _chunk_size(self, task: Task, total: int) -> int:
+        # Whole rounds of equal chunks, so that no slot idles at the end.
+        slots = self._executor.slots
+        size = -(-total // (slots * max(round(total * task.work / (slots * _CHUNK_WORK)), 1)))
+        devices = usable_devices(self.precision)
+        if is_wide(devices, self._batching):
+            return max(size, 4 * choose_layout(devices, True, task.kernel.footprint).capacity)
+        return size
+
+
+def _gaps(filled: np.ndarray, offset: int, size: int) -> Iterator[tuple[int, int]]:
+    edges = offset + np.flatnonzero(np.diff(filled, prepend=True, append=True))
+    for low, high in edges.reshape(-1, 2).tolist():
+        for start in range(low, high, size):
+            yield start, min(start + size, high)

@@ -1,0 +1,357 @@
+"""Critical values and p-values: from a formula, a shipped table, the cache, or simulation."""
+
+import math
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Unpack
+
+import numpy as np
+
+from .._checks import JaxelWarning, dimension, probability, real, several, whole
+from .._engine import cache
+from .._engine.devices import default_precision
+from .._engine.run import Options, checked_options
+from .._engine.task import checked_replications, checked_seed
+from .._methods.base import Method, checked_method
+from .._methods.catalog import BEL, EBEL, EL, PBEL, PEBEL
+from .law import TAILS, Law, tail_of
+from .quantiles import Quantiles
+from .shipped import shipped_law
+from .simulate import MIN_REPLICATIONS, Plan, simulate_laws
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_TABLE_REPLICATIONS = 50_000
+_MOST_REPLICATIONS = 4_000_000  # the default cap under rtol
+_FALLBACK = {"rtol": 0.01, "replications": 250_000}  # for a value that no table holds
+_TRUSTED_INTERPOLATION = 0.01
+
+
+@dataclass(frozen=True)
+class CriticalValue:
+    """The result of `critical_value`, on the scale of `statistic`.
+
+    Attributes
+    ----------
+    value
+        The unconditional quantile: an infinite statistic counts as a large one.
+    stderr, grid_error, interpolation_error
+        The Monte Carlo standard error, and estimates of the two systematic errors.
+    p_infinite, p_infinite_stderr
+        The probability that the statistic is infinite.
+    source
+        "exact", "shipped table", "cache" or "simulation".
+    grid, replications, failures, seed, precision, device
+        How the law was simulated.
+    note
+        Why the value is infinite or doubtful; otherwise empty.
+
+    Examples
+    --------
+    >>> import jaxel
+    >>> u = jaxel.critical_value(jaxel.BEL(b=0.4), k=2)
+    >>> u.value, u.source
+    (inf, 'shipped table')
+    """
+
+    value: float
+    stderr: float
+    grid_error: float
+    interpolation_error: float
+    p_infinite: float
+    p_infinite_stderr: float
+    source: str
+    replications: int
+    failures: int
+    note: str
+    grid: int | None = None
+    seed: int | None = None
+    precision: str | None = None
+    device: str | None = None
+
+    def __float__(self) -> float:
+        return self.value
+
+
+@dataclass(frozen=True)
+class PValue:
+    """The result of `pvalue`.
+
+    Attributes
+    ----------
+    value, stderr
+        The probability of a statistic at least as large.
+    is_upper_bound
+        True if the statistic lies beyond the law's last finite quantile, usually that of 0.001.
+    source
+        As for `CriticalValue`.
+
+    Examples
+    --------
+    >>> import jaxel
+    >>> p = jaxel.pvalue(jaxel.BEL(b=0.05), 500.0)
+    >>> round(p.value, 6), p.is_upper_bound
+    (0.001, True)
+    """
+
+    value: float
+    stderr: float
+    is_upper_bound: bool
+    source: str
+
+    def __float__(self) -> float:
+        return self.value
+
+
+def critical_value(
+    method: Method,
+    k: int = 1,
+    level: float = 0.95,
+    *,
+    grid: int | None = None,
+    replications: int | None = None,
+    rtol: float | None = None,
+    seed: int | None = None,
+    **options: Unpack[Options],
+) -> CriticalValue:
+    """Return a quantile of the statistic's fixed-b limit law.
+
+    It is read from the shipped tables where they are accurate. Otherwise, or if ``grid``,
+    ``replications`` or ``seed`` is given, it is simulated (by default to 1%) and cached on disk.
+
+    Parameters
+    ----------
+    method : Method
+    k : int
+        The number of moments.
+    level : float
+    grid, replications, rtol, seed, **options
+        As for `critical_table`.
+
+    Returns
+    -------
+    CriticalValue
+
+    Examples
+    --------
+    >>> import jaxel
+    >>> print(f"{jaxel.critical_value(jaxel.BEL(b=0.1), k=1).value:.1f}")
+    4.3
+    """
+    method, k, tail = _reduced(method), dimension(k), tail_of(probability(level))
+    plan = _plan([tail], grid, replications, rtol, seed, fallback=True)
+    checked_options(options)
+    if grid is None and isinstance(method, EL):
+        return CriticalValue(chi2_quantile(k, tail), 0, 0, 0, 0, 0, "exact", 0, 0, "")
+    if grid is None and replications is None and seed is None and (law := shipped_law(method, k)):
+        found = _critical(law, tail)
+        if found.value == np.inf or (
+            found.interpolation_error <= _TRUSTED_INTERPOLATION * found.value
+            and found.stderr <= (rtol or np.inf) * found.value
+        ):
+            return found
+    return _critical(_cached_law(method, k, plan, options), tail, plan.rtol)
+
+
+def pvalue(
+    method: Method,
+    statistic: float,
+    k: int = 1,
+    *,
+    grid: int | None = None,
+    replications: int | None = None,
+    seed: int | None = None,
+    **options: Unpack[Options],
+) -> PValue:
+    """Return the probability, under the fixed-b limit law, of a statistic at least this large.
+
+    Parameters
+    ----------
+    method : Method
+    statistic : float
+        On the scale of `statistic`; inf gives the probability of falling outside the hull.
+    k, grid, replications, seed, **options
+        As for `critical_value`.
+
+    Returns
+    -------
+    PValue
+
+    Examples
+    --------
+    >>> import jaxel
+    >>> print(f"{jaxel.pvalue(jaxel.BEL(b=0.1), 4.3, k=1).value:.2f}")
+    0.05
+    """
+    method, k = _reduced(method), dimension(k)
+    if (statistic := real("statistic", statistic)) < 0:
+        raise ValueError(f"a statistic cannot be negative, got {statistic:g}")
+    plan = _plan([0.05], grid, replications, None, seed, fallback=True)
+    checked_options(options)
+    if grid is None and isinstance(method, EL):
+        return PValue(chi2_tail(k, statistic), 0.0, False, "exact")
+    law = shipped_law(method, k) if (grid, replications, seed) == (None, None, None) else None
+    law = law or _cached_law(method, k, plan, options)
+    return PValue(*law.tail(statistic), law.source)
+
+
+def critical_table(
+    methods: Method | Iterable[Method],
+    k: int | Iterable[int] = 1,
+    levels: float | Iterable[float] = 0.95,
+    *,
+    grid: int | None = None,
+    replications: int | None = None,
+    rtol: float | None = None,
+    seed: int = 0,
+    **options: Unpack[Options],
+) -> "pd.DataFrame":
+    """Simulate critical values for every combination of method, k and level.
+
+    Parameters
+    ----------
+    methods, k, levels
+        One value or several.
+    grid : int, optional
+        Give the plain law for this many normal observations, in place of the limit.
+    replications : int, optional
+        Default 50,000. With ``rtol`` it is a cap, by default 4,000,000.
+    rtol : float, optional
+        Run each cell until its standard error is at most this fraction of its value.
+    seed : int
+    **options
+        ``checkpoint``, ``client``, ``precision``, ``batching`` and ``progress``; see
+        docs/scaling.md.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The method's settings, k, level and the fields of `CriticalValue`. For BEL,
+        ``value_scaled`` is value/(1 - b), which the literature prints.
+
+    Examples
+    --------
+    >>> import jaxel
+    >>> methods = [jaxel.BEL(b=0.1), jaxel.BEL(b=0.5)]
+    >>> jaxel.critical_table(methods, replications=20_000).value.round().tolist()
+    [4.0, inf]
+    """
+    import pandas as pd
+
+    methods = [checked_method(method) for method in several("methods", methods)]
+    dimensions = [dimension(value) for value in several("k", k)]
+    levels = [probability(level) for level in several("levels", levels)]
+    plan = _plan([tail_of(level) for level in levels], grid, replications, rtol, seed)
+    cells = [(method, k) for method in methods for k in dimensions]
+    rows = []
+    for (method, k), (law, record) in zip(cells, simulate_laws(cells, plan, options), strict=True):
+        shown = method if plan.n is None else method._at(plan.n)
+        settings = {**shown._columns(), "block_size": getattr(method, "block_size", None)}
+        divisor = 1 - (shown._fraction or 0) if isinstance(method, BEL) else np.nan
+        for level in levels:
+            found = _critical(
+                Law(law, "simulation", {**record, "seed": seed}), tail_of(level), rtol
+            )
+            row = {"method": None, "k": k, **settings, "level": level, **vars(found)}
+            rows.append({**row, "value_scaled": found.value / divisor, "note": found.note})
+    table = pd.DataFrame(rows).drop(columns=["source", "interpolation_error"])
+    table.insert(list(table.columns).index("grid_error"), "value_scaled", table.pop("value_scaled"))
+    table["note"] = table.pop("note")
+    return with_numeric_settings(table)
+
+
+def with_numeric_settings(table: "pd.DataFrame") -> "pd.DataFrame":
+    """Give b, block_size, c and bandwidth a float dtype, even if no row has one."""
+    names = [name for name in ("b", "block_size", "c", "bandwidth") if name in table]
+    return table.astype({name: float for name in names if "auto" not in set(table[name])})
+
+
+def chi2_quantile(k: int, tail: float) -> float:
+    from scipy import special
+
+    return float(special.chdtri(k, tail))
+
+
+def chi2_tail(k: int, statistic: float) -> float:
+    from scipy import special
+
+    return float(special.chdtrc(k, statistic))
+
+
+def _reduced(method: Method) -> Method:
+    """The simplest method with the same law."""
+    checked_method(method)
+    if isinstance(method, PBEL) and not method._penalized:
+        return BEL(method.b, block_size=method.block_size)
+    if isinstance(method, PEBEL) and not method._penalized:
+        return EBEL(method.weight)
+    return method
+
+
+def _plan(
+    tails: list[float], grid: Any, replications: Any, rtol: Any, seed: Any, fallback: bool = False
+) -> Plan:
+    if rtol is not None:
+        rtol = probability(rtol, "rtol")
+    if replications is not None:
+        replications = checked_replications(replications, MIN_REPLICATIONS)
+    elif rtol is None and fallback:
+        rtol, replications = _FALLBACK["rtol"], _FALLBACK["replications"]
+    else:
+        replications = _TABLE_REPLICATIONS if rtol is None else _MOST_REPLICATIONS
+    grid = None if grid is None else whole("grid", grid, low=2)
+    every = np.unique([*tails, *(TAILS if fallback else [])])[::-1]
+    return Plan(every, replications, checked_seed(seed or 0), grid, rtol, tails)
+
+
+def _cached_law(method: Method, k: int, plan: Plan, options: Options) -> Law:
+    settings = {
+        "method": method._identity(),
+        "k": k,
+        "grid": plan.n,
+        "replications": plan.replications,
+        "rtol": plan.rtol,
+        "targets": list(plan.targets),
+        "seed": plan.seed,
+        "precision": options.get("precision") or default_precision(),
+    }
+    if options.get("checkpoint") is None and (kept := cache.recall(settings)):
+        fields = {n: np.array(v) if isinstance(v, list) else v for n, v in kept["law"].items()}
+        return Law(Quantiles(**fields), "cache", kept["record"])
+    law, record = simulate_laws([(method, k)], plan, options)[0]
+    record = {**record, "seed": plan.seed}
+    fields = {name: np.asarray(value).tolist() for name, value in law._asdict().items()}
+    cache.remember(settings, {"law": fields, "record": record})
+    return Law(law, "simulation", record)
+
+
+def _critical(law: Law, tail: float, rtol: float | None = None) -> CriticalValue:
+    found, summary = law.quantile(tail), law.quantiles
+    notes = []
+    if found.value == np.inf:
+        notes.append(
+            f"infinite: the origin is outside the hull with probability {summary.p_infinite:.2%}, "
+            f"and the level allows {tail:.2%}; use shorter blocks or a penalised method"
+        )
+    if abs(summary.p_infinite - tail) < 3 * summary.p_infinite_stderr:
+        notes.append("P(inf) is within 3 standard errors of 1 - level, so finiteness is in doubt")
+    if summary.replications * min(tail, 1 - tail) < 10:
+        notes.append("too few replications for this level: the standard error is unreliable")
+    if rtol is not None and found.stderr > rtol * found.value:
+        notes.append(f"rtol was not reached within {summary.replications:,} replications")
+    if summary.failures:
+        effect = "and decide the value" if math.isnan(found.value) else "but cannot move the value"
+        notes.append(f"{summary.failures} replication(s) failed {effect}")
+        warnings.warn(notes[-1], JaxelWarning, stacklevel=3)
+    return CriticalValue(
+        *found,
+        summary.p_infinite,
+        summary.p_infinite_stderr,
+        law.source,
+        summary.replications,
+        summary.failures,
+        "; ".join(notes),
+        **law.record,
+    )

@@ -1,0 +1,110 @@
+"""Quantiles of weighted draws on nested grids, with their Monte Carlo and grid errors."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .brownian import GROUPS
+
+# Richardson's weights for grids that are each four times coarser. They cancel errors of 1/n and
+# log(n)/n. What is left is put at a third of what the coarsest grid contributes, which
+# scripts/check_limits.py compares with grids 16 times finer.
+_LIMIT = {1: np.array([1.0]), 3: np.array([16, -8, 1]) / 9}
+_RESIDUE = {1: np.array([0.0]), 3: np.array([4, -5, 1]) / 27}
+
+
+class Quantiles(NamedTuple):
+    """Upper quantiles of one law, at the tail probabilities ``tails``."""
+
+    tails: np.ndarray
+    value: np.ndarray
+    stderr: np.ndarray
+    grid_error: np.ndarray
+    p_infinite: float
+    p_infinite_stderr: float
+    p_infinite_grid_error: float
+    failures: int
+    replications: int
+
+
+class _Sample:
+    """The draws on one grid, sorted from the largest down."""
+
+    def __init__(self, values: np.ndarray, weights: np.ndarray) -> None:
+        order = np.argsort(-values)
+        self._values, self._weights, self._groups = values[order], weights[order], order % GROUPS
+        self._group_mass = np.bincount(self._groups, self._weights, GROUPS)
+        self._mass = np.cumsum(self._weights, dtype=float) / self._group_mass.sum()
+        self.infinite = np.count_nonzero(values == np.inf)
+        self.p_infinite = min(float(self._mass[self.infinite - 1]), 1.0) if self.infinite else 0.0
+
+    def _rank(self, tails: np.ndarray) -> np.ndarray:
+        return np.minimum(np.searchsorted(self._mass, tails), len(self._mass) - 1)
+
+    def reciprocal(self, tails: np.ndarray) -> np.ndarray:
+        """1/quantile: it passes to 0 without a jump where the quantile turns infinite."""
+        return 1 / np.maximum(self._values[self._rank(tails)].astype(float), 1e-300)
+
+    def tail_errors(self, ranks: np.ndarray) -> np.ndarray:
+        """What each group adds to the error of the mass above each rank; (ranks, GROUPS)."""
+        above = np.array([np.bincount(self._groups[:r], self._weights[:r], GROUPS) for r in ranks])
+        total = self._group_mass.sum()
+        return (above - above.sum(1, keepdims=True) * self._group_mass / total) / total
+
+    def reciprocal_errors(self, tails: np.ndarray) -> np.ndarray:
+        errors = self.tail_errors(self._rank(tails) + 1)
+        nearer = np.minimum(tails, 1 - tails)
+        half = np.clip(2.5 * _spread(errors), 0.15 * nearer, 0.7 * nearer)
+        # The slope is steep just short of P(inf), so the window must not straddle it by much.
+        room = np.maximum(np.abs(tails - self.p_infinite) / 2, 2 * _spread(errors))
+        half = np.minimum(half, room)
+        slope = (self.reciprocal(tails + half) - self.reciprocal(tails - half)) / (2 * half)
+        return errors * slope[:, None]
+
+
+def _spread(errors: np.ndarray) -> np.ndarray:
+    """The standard error of a sum of independent group errors."""
+    return np.sqrt(np.sum(errors**2, axis=-1) * GROUPS / (GROUPS - 1))
+
+
+def quantiles(statistics: np.ndarray, weights: np.ndarray, tails: np.ndarray) -> Quantiles:
+    """Summarise (replications, grids) draws. A failed draw is NaN, and could lie anywhere."""
+    failed = np.isnan(statistics)
+    if not failed.any():
+        return _extrapolated(statistics, weights, tails)
+    low, high = (
+        _extrapolated(np.where(failed, end, statistics), weights, tails) for end in (0, np.inf)
+    )
+    with np.errstate(invalid="ignore"):
+        harmless = (high.value == low.value) | (np.abs(high.value - low.value) < 0.1 * low.stderr)
+    return low._replace(
+        value=np.where(harmless, low.value, np.nan), failures=int(failed.any(axis=1).sum())
+    )
+
+
+def _extrapolated(statistics: np.ndarray, weights: np.ndarray, tails: np.ndarray) -> Quantiles:
+    limit, residue = _LIMIT[statistics.shape[1]], _RESIDUE[statistics.shape[1]]
+    reciprocals, errors, shares, share_errors = [], [], [], []
+    for column in statistics.T:
+        sample = _Sample(column, weights)
+        reciprocals.append(sample.reciprocal(tails))
+        errors.append(sample.reciprocal_errors(tails))
+        shares.append(sample.p_infinite)
+        share_errors.append(sample.tail_errors(np.array([sample.infinite]))[0])
+
+    p_infinite = float(np.clip(limit @ shares, 0, 1))
+    reciprocal = limit @ np.array(reciprocals)
+    finite = (p_infinite < tails) & (reciprocal > 0)
+    value = np.where(finite, 1 / np.where(finite, reciprocal, 1), np.inf)
+    slope = np.where(finite, value, np.nan) ** 2
+    return Quantiles(
+        tails,
+        value,
+        slope * _spread(np.tensordot(limit, errors, 1)),
+        slope * np.abs(residue @ np.array(reciprocals)),
+        p_infinite,
+        float(_spread(limit @ np.array(share_errors))),
+        float(abs(residue @ shares)),
+        0,
+        len(statistics),
+    )
