@@ -1,8 +1,51 @@
 """A JAX Monte Carlo engine for empirical likelihood on time series."""
 
+from . import differentiable, models, plots, processes
 from ._checks import JaxelWarning
+from ._inference.coverage import coverage
+from ._inference.fit import Fit, fit
+from ._inference.results import ConfidenceInterval, ConfidenceRegion, HypothesisTest, Summary
 from ._kernels.status import Status
 from ._methods.base import Method
 from ._methods.catalog import BEL, EBEL, EL, PBEL, PEBEL, SelfNormalized
 from ._methods.statistic import Statistic, statistic
+from ._studies.bounds import Bound, bound_table, coverage_bound
 from ._studies.critical import CriticalValue, PValue, critical_table, critical_value, pvalue
+from ._studies.largest import LargestBlock, largest_b
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BEL",
+    "Bound",
+    "ConfidenceInterval",
+    "ConfidenceRegion",
+    "CriticalValue",
+    "EBEL",
+    "EL",
+    "Fit",
+    "HypothesisTest",
+    "JaxelWarning",
+    "LargestBlock",
+    "Method",
+    "PBEL",
+    "PEBEL",
+    "PValue",
+    "SelfNormalized",
+    "Statistic",
+    "Status",
+    "Summary",
+    "bound_table",
+    "coverage",
+    "coverage_bound",
+    "critical_table",
+    "critical_value",
+    "differentiable",
+    "fit",
+    "largest_b",
+    "models",
+    "plots",
+    "processes",
+    "pvalue",
+    "statistic",
+]

@@ -39,6 +39,12 @@ def checked_options(options: Options) -> Options:
     return options
 
 
+def within(options: Options, part: str) -> Options:
+    """The options for one of several runs, which checkpoints into a subfolder of its own."""
+    folder = options.get("checkpoint")
+    return options if folder is None else {**options, "checkpoint": Path(folder) / part}
+
+
 class Run:
     """A context in which tasks run. ``settings`` is JSON that fixes what the study computes."""
 

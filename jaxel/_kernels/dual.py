@@ -16,6 +16,9 @@ from .newton import newton
 from .status import CONVERGED, FAILED, OUTSIDE, Optimum
 
 QUICK_STEPS = 100
+# On the last step's relative change in any z. The value is off by about its square times the
+# last gain, and any tolerance below 1 proves the value finite.
+_TOLERANCES = {"full": 1e-4, "draw": 0.03, "hull": 0.9}
 
 
 class Effort(NamedTuple):
@@ -23,7 +26,7 @@ class Effort(NamedTuple):
 
     steps: Array | int = QUICK_STEPS
     thorough: bool = True  # fall back on the careful phase
-    precise: bool = True  # full accuracy, where a simulation needs about six digits
+    accuracy: str = "full"  # or "draw", about six digits; or "hull", the status alone
 
 
 class Solution(NamedTuple):
@@ -39,10 +42,9 @@ class Solution(NamedTuple):
 
 def solve(points: Array, weights: Array | None, penalty: Array | None, effort: Effort) -> Solution:
     """Solve the dual for (k, N) points. Weights sum to one and default to 1/N."""
-    # The error of the value is about the square of this tolerance times the last gain.
-    tolerance = 0.03
-    if effort.precise:
-        tolerance = 1e-4 if points.dtype == jnp.float64 else 3e-3
+    tolerance = _TOLERANCES[effort.accuracy]
+    if points.dtype != jnp.float64:
+        tolerance = max(tolerance, 3e-3)
     frozen = lax.stop_gradient((points, weights, penalty))
     found = _optimum(*frozen, jnp.asarray(effort.steps, jnp.int32), tolerance, effort.thorough)
 

@@ -90,7 +90,7 @@ class Method:
 
     @property
     def _penalized(self) -> bool:
-        return is_traced(self._c) or self._c != math.inf
+        return is_traced(self._c) or is_auto(self._c) or self._c != math.inf
 
     @property
     def _normalizer(self) -> Normalizer | None:
@@ -156,6 +156,9 @@ class Method:
                 f"at least {k + 1}; use a longer series, shorter blocks or fewer moments "
                 "(time runs along the rows)"
             )
+
+    def _block_description(self, n: int) -> str:
+        return f"{self._count(n)} blocks by the rule's own design"
 
     def _columns(self) -> dict[str, Any]:
         """The method as cells of a table."""

@@ -92,6 +92,11 @@ class _Builtin(Method):
     def _penalty(self, n: int) -> float:
         return 1 / (2 * n) if self._weight is not None else super()._penalty(n)
 
+    def _block_description(self, n: int) -> str:
+        if self._weight is not None:
+            return f"expanding, from 1 to {n}"
+        return f"{self._size(n)} (b = {self._size(n) / n:.4g})"
+
     def _at(self, n: int) -> Self:
         if self._fraction is None and getattr(self, "block_size", None) is None:
             return self

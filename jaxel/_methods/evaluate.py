@@ -9,6 +9,7 @@ from .._kernels.dual import Effort, Solution, solve, with_status
 from .._kernels.linalg import inverse_form, matmul, orthonormalize, rounding, safe_inverse
 from .._kernels.status import CONVERGED, INVALID, OUTSIDE
 from .base import Method
+from .family import scaled, score_solution
 
 
 class Whitening(NamedTuple):
@@ -24,11 +25,11 @@ def whitening(moments: Array) -> Whitening:
     n = moments.shape[1]
     size = jnp.max(jnp.abs(moments), axis=1)
     unit = jnp.ldexp(jnp.ones_like(size), -jnp.frexp(size)[1])  # keeps the squares in range
-    scaled = moments * unit[:, None]
-    mean = jnp.mean(scaled, axis=1)
-    mean += jnp.mean(scaled - mean[:, None], axis=1)
-    centred = scaled - mean[:, None]
-    noise = rounding(moments) / 8 * jnp.sqrt(jnp.mean(scaled**2, axis=1))
+    tamed = moments * unit[:, None]
+    mean = jnp.mean(tamed, axis=1)
+    mean += jnp.mean(tamed - mean[:, None], axis=1)
+    centred = tamed - mean[:, None]
+    noise = rounding(moments) / 8 * jnp.sqrt(jnp.mean(tamed**2, axis=1))
     white, forward, kept = orthonormalize(centred, jnp.full(n, 1 / n, moments.dtype), noise)
     offset = jnp.abs(matmul(forward, mean)) > 16 * matmul(jnp.abs(forward), noise)
     backward = jnp.where(kept[None], matmul(centred, white.T) / n, 0) / unit[:, None]
@@ -73,13 +74,7 @@ def _solve(method: Method, c: Array, moments: Array, psi: Array | None, effort: 
     points = method._points(moments)
     if method._score:
         assert psi is not None
-        mean = jnp.mean(points, axis=1)
-        form, direction, inside = inverse_form(psi, mean)
-        status = jnp.where(inside, CONVERGED, OUTSIDE).astype(jnp.int32)
         even = jnp.full_like(points[0], 1 / points.shape[1])
-        return Solution(with_status(n * form, status), direction, mean, even, status, jnp.int32(0))
+        return scaled(score_solution(jnp.mean(points, axis=1), even, psi), n)
     penalty = None if psi is None else psi * (method._penalty(n) * safe_inverse(c))
-    found = solve(points, None, penalty, effort)
-    # The mask keeps the derivative in a traced scale free of inf × 0.
-    value = method.scale(n) * jnp.where(found.status == CONVERGED, found.value, 0)
-    return found._replace(value=with_status(value, found.status))
+    return scaled(solve(points, None, penalty, effort), method.scale(n))

@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array, lax
 
 from .._kernels.blocks import snap_to_zero
-from .._kernels.dual import Effort, solve, with_status
+from .._kernels.dual import Effort, Solution, solve, with_status
 from .._kernels.linalg import inverse_form, matmul
 from .._kernels.normalizers import Normalizer
-from .._kernels.status import CONVERGED, OUTSIDE
+from .._kernels.status import CONVERGED, FAILED, OUTSIDE
 from .weights import Weight, weight_values
 
 
@@ -47,10 +47,12 @@ class Cloud(NamedTuple):
     scale: Array | float
     penalty: Array | float
 
+    def mass(self) -> Array:
+        even = jnp.full_like(self.points[0], 1 / self.points.shape[1])
+        return even if self.weights is None else self.weights
+
     def mean(self) -> Array:
-        if self.weights is None:
-            return jnp.mean(self.points, axis=1)
-        return matmul(self.points, self.weights)
+        return matmul(self.points, self.mass())
 
 
 class Rule(Protocol):
@@ -107,14 +109,27 @@ class Family:
     def normalize(self, moments: Array) -> Array | None:
         return None if self.normalizer is None else self.normalizer.centred(moments)
 
-    def evaluate(
+    def solve(
         self, path: Path, psi: Array | None, size: Array, c: Array, effort: Effort
-    ) -> Array:
-        """Return the statistic: inf outside the hull, NaN where it is not settled."""
+    ) -> Solution:
+        """Solve the dual, with the value on the scale of the statistic."""
         cloud = self.rule(path, size)
         if self.score:
             assert psi is not None
-            value, _, inside = inverse_form(psi, cloud.mean())
-            return with_status(value, jnp.where(inside, CONVERGED, OUTSIDE))
+            return score_solution(cloud.mean(), cloud.mass(), psi)
         penalty = None if psi is None else psi * (cloud.penalty / c)
-        return cloud.scale * solve(cloud.points, cloud.weights, penalty, effort).value
+        return scaled(solve(cloud.points, cloud.weights, penalty, effort), cloud.scale)
+
+
+def scaled(found: Solution, scale: Array | float) -> Solution:
+    # The mask keeps the derivative in a traced scale free of inf × 0.
+    value = scale * jnp.where(found.status == CONVERGED, found.value, 0)
+    return found._replace(value=with_status(value, found.status))
+
+
+def score_solution(mean: Array, mass: Array, psi: Array) -> Solution:
+    """The quadratic form mean'Ψ⁻¹mean, which is infinite off the range of Ψ."""
+    form, direction, inside = inverse_form(psi, mean)
+    status = jnp.where(inside, CONVERGED, OUTSIDE)
+    status = jnp.where(jnp.isfinite(jnp.sum(mean) + jnp.sum(psi)), status, FAILED).astype(jnp.int32)
+    return Solution(with_status(form, status), direction, mean, mass, status, jnp.int32(0))

@@ -83,7 +83,7 @@ def statistic(method: Method, moments: Any, *, normalizer: Any = None) -> Statis
     checked_method(method)
     pure = isinstance(moments, Array) or isinstance(normalizer, Array) or method._traced
     if pure:
-        moments = _jax_floats(moments)
+        moments = jax_floats(moments)
     else:
         moments = float_array("moments", moments)
     if moments.ndim == 0:
@@ -105,7 +105,7 @@ def statistic(method: Method, moments: Any, *, normalizer: Any = None) -> Statis
     return Statistic(found.value, status, found.multiplier, found.shift, found.iterations)
 
 
-def _jax_floats(moments: Any) -> Array:
+def jax_floats(moments: Any) -> Array:
     if not isinstance(moments, Array):
         moments = jnp.asarray(finite_array("moments", moments))
     if jnp.issubdtype(moments.dtype, jnp.complexfloating):

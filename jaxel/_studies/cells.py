@@ -54,5 +54,5 @@ def grouped(keys: Sequence[Key]) -> Iterator[tuple[Key, list[int]]]:
             yield key, members[start : start + MAX_CELLS]
 
 
-def effort_of(draw: Draw) -> Effort:
-    return Effort(draw.budget, thorough=draw.last_resort, precise=False)
+def effort_of(draw: Draw, accuracy: str = "draw") -> Effort:
+    return Effort(draw.budget, draw.last_resort, accuracy)

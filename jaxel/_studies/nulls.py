@@ -56,7 +56,7 @@ class NullKernel:
             exact = cell["size"] / stride
             size = jnp.floor(exact) + (dither < exact - jnp.floor(exact))
             size = jnp.clip(size, 1, len(times)).astype(jnp.int32)
-            found.append(self.family.evaluate(path, psi, size, cell["c"], effort_of(draw)))
+            found.append(self.family.solve(path, psi, size, cell["c"], effort_of(draw)).value)
         return jnp.stack(found)
 
 

@@ -1,0 +1,390 @@
+"""``jaxel.fit`` and its result."""
+
+import warnings
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._checks import JaxelWarning, finite_array, probability, several, whole
+from .._engine.task import checked_seed
+from .._methods.base import Method, checked_method
+from .._methods.catalog import BEL, EBEL, PBEL, PEBEL
+from . import diagnostics, pictures, programs
+from .analysis import Analysis, prepared, tuned
+from .calibration import checked_calibration, has_chi2_limit, no_chi2_limit
+from .data import dataset
+from .results import ConfidenceInterval, ConfidenceRegion, HypothesisTest, Summary
+from .sets import confidence_set
+from .surface import Surface
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+DEFAULT_METHOD = PBEL(b=0.1, c=0.2)  # docs/which-method.md holds the evidence
+DEFAULT_CALIBRATION = "sieve"
+
+
+def fit(
+    data: Any,
+    model: Any = None,
+    *,
+    method: Method | None = None,
+    calibration: str = DEFAULT_CALIBRATION,
+    level: float = 0.95,
+    missing: str = "raise",
+    draws: int = 999,
+    seed: int = 0,
+) -> "Fit":
+    """Estimate a model on a time series, ready for tests and confidence sets.
+
+    Parameters
+    ----------
+    data : array, Series, DataFrame, or a tuple of them
+        One row a period, in time order.
+    model : Model or str, optional
+        By default the mean of each column. A formula ``"y ~ x"`` is a regression, and
+        ``"y ~ x + w | z + w"`` lists instruments after the bar.
+    method : Method, optional
+        By default ``PBEL(b=0.1, c=0.2)``. ``b`` and ``c`` may be "auto".
+    calibration : {"sieve", "fixed-b", "chi2"}
+        Simulate the statistic under a VAR fitted to the moments, or use its limit law, or χ².
+    level : float
+        The default level of the sets, and the one that ``c="auto"`` aims for.
+    missing : {"raise", "trim", "drop"}
+        Refuse NaN; cut it off the ends; or also drop rows inside the series.
+    draws, seed : int
+        For the sieve and for ``c="auto"``. The same call gives the same result.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> import jaxel
+    >>> fit = jaxel.fit(10 + jaxel.processes.AR(0.5).sample(200))
+    >>> interval = fit.confidence_interval(0.95)
+    >>> bool(interval.low[0] < fit.estimate[0] < interval.high[0])
+    True
+    """
+    calibration, level = checked_calibration(calibration), probability(level)
+    draws, seed = whole("draws", draws, 19, 10**6), checked_seed(seed)
+    if method is not None:
+        checked_method(method, auto=True)
+        if calibration == "chi2" and not has_chi2_limit(method):
+            raise ValueError(no_chi2_limit(method))
+    sample = dataset(data, model, missing)
+    if method is None:
+        method = DEFAULT_METHOD._with(b=max(0.1, 1 / max(len(sample.values), 2)))
+    problem, persistence = prepared(sample, method)
+    method, evidence = tuned(sample, method, problem, level, seed)
+    analysis = Analysis(sample, Surface(sample.model, method, problem), calibration, draws, seed)
+    return Fit(analysis, level, persistence, evidence)
+
+
+class Fit:
+    """The result of `fit`.
+
+    Attributes
+    ----------
+    estimate : ndarray
+        The one-step GMM estimate: the sample mean, least squares, or two-stage least squares.
+    names : tuple of str
+        Of the parameters.
+    method : Method
+        With "auto" replaced by what was chosen.
+    calibration, level, n
+
+    Examples
+    --------
+    >>> import jaxel
+    >>> jaxel.fit(jaxel.processes.AR(0.3, k=2).sample(200)).names
+    ('x1', 'x2')
+    """
+
+    def __init__(
+        self, analysis: Analysis, level: float, persistence: np.ndarray, evidence: Any
+    ) -> None:
+        surface = analysis.surface
+        self.estimate = surface.problem.estimate.copy()
+        self.names = tuple(analysis.data.model._names(analysis.data.columns))
+        self.method, self.calibration = surface.method, analysis.calibration
+        self.level, self.n = level, surface.n
+        self._analysis, self._evidence, self._persistence = (
+            analysis,
+            evidence,
+            float(persistence.mean()),
+        )
+        self._everything = list(range(len(self.names)))
+        self._notes: list[str] = []
+        if diagnostics.looks_nonstationary(surface.problem.residuals, persistence):
+            self._warn(
+                "the series looks non-stationary (a trend, a break or a unit root), and no interval "
+                "is valid then; consider differencing it"
+            )
+        self._level(level)
+
+    def __repr__(self) -> str:
+        return f"<Fit of {self._assignment(self._everything, self.estimate)} by {self.method}, {self.calibration}>"
+
+    def test(self, theta: Any) -> HypothesisTest:
+        """Test a value of the whole parameter, or a dict of some, with the rest profiled out.
+
+        Examples
+        --------
+        >>> import jaxel
+        >>> fit = jaxel.fit(jaxel.processes.AR(0.3, k=2).sample(200))
+        >>> fit.test([5, 5]).pvalue, fit.test({"x2": 0}).dimension
+        (0.001, 1)
+        """
+        fixed, values = self._hypothesis(theta)
+        statistic = self._analysis.statistic(fixed, values)
+        return self._tested(self._analysis, fixed, statistic, self._assignment(fixed, values))
+
+    def overidentification_test(self) -> HypothesisTest:
+        """Test the over-identifying restrictions, by the least unpenalised statistic over θ.
+
+        Examples
+        --------
+        >>> import jaxel
+        >>> data = jaxel.processes.AR(0.3, k=4).sample(200)
+        >>> jaxel.fit(data, jaxel.models.IV(regressors=1)).overidentification_test().dimension
+        1
+        """
+        analysis, method = self._analysis, self.method
+        k, p = analysis.data.model._shape(len(analysis.data.columns))
+        if k == p:
+            raise ValueError(
+                "the model has as many moments as parameters, so there is nothing to test"
+            )
+        if method._score:
+            raise ValueError("the over-identification test needs an EL method, such as BEL or PBEL")
+        if isinstance(method, PBEL | PEBEL):
+            method = (
+                EBEL(method.weight)
+                if isinstance(method, PEBEL)
+                else BEL(method.b, block_size=method.block_size)
+            )
+        elif method._penalized:
+            method = method._with(c=np.inf)
+        surface = Surface(analysis.data.model, method, prepared(analysis.data, method)[0])
+        analysis = Analysis(
+            analysis.data, surface, analysis.calibration, analysis.draws, analysis.seed
+        )
+        if doubt := diagnostics.hull_warning(method, self.n, k - p, self._persistence, self.level):
+            self._warn(doubt)
+        return self._tested(analysis, [], surface.lowest[0], f"all {k} moments hold at some θ")
+
+    def confidence_interval(
+        self, level: float | None = None, parameters: Any = None
+    ) -> ConfidenceInterval:
+        """Return the profile interval of each parameter, or of those named.
+
+        A set that is not one bounded interval comes with a warning, and says what it is.
+
+        Examples
+        --------
+        >>> import jaxel
+        >>> jaxel.fit(jaxel.processes.AR(0.3, k=2).sample(200)).confidence_interval(0.9).low.shape
+        (2,)
+        """
+        level = self._level(level)
+        chosen = self._everything if parameters is None else self._indices(parameters)
+        sets, criticals = [], []
+        for j in chosen:
+            surface, (position,) = self._analysis.view([j])
+            criticals.append(self._analysis.reference([j]).critical(level))
+            sets.append(confidence_set(surface, position, criticals[-1][0]))
+            for note in sets[-1].notes:
+                self._warn(f"{self.names[j]}: {note}")
+        values, errors = np.array(criticals).T
+        return ConfidenceInterval(
+            np.array([found.pieces[0][0] if found.pieces else np.nan for found in sets]),
+            np.array([found.pieces[-1][1] if found.pieces else np.nan for found in sets]),
+            tuple(found.status for found in sets),
+            tuple(found.pieces for found in sets),
+            values,
+            errors,
+            tuple(self.names[j] for j in chosen),
+            tuple("; ".join(found.notes) for found in sets),
+            level,
+        )
+
+    def confidence_region(self, level: float | None = None) -> ConfidenceRegion:
+        """Return the joint region of all parameters.
+
+        Examples
+        --------
+        >>> import jaxel
+        >>> [9, 9] in jaxel.fit(jaxel.processes.AR(0.3, k=2).sample(200)).confidence_region()
+        False
+        """
+        level = self._level(level)
+        critical, stderr = self._analysis.reference(self._everything).critical(level)
+        if critical == np.inf:
+            self._warn("the critical value is infinite, so the region is the whole parameter space")
+
+        def statistic(theta: Any) -> float:
+            return self._analysis.statistic(self._everything, self._whole(theta))
+
+        def plot(level: float, parameters: Any, ax: Any) -> Any:
+            if len(self.names) < 2 or len(set(pair := self._indices(parameters))) != 2:
+                raise ValueError("a region's plot needs two parameters; for one, use fit.plot()")
+            return pictures.region(self._analysis, self.names, pair, level, ax)
+
+        return ConfidenceRegion(level, critical, stderr, statistic, plot)
+
+    def probabilities(self, theta: Any = None) -> np.ndarray:
+        """Return the implied probability of each block at θ, by default the estimate.
+
+        Examples
+        --------
+        >>> import jaxel
+        >>> probabilities = jaxel.fit(jaxel.processes.AR(0.3).sample(200)).probabilities(0.1)
+        >>> len(probabilities), float(probabilities.sum().round(6))
+        (181, 1.0)
+        """
+        surface = self._analysis.surface
+        delta = self._whole(self.estimate if theta is None else theta) - surface.problem.estimate
+        found, value = programs.probabilities(
+            surface.setup, surface.problem, delta, surface.size, surface.c
+        )
+        if not np.isfinite(value):
+            raise ValueError(
+                f"there are no implied probabilities at this θ: the statistic is {value}"
+            )
+        return found[: self.method._count(self.n)].copy()
+
+    @property
+    def tuning(self) -> "pd.DataFrame | None":
+        """With ``c="auto"``, the block-bootstrap coverage of each candidate; see `plots.tuning`."""
+        import pandas as pd
+
+        return (
+            None
+            if self._evidence is None
+            else pd.DataFrame(self._evidence).assign(level=self.level)
+        )
+
+    def summary(self, level: float | None = None, null: Any = 0.0) -> Summary:
+        """Return each parameter's interval, and the test that it equals ``null``.
+
+        Examples
+        --------
+        >>> import jaxel
+        >>> jaxel.fit(jaxel.processes.AR(0.3).sample(200)).summary().facts["Calibration"]
+        'sieve (999 draws, seed 0)'
+        """
+        import pandas as pd
+
+        nulls = self._whole(np.full(len(self.names), null) if np.ndim(null) == 0 else null)
+        interval = self.confidence_interval(level)
+        tests = [self.test({j: nulls[j]}) for j in self._everything]
+        table = {
+            "parameter": self.names,
+            "estimate": self.estimate,
+            "low": interval.low,
+            "high": interval.high,
+        }
+        table |= {"status": interval.status, "null": nulls}
+        for name in ("statistic", "pvalue", "pvalue_stderr", "pvalue_is_upper_bound"):
+            table[name] = [getattr(test, name) for test in tests]
+        table |= {
+            "critical_value": interval.critical_value,
+            "critical_stderr": interval.critical_stderr,
+        }
+        for name, pieces in zip(self.names, interval.pieces, strict=True):
+            if len(pieces) > 1:
+                self._note(
+                    f"{name}: " + " ∪ ".join(f"[{low:.6g}, {high:.6g}]" for low, high in pieces)
+                )
+        analysis = self._analysis
+        sieve = (
+            f" ({analysis.draws} draws, seed {analysis.seed})"
+            if self.calibration == "sieve"
+            else ""
+        )
+        facts = {
+            "Model": f"{type(analysis.data.model).__name__}, {self.n} observations",
+            "Method": repr(self.method),
+            "Block size": self.method._block_description(self.n),
+            "Calibration": self.calibration + sieve,
+            "Level": f"{100 * interval.level:g}%",
+            "Hypothesis": "; ".join(test.hypothesis for test in tests)
+            + " (each alone)" * (len(tests) > 1),
+        }
+        return Summary(pd.DataFrame(table), facts, tuple(self._notes))
+
+    def plot(self, level: float | None = None) -> Any:
+        """Draw each parameter's profile statistic against its critical value; return the figure.
+
+        Examples
+        --------
+        >>> import jaxel
+        >>> len(jaxel.fit(jaxel.processes.AR(0.3, k=2).sample(200)).plot().axes)
+        2
+        """
+        return pictures.profiles(self._analysis, self.confidence_interval(level))
+
+    def _note(self, message: str) -> None:
+        if message not in self._notes:
+            self._notes.append(message)
+
+    def _warn(self, message: str) -> None:
+        self._note(message)
+        warnings.warn(message, JaxelWarning, stacklevel=3)
+
+    def _level(self, level: float | None) -> float:
+        level = self.level if level is None else probability(level)
+        k = self._analysis.surface.dimension
+        if doubt := diagnostics.hull_warning(self.method, self.n, k, self._persistence, level):
+            self._warn(doubt)
+        return level
+
+    def _indices(self, parameters: Any) -> list[int]:
+        known: dict[Any, int] = {
+            **{j: j for j in self._everything},
+            **{n: j for j, n in enumerate(self.names)},
+        }
+        for parameter in (parameters := several("parameters", parameters)):
+            if parameter not in known:
+                raise ValueError(f"no parameter {parameter!r}; there are {', '.join(self.names)}")
+        return [known[parameter] for parameter in parameters]
+
+    def _hypothesis(self, theta: Any) -> tuple[list[int], np.ndarray]:
+        if hasattr(theta, "to_dict") and all(isinstance(name, str) for name in theta.index):
+            theta = theta.to_dict()
+        if isinstance(theta, Mapping):
+            fixed, values = self._indices(list(theta)), finite_array("theta", list(theta.values()))
+            if len(set(fixed)) != values.size:
+                raise ValueError("give each parameter once, with one number")
+            return sorted(fixed), values.reshape(-1)[np.argsort(fixed)]
+        values = finite_array("theta", theta).reshape(-1)
+        if values.size != len(self.names):
+            raise ValueError(
+                f"theta needs a value for each of {', '.join(self.names)}; got {values.size}"
+            )
+        return self._everything, values
+
+    def _whole(self, theta: Any) -> np.ndarray:
+        fixed, values = self._hypothesis(theta)
+        if fixed != self._everything:
+            raise ValueError(f"theta needs a value for each of {', '.join(self.names)}")
+        return values
+
+    def _assignment(self, fixed: list[int], values: np.ndarray) -> str:
+        return ", ".join(
+            f"{self.names[j]} = {value:.12g}" for j, value in zip(fixed, values, strict=True)
+        )
+
+    def _tested(
+        self, analysis: Analysis, fixed: list[int], statistic: float, hypothesis: str
+    ) -> HypothesisTest:
+        dimension = analysis.dimension(fixed)
+        if np.isnan(statistic):
+            self._warn(f"the optimiser failed under the hypothesis {hypothesis}")
+            return HypothesisTest(np.nan, np.nan, np.nan, False, dimension, hypothesis)
+        return HypothesisTest(
+            statistic, *analysis.reference(fixed).tail(statistic), dimension, hypothesis
+        )

@@ -1,0 +1,162 @@
+"""What the methods of a fit return."""
+
+import html
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True)
+class HypothesisTest:
+    """The result of `Fit.test` and `Fit.overidentification_test`.
+
+    Attributes
+    ----------
+    statistic, pvalue, pvalue_stderr
+        Both are NaN if an optimiser failed.
+    pvalue_is_upper_bound
+        True if the statistic lies beyond all that the calibration resolves.
+    dimension
+        That of the reference law.
+    hypothesis : str
+
+    Examples
+    --------
+    >>> import jaxel
+    >>> jaxel.fit(jaxel.processes.AR(0.3).sample(200)).test(0).hypothesis
+    'x = 0'
+    """
+
+    statistic: float
+    pvalue: float
+    pvalue_stderr: float
+    pvalue_is_upper_bound: bool
+    dimension: int
+    hypothesis: str
+
+
+@dataclass(frozen=True)
+class ConfidenceInterval:
+    """The result of `Fit.confidence_interval`; each field but the level has one entry a parameter.
+
+    Attributes
+    ----------
+    low, high
+        The ends of the set: infinite if it is unbounded, NaN if it is empty or a search failed.
+    status
+        "bounded", "unbounded", "pieces", "empty" or "failed".
+    pieces
+        The (low, high) of each piece.
+    critical_value, critical_stderr
+        The statistic at the ends, and the Monte Carlo error of that value.
+    names, notes, level
+
+    Examples
+    --------
+    >>> import jaxel
+    >>> jaxel.fit(jaxel.processes.AR(0.3).sample(200)).confidence_interval().status
+    ('bounded',)
+    """
+
+    low: np.ndarray
+    high: np.ndarray
+    status: tuple[str, ...]
+    pieces: tuple[tuple[tuple[float, float], ...], ...]
+    critical_value: np.ndarray
+    critical_stderr: np.ndarray
+    names: tuple[str, ...]
+    notes: tuple[str, ...]
+    level: float
+
+
+@dataclass(frozen=True)
+class ConfidenceRegion:
+    """The result of `Fit.confidence_region`: the θ whose statistic is at most the critical value.
+
+    Examples
+    --------
+    >>> import jaxel
+    >>> fit = jaxel.fit(jaxel.processes.AR(0.3, k=2).sample(200))
+    >>> region = fit.confidence_region(0.95)
+    >>> region.contains(fit.estimate), [5, 5] in region
+    (True, False)
+    """
+
+    level: float
+    critical_value: float
+    critical_stderr: float
+    _statistic: Callable[[Any], float] = field(repr=False)
+    _plot: Callable[..., Any] = field(repr=False)
+
+    def contains(self, theta: Any) -> bool:
+        """Whether the region holds a value of the whole parameter."""
+        if np.isnan(value := self._statistic(theta)):
+            raise ArithmeticError(f"the solver failed at {theta}, so membership is unknown")
+        return bool(value <= self.critical_value)
+
+    __contains__ = contains
+
+    def plot(self, parameters: Any = (0, 1), ax: Any = None) -> Any:
+        """Draw the joint region of two parameters, with any others profiled out.
+
+        ``parameters`` holds two names or positions. Returns the Matplotlib figure.
+        """
+        return self._plot(self.level, parameters, ax)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Summary:
+    """The result of `Fit.summary`. It prints as text, and shows as a table in a notebook.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        One row a parameter.
+    facts : dict
+        The model, method, block size, calibration and hypothesis.
+    notes : tuple of str
+
+    Examples
+    --------
+    >>> import jaxel
+    >>> list(jaxel.fit(jaxel.processes.AR(0.3).sample(200)).summary().table)[:4]
+    ['parameter', 'estimate', 'low', 'high']
+    """
+
+    table: "pd.DataFrame"
+    facts: dict[str, str]
+    notes: tuple[str, ...]
+
+    def _shown(self) -> "pd.DataFrame":
+        table = self.table
+        shown = table[["parameter"]].copy()
+        # Enough digits to tell the ends apart, even for a series far from zero.
+        with np.errstate(all="ignore"):
+            extra = np.log10(np.abs(table.estimate / (table.high - table.low)).to_numpy())
+        digits = np.clip(np.nan_to_num(extra, nan=0, posinf=0), 0, 11).astype(int) + 5
+        for name in ("estimate", "low", "high"):
+            shown[name] = [
+                f"{value:.{count}g}" for value, count in zip(table[name], digits, strict=True)
+            ]
+        shown["statistic"] = [f"{value:.4g}" for value in table.statistic]
+        bounds = zip(table.pvalue, table.pvalue_is_upper_bound, strict=True)
+        shown["pvalue"] = [f"{'<= ' if bound else ''}{value:.3g}" for value, bound in bounds]
+        shown["pvalue_stderr"] = [f"{value:.1g}" for value in table.pvalue_stderr]
+        return shown.assign(status=table.status)
+
+    def __repr__(self) -> str:
+        facts = [f"{name + ':':<13}{fact}" for name, fact in self.facts.items()]
+        notes = [f"Note: {note}" for note in self.notes]
+        return "\n".join([*facts, "", self._shown().to_string(index=False), *notes])
+
+    def _repr_html_(self) -> str:
+        facts = "<br>".join(
+            f"<b>{name}:</b> {html.escape(fact)}" for name, fact in self.facts.items()
+        )
+        notes = "".join(f"<p>Note: {html.escape(note)}</p>" for note in self.notes)
+        return f'<div class="tex2jax_ignore"><p>{facts}</p>{self._shown().to_html(index=False)}{notes}</div>'

@@ -1,0 +1,181 @@
+"""Pure JAX functions for tuning a method by gradient.
+
+They are differentiable in the data, in ``c`` and in anything a weight function closes over, and
+they work under ``jit`` and ``vmap``. They compute in the dtype of their input.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ._checks import probability, real
+from ._inference.endpoints import endpoints
+from ._inference.problem import Setup
+from ._kernels.dual import Effort
+from ._methods.base import Method, checked_method
+from ._methods.statistic import jax_floats, statistic
+from .models import Mean, Model
+from .models._base import checked_model
+
+__all__ = ["coverage", "critical_value", "interval", "power"]
+
+
+def interval(method: Method, data: Any, critical: Any, model: Model | None = None) -> Array:
+    """Return the ends of the confidence interval of a single parameter.
+
+    Parameters
+    ----------
+    method : Method
+    data : array of shape (n,) or (n, columns)
+    critical : float or array
+        The critical value; derivatives flow through it too.
+    model : Model, optional
+        By default the mean.
+
+    Returns
+    -------
+    Array
+        (low, high) of the piece around the estimate. An end that is infinite or NaN has zero
+        derivatives. An end at the hull's edge, where the statistic jumps, has NaN ones.
+
+    Examples
+    --------
+    >>> import jax, jaxel
+    >>> series = jaxel.processes.AR(0.5).sample(100)[:, 0]
+    >>> def high(shift):
+    ...     return jaxel.differentiable.interval(jaxel.BEL(b=0.1), series + shift, 4.3)[1]
+    >>> print(f"{jax.grad(high)(0.0):.2f}")
+    1.00
+    """
+    data, model = jax_floats(data), Mean() if model is None else checked_model(model)
+    data = data.reshape(len(data), -1)
+    k, p = model._shape(data.shape[1])
+    if p != 1:
+        raise ValueError(f"interval is for a model with one parameter; this one has {p}")
+    checked_method(method)._check_sample(len(data), k)
+    setup, size = Setup(model, method._family), jnp.int32(method._size(len(data)))
+    c, critical = jnp.asarray(method._c, data.dtype), jnp.asarray(critical, data.dtype)
+    problem = setup.prepare(data)
+    tolerance = 1e-10 if data.dtype == jnp.float64 else 1e-5
+
+    def gaps(deltas: Array) -> Array:
+        values = lax.map(lambda x: setup.solve(problem, x[None], size, c, Effort()).value, deltas)
+        return values - critical
+
+    def search(*_: Any) -> tuple[Array, Array]:
+        found = endpoints(setup, problem, size, c, critical, Effort(), tolerance)
+        return jnp.where(jnp.isfinite(found), found, 0), found
+
+    def divide(linear: Any, target: Array) -> Array:
+        slope = linear(jnp.ones_like(target))
+        return target / jnp.where(slope == 0, 1, slope)
+
+    roots, found = lax.custom_root(gaps, jnp.zeros(2, data.dtype), search, divide, has_aux=True)
+    jumps = jnp.isfinite(found) & ~(jnp.abs(lax.stop_gradient(gaps(roots))) <= 1e-3 * critical)
+    ends = _undefined_slope(
+        problem.estimate + roots, jnp.where(jumps, jnp.nan, 1).astype(data.dtype)
+    )
+    ends = jnp.where(jnp.isfinite(found), ends, lax.stop_gradient(found))
+    return jnp.where(problem.converged & jnp.all(jnp.isfinite(data)), ends, jnp.nan)
+
+
+@jax.custom_jvp
+def _undefined_slope(value: Array, factor: Array) -> Array:
+    """The value itself, with its derivative multiplied by ``factor``."""
+    return value
+
+
+_undefined_slope.defjvps(lambda tangent, _, __, factor: tangent * factor, None)
+
+
+def _log_statistics(method: Method, moments: Any) -> Array:
+    moments = jax_floats(moments)
+    if moments.ndim != 3:
+        raise ValueError(f"moments must have shape (samples, n, k), got {moments.shape}")
+    values = statistic(method, moments).value
+    usable = jnp.isfinite(values) & (values > 0)
+    return jnp.where(
+        usable, jnp.log(jnp.where(usable, values, 1)), jnp.log(lax.stop_gradient(values))
+    )
+
+
+def _share_below(logs: Array, threshold: Array, smoothing: float) -> Array:
+    if real("smoothing", smoothing) <= 0:
+        raise ValueError(f"smoothing must be positive, got {smoothing}")
+    return jnp.mean(jnp.where(logs == threshold, 1, jax.nn.sigmoid((threshold - logs) / smoothing)))
+
+
+def coverage(method: Method, moments: Any, critical: Any, smoothing: float = 0.05) -> Array:
+    """Return the share of samples that are accepted, with the indicator made smooth.
+
+    Parameters
+    ----------
+    method : Method
+    moments : array of shape (samples, n, k)
+        At the parameter under test. A sample that fails makes the result NaN.
+    critical : float or array
+    smoothing : float
+        The scale of the logistic step, in log statistic.
+
+    Examples
+    --------
+    >>> import jax, jaxel
+    >>> samples = jax.random.normal(jax.random.key(0), (2000, 50, 1))
+    >>> print(f"{jaxel.differentiable.coverage(jaxel.EL(), samples, 2.7):.1f}")
+    0.9
+    """
+    logs = _log_statistics(method, moments)
+    return _share_below(logs, jnp.log(jnp.asarray(critical, logs.dtype)), smoothing)
+
+
+def critical_value(
+    method: Method, moments: Any, level: float = 0.95, smoothing: float = 0.05
+) -> Array:
+    """Return the value at which the smoothed `coverage` of null samples equals ``level``.
+
+    It is inf, with zero derivatives, if too many samples lie outside the hull.
+
+    Examples
+    --------
+    >>> import jax, jaxel
+    >>> samples = jax.random.normal(jax.random.key(0), (2000, 50, 1))
+    >>> print(f"{jaxel.differentiable.critical_value(jaxel.EL(), samples, 0.9):.0f}")
+    3
+    """
+    level, logs = probability(level), _log_statistics(method, moments)
+    reachable = jnp.mean((logs < jnp.inf).astype(logs.dtype)) > level
+
+    def bisect(excess: Any, _: Array) -> Array:
+        def halve(_: Array, ends: Array) -> Array:
+            middle = jnp.mean(ends)
+            return jnp.where(excess(middle) < 0, ends.at[0].set(middle), ends.at[1].set(middle))
+
+        return jnp.mean(lax.fori_loop(0, 60, halve, jnp.array([-80, 80], logs.dtype)))
+
+    root = lax.custom_root(
+        lambda x: _share_below(logs, x, smoothing) - level,
+        jnp.zeros((), logs.dtype),
+        bisect,
+        lambda linear, target: target / jnp.where(reachable, linear(jnp.ones_like(target)), 1),
+    )
+    value = jnp.where(reachable, jnp.exp(root), jnp.inf)
+    return jnp.where(jnp.any(jnp.isnan(logs)), jnp.nan, value)
+
+
+def power(
+    method: Method, null: Any, alternative: Any, level: float = 0.95, smoothing: float = 0.05
+) -> Array:
+    """Return the smoothed power on ``alternative`` moments, at the size that ``null`` moments set.
+
+    Examples
+    --------
+    >>> import jax, jaxel
+    >>> samples = jax.random.normal(jax.random.key(0), (2000, 50, 1))
+    >>> print(f"{jaxel.differentiable.power(jaxel.EL(), samples, samples + 0.29):.1f}")
+    0.5
+    """
+    critical = critical_value(method, null, level, smoothing)
+    finite = jnp.where(critical == jnp.inf, 1, critical)
+    return jnp.where(critical == jnp.inf, 0, 1 - coverage(method, alternative, finite, smoothing))
