@@ -2,6 +2,8 @@
 
 from . import differentiable, models, plots, processes
 from ._checks import JaxelWarning
+from ._files.reader import read_table
+from ._files.writer import format_table
 from ._inference.coverage import coverage
 from ._inference.fit import Fit, fit
 from ._inference.results import ConfidenceInterval, ConfidenceRegion, HypothesisTest, Summary
@@ -17,19 +19,19 @@ __version__ = "0.1.0"
 
 __all__ = [
     "BEL",
+    "EBEL",
+    "EL",
+    "PBEL",
+    "PEBEL",
     "Bound",
     "ConfidenceInterval",
     "ConfidenceRegion",
     "CriticalValue",
-    "EBEL",
-    "EL",
     "Fit",
     "HypothesisTest",
     "JaxelWarning",
     "LargestBlock",
     "Method",
-    "PBEL",
-    "PEBEL",
     "PValue",
     "SelfNormalized",
     "Statistic",
@@ -42,10 +44,12 @@ __all__ = [
     "critical_value",
     "differentiable",
     "fit",
+    "format_table",
     "largest_b",
     "models",
     "plots",
     "processes",
     "pvalue",
+    "read_table",
     "statistic",
 ]

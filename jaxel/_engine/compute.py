@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .._kernels.backend import host_device
-from .devices import choose_layout, describe, is_wide, usable_devices
+from .devices import Placement, choose_layout, describe
 from .program import Layout, Terms, cast, program
 from .task import Chunk, Outputs, Task, key_data
 
@@ -22,22 +22,24 @@ _compiling = threading.Lock()
 class Worker:
     """Runs chunks, and remembers any batch size that memory forced on it."""
 
-    precision: str
-    batching: str
+    placement: Placement
     stopped: bool = False
     _layouts: dict[Any, Layout] = field(default_factory=dict)
     _warm: set[Any] = field(default_factory=set)
 
     def compute(self, task: Task, start: int, stop: int) -> Chunk:
-        devices = usable_devices(self.precision)
-        wide = is_wide(devices, self.batching)
+        devices, wide, precision = (
+            self.placement.devices,
+            self.placement.wide,
+            self.placement.precision,
+        )
         layout = choose_layout(devices, wide, task.kernel.footprint)
-        quick = Terms(self.precision, self.precision, False)
+        quick = Terms(precision, precision, False)
         host = choose_layout((host_device(),), False, task.kernel.footprint)
         attempts = [
             *([(quick, layout, WIDE_BUDGET)] if wide else []),
             (quick, layout._replace(lanes=max(layout.lanes // 8, 1)), FULL_BUDGET),
-            (Terms("float64", self.precision, True), host, FULL_BUDGET),
+            (Terms("float64", precision, True), host, FULL_BUDGET),
         ]
         indices = np.arange(start, stop, dtype=np.uint32)
         outputs, settled = self._attempt(task, indices, *attempts[0])

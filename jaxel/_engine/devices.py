@@ -1,10 +1,12 @@
 """Which devices run a task, and in batches of what shape."""
 
 import os
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import jax
 
+from .._checks import one_of
 from .._kernels.backend import has_float64, host_device
 from .program import Layout
 
@@ -19,22 +21,46 @@ def core_count() -> int:
     return os.cpu_count() or 1
 
 
-def default_precision() -> str:
-    return "float64" if has_float64(jax.local_devices()[0]) else "float32"
+class Placement(NamedTuple):
+    """Where and how to compute. It holds no device, so it means the same on a remote worker."""
 
+    precision: str
+    batching: str
+    device: str
 
-def usable_devices(precision: str) -> tuple[Any, ...]:
-    devices = tuple(jax.local_devices())
-    return devices if precision == "float32" or has_float64(devices[0]) else (host_device(),)
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> "Placement":
+        device = one_of("device", options.get("device", "auto"), ["auto", "cpu"])
+        double = device == "cpu" or has_float64(jax.local_devices()[0])
+        precision = options.get("precision") or ("float64" if double else "float32")
+        return cls(
+            one_of("precision", precision, ["float64", "float32"]),
+            one_of("batching", options.get("batching", "auto"), ["auto", "narrow", "wide"]),
+            device,
+        )
+
+    @property
+    def devices(self) -> tuple[Any, ...]:
+        devices = tuple(jax.local_devices())
+        if self.device == "cpu" or not (self.precision == "float32" or has_float64(devices[0])):
+            return (host_device(),)
+        return devices
+
+    @property
+    def wide(self) -> bool:
+        if self.batching == "auto":
+            return bool(self.devices[0].platform != "cpu")
+        return self.batching == "wide"
+
+    @property
+    def threads(self) -> int:
+        """Chunks in flight. A lone CPU device runs one on each core."""
+        return 1 if self.wide else -(-core_count() // len(self.devices))
 
 
 def describe(devices: tuple[Any, ...]) -> str:
     kind = str(devices[0].device_kind)
     return kind if len(devices) == 1 else f"{len(devices)} x {kind}"
-
-
-def is_wide(devices: tuple[Any, ...], batching: str) -> bool:
-    return batching == "wide" or (batching == "auto" and devices[0].platform != "cpu")
 
 
 def choose_layout(devices: tuple[Any, ...], wide: bool, footprint: int) -> Layout:
@@ -44,11 +70,3 @@ def choose_layout(devices: tuple[Any, ...], wide: bool, footprint: int) -> Layou
     memory = (devices[0].memory_stats() or {}).get("bytes_limit", _FALLBACK_MEMORY)
     lanes = min(max(memory // (4 * 8 * footprint), 1), _MAX_LANES)
     return Layout(devices, 1 << (int(lanes).bit_length() - 1), 1)
-
-
-def thread_count(precision: str, batching: str) -> int:
-    """Chunks in flight. A lone CPU device runs one on each core."""
-    devices = usable_devices(precision)
-    if is_wide(devices, batching):
-        return 1
-    return -(-core_count() // len(devices))

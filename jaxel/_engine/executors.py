@@ -6,7 +6,7 @@ from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from typing import Any
 
 from .compute import Worker
-from .devices import thread_count
+from .devices import Placement
 from .task import Chunk, Task
 
 Ranges = Iterable[tuple[int, int]]
@@ -14,9 +14,9 @@ Receiver = Callable[[Chunk], None]
 
 
 class Threads:
-    def __init__(self, precision: str, batching: str) -> None:
-        self.slots = thread_count(precision, batching)
-        self._worker = Worker(precision, batching)
+    def __init__(self, placement: Placement) -> None:
+        self.slots = placement.threads
+        self._worker = Worker(placement)
 
     def run(self, task: Task, ranges: Ranges, receive: Receiver) -> None:
         def compute(start: int, stop: int) -> None:
@@ -42,14 +42,14 @@ class Threads:
         """Threads hold nothing between runs."""
 
 
-def _compute_remotely(task: Task, start: int, stop: int, precision: str, batching: str) -> Chunk:
-    return Worker(precision, batching).compute(task, start, stop)
+def _compute_remotely(task: Task, start: int, stop: int, placement: Placement) -> Chunk:
+    return Worker(placement).compute(task, start, stop)
 
 
 class Cluster:
     """Chunks are independent, so the scheduler simply reruns those of a worker that dies."""
 
-    def __init__(self, client: Any, precision: str, batching: str) -> None:
+    def __init__(self, client: Any, placement: Placement) -> None:
         try:
             import distributed
         except ImportError:
@@ -64,7 +64,7 @@ class Cluster:
                 ) from None
         elif not isinstance(client, distributed.Client):
             raise TypeError(f"client must be a Dask Client or an address, got {client!r}")
-        self._client, self._terms = client, (precision, batching)
+        self._client, self._placement = client, placement
 
     @property
     def slots(self) -> int:
@@ -73,14 +73,15 @@ class Cluster:
     def run(self, task: Task, ranges: Ranges, receive: Receiver) -> None:
         from distributed import as_completed
 
-        waiting, running = iter(ranges), set()
+        waiting = iter(ranges)
+        running: set[Any] = set()
         queue = as_completed(loop=self._client.loop)
 
         def top_up() -> None:
             # A surplus lets an adaptive cluster see that more workers would help.
             for bounds in itertools.islice(waiting, max(4 * self.slots + 60 - len(running), 0)):
                 future = self._client.submit(
-                    _compute_remotely, task, *bounds, *self._terms, pure=False
+                    _compute_remotely, task, *bounds, self._placement, pure=False
                 )
                 running.add(future)
                 queue.add(future)

@@ -9,9 +9,9 @@ from typing import Any, Self, TypedDict
 
 import numpy as np
 
-from .._checks import JaxelWarning, fits_memory, one_of
+from .._checks import JaxelWarning, fits_memory
 from .checkpoint import Checkpoint
-from .devices import choose_layout, default_precision, is_wide, usable_devices
+from .devices import Placement, choose_layout
 from .executors import Cluster, Threads
 from .progress import Progress
 from .task import Chunk, Outputs, Task
@@ -26,6 +26,7 @@ class Options(TypedDict, total=False):
     client: Any
     precision: str | None
     batching: str
+    device: str
     progress: bool | None
 
 
@@ -33,9 +34,7 @@ def checked_options(options: Options) -> Options:
     if unknown := set(options) - set(Options.__annotations__):
         known = ", ".join(Options.__annotations__)
         raise TypeError(f"unexpected argument {min(unknown)!r}; the run options are {known}")
-    one_of("batching", options.get("batching", "auto"), ["auto", "narrow", "wide"])
-    if options.get("precision") is not None:
-        one_of("precision", options["precision"], ["float64", "float32"])
+    Placement.of(options)
     return options
 
 
@@ -49,18 +48,17 @@ class Run:
     """A context in which tasks run. ``settings`` is JSON that fixes what the study computes."""
 
     def __init__(self, settings: dict[str, Any], options: Options) -> None:
-        checked_options(options)
-        self.precision = options.get("precision") or default_precision()
-        self._batching = options.get("batching", "auto")
+        self._placement = Placement.of(checked_options(options))
+        self.precision = self._placement.precision
         self._devices: set[str] = set()
         self._checkpoint = None
         if (folder := options.get("checkpoint")) is not None:
             self._checkpoint = Checkpoint(Path(folder), {**settings, "precision": self.precision})
         self._executor: Threads | Cluster
         if options.get("client") is None:
-            self._executor = Threads(self.precision, self._batching)
+            self._executor = Threads(self._placement)
         else:
-            self._executor = Cluster(options["client"], self.precision, self._batching)
+            self._executor = Cluster(options["client"], self._placement)
         self._progress = Progress(settings["study"], options.get("progress"))
 
     def __enter__(self) -> Self:
@@ -106,7 +104,7 @@ class Run:
                     if name not in outputs:
                         outputs[name] = np.empty((stop - start, *values.shape[1:]), values.dtype)
                     outputs[name][rows] = values[low - chunk.start : high - chunk.start]
-                self._progress.advance(np.count_nonzero(~filled[rows]))
+                self._progress.advance(int(np.sum(~filled[rows])))
                 filled[rows] = True
                 self._devices.add(chunk.device)
 
@@ -126,9 +124,9 @@ class Run:
         # Whole rounds of equal chunks, so that no slot idles at the end.
         slots = self._executor.slots
         size = -(-total // (slots * max(round(total * task.work / (slots * _CHUNK_WORK)), 1)))
-        devices = usable_devices(self.precision)
-        if is_wide(devices, self._batching):
-            return max(size, 4 * choose_layout(devices, True, task.kernel.footprint).capacity)
+        if self._placement.wide:
+            layout = choose_layout(self._placement.devices, True, task.kernel.footprint)
+            return max(size, 4 * layout.capacity)
         return size
 
 

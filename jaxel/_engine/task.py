@@ -1,5 +1,6 @@
 """What the engine runs."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -25,14 +26,14 @@ class Draw(NamedTuple):
     last_resort: bool  # no later attempt follows
 
 
-class Kernel(Protocol):
+class Kernel(Hashable, Protocol):
     """A hashable, pure function of one draw. Equal kernels share compiled code."""
 
     @property
     def footprint(self) -> int:
         """Roughly how many numbers one replication holds at once."""
 
-    def __call__(self, draw: Draw, parameters: Any) -> tuple[dict[str, Array], Array]:
+    def __call__(self, draw: Draw, parameters: Any, /) -> tuple[dict[str, Array], Array]:
         """Return the outputs, and whether they are settled; if not, it is tried harder."""
 
 

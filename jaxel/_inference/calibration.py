@@ -72,7 +72,7 @@ class Draws:
         return float(self.values[rank]), float(high - low) / 2 if low < np.inf else np.nan
 
     def tail(self, statistic: float) -> Tail:
-        count, draws = np.count_nonzero(self.values >= statistic), len(self.values)
+        count, draws = int(np.sum(self.values >= statistic)), len(self.values)
         return Tail(float((count + 1) / (draws + 1)), share_stderr(count, draws), not count)
 
 

@@ -21,7 +21,7 @@ COVERED, REJECTED, UNDECIDED = range(3)
 
 @dataclass(frozen=True)
 class ExperimentKernel:
-    """A cell holds candidate ``sizes`` and ``penalties``, and a ``critical`` value for each pair."""
+    """A cell holds candidate ``sizes`` and ``penalties``, and each pair's ``critical`` value."""
 
     setup: Setup
     sampler: Sampler

@@ -120,13 +120,17 @@ class Fit:
         self._notes: list[str] = []
         if diagnostics.looks_nonstationary(surface.problem.residuals, persistence):
             self._warn(
-                "the series looks non-stationary (a trend, a break or a unit root), and no interval "
+                "the series looks non-stationary (a trend, a break or a unit root), and no "
+                "interval "
                 "is valid then; consider differencing it"
             )
         self._level(level)
 
     def __repr__(self) -> str:
-        return f"<Fit of {self._assignment(self._everything, self.estimate)} by {self.method}, {self.calibration}>"
+        return (
+            f"<Fit of {self._assignment(self._everything, self.estimate)} by {self.method}, "
+            f"{self.calibration}>"
+        )
 
     def test(self, theta: Any) -> HypothesisTest:
         """Test a value of the whole parameter, or a dict of some, with the rest profiled out.

@@ -17,15 +17,18 @@ from ..models._base import Model
 
 
 class Problem(NamedTuple):
-    """Moments are ``transform`` times the model's; ``delta`` always means θ less the estimate."""
+    """Moments are ``transform`` times the model's; ``delta`` always means θ less the estimate.
 
-    estimate: Array
-    converged: Array
+    The fields are JAX arrays inside compiled code, and NumPy arrays outside it.
+    """
+
+    estimate: Any
+    converged: Any
     frame: Any
-    transform: Array
-    residuals: Array  # the moments at the estimate
-    jacobian: Array  # of their mean
-    psi: Array | None
+    transform: Any
+    residuals: Any  # the moments at the estimate
+    jacobian: Any  # of their mean
+    psi: Any  # None without a normaliser
 
 
 @dataclass(frozen=True)

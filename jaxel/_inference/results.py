@@ -159,4 +159,5 @@ class Summary:
             f"<b>{name}:</b> {html.escape(fact)}" for name, fact in self.facts.items()
         )
         notes = "".join(f"<p>Note: {html.escape(note)}</p>" for note in self.notes)
-        return f'<div class="tex2jax_ignore"><p>{facts}</p>{self._shown().to_html(index=False)}{notes}</div>'
+        table = self._shown().to_html(index=False)
+        return f'<div class="tex2jax_ignore"><p>{facts}</p>{table}{notes}</div>'

@@ -66,8 +66,8 @@ def semidefinite_factor(matrix: Array) -> tuple[Array, Array, Array]:
         return state, (column, kept)
 
     start = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
-    state, (columns, kept) = lax.scan(eliminate, start, index)
-    return columns.T, state[:, size:], kept
+    state, found = lax.scan(eliminate, start, index)
+    return found[0].T, state[:, size:], found[1]
 
 
 def inverse_form(matrix: Array, vector: Array) -> tuple[Array, Array, Array]:

@@ -181,7 +181,7 @@ class Method:
 def checked_method(method: Any, *, auto: bool = False) -> Method:
     if not isinstance(method, Method):
         raise TypeError(f"method must be an object such as jaxel.BEL(b=0.1), got {method!r}")
-    if not (dataclasses.is_dataclass(method) and type(method).__hash__):
+    if not (dataclasses.is_dataclass(method) and type(method).__hash__ is not None):
         raise TypeError(f"decorate {type(method).__name__} with @dataclass(frozen=True)")
     if method._automatic and not auto:
         raise ValueError(

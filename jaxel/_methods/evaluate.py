@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._kernels.dual import Effort, Solution, solve, with_status
-from .._kernels.linalg import inverse_form, matmul, orthonormalize, rounding, safe_inverse
-from .._kernels.status import CONVERGED, INVALID, OUTSIDE
+from .._kernels.linalg import matmul, orthonormalize, rounding, safe_inverse
+from .._kernels.status import INVALID, OUTSIDE
 from .base import Method
 from .family import scaled, score_solution
 

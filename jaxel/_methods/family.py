@@ -5,6 +5,7 @@ numbers, so one program serves a whole table. Samples come as partial sums divid
 units in which a series and a Brownian motion look alike.
 """
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -55,7 +56,7 @@ class Cloud(NamedTuple):
         return matmul(self.points, self.mass())
 
 
-class Rule(Protocol):
+class Rule(Hashable, Protocol):
     def __call__(self, path: Path, size: Array) -> Cloud: ...
 
 

@@ -82,10 +82,7 @@ def statistic(method: Method, moments: Any, *, normalizer: Any = None) -> Statis
     """
     checked_method(method)
     pure = isinstance(moments, Array) or isinstance(normalizer, Array) or method._traced
-    if pure:
-        moments = jax_floats(moments)
-    else:
-        moments = float_array("moments", moments)
+    moments = jax_floats(moments) if pure else float_array("moments", moments)
     if moments.ndim == 0:
         raise ValueError("moments must have shape (n,), (n, k) or (..., n, k), got a scalar")
     *batch, n, k = (*moments.shape, 1) if moments.ndim == 1 else moments.shape

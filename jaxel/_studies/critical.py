@@ -10,7 +10,7 @@ import numpy as np
 
 from .._checks import JaxelWarning, dimension, probability, real, several, whole
 from .._engine import cache
-from .._engine.devices import default_precision
+from .._engine.devices import Placement
 from .._engine.run import Options, checked_options
 from .._engine.task import checked_replications, checked_seed
 from .._methods.base import Method, checked_method
@@ -222,7 +222,7 @@ def critical_table(
         Run each cell until its standard error is at most this fraction of its value.
     seed : int
     **options
-        ``checkpoint``, ``client``, ``precision``, ``batching`` and ``progress``; see
+        ``checkpoint``, ``client``, ``precision``, ``device``, ``batching`` and ``progress``; see
         docs/scaling.md.
 
     Returns
@@ -315,10 +315,10 @@ def _cached_law(method: Method, k: int, plan: Plan, options: Options) -> Law:
         "rtol": plan.rtol,
         "targets": list(plan.targets),
         "seed": plan.seed,
-        "precision": options.get("precision") or default_precision(),
+        "precision": Placement.of(options).precision,
     }
     if options.get("checkpoint") is None and (kept := cache.recall(settings)):
-        fields = {n: np.array(v) if isinstance(v, list) else v for n, v in kept["law"].items()}
+        fields: Any = {n: np.array(v) if isinstance(v, list) else v for n, v in kept["law"].items()}
         return Law(Quantiles(**fields), "cache", kept["record"])
     law, record = simulate_laws([(method, k)], plan, options)[0]
     record = {**record, "seed": plan.seed}

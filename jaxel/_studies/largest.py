@@ -8,7 +8,7 @@ import numpy as np
 from .._checks import probability
 from .._engine.run import Options, within
 from .._methods.catalog import BEL, EL
-from .bounds import Bound, bounds_of, cases_of
+from .bounds import Bound, Case, bounds_of, cases_of
 
 _STEPS = 1000  # b is searched to 1/1000 in the limit
 _TRIALS = 6
@@ -66,7 +66,7 @@ def largest_b(
     best = None
     while failing - passing > 1:
         sizes = np.unique(np.linspace(passing, failing, _TRIALS + 2).round().astype(int))[1:-1]
-        cases = [(BEL(b=size / steps), process, n) for size in sizes]
+        cases: list[Case] = [(BEL(b=size / steps), process, n) for size in sizes]
         stage = within(options, f"{passing}-{failing}")
         for size, bound in zip(
             sizes, bounds_of(cases, "auto", replications, seed, stage), strict=True

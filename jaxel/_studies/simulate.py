@@ -18,7 +18,7 @@ MIN_REPLICATIONS = GROUPS
 
 
 class Plan(NamedTuple):
-    """With ``rtol``, a cell stops before ``replications`` once its ``targets`` are that accurate."""
+    """With ``rtol``, a cell stops early once its ``targets`` are that accurate."""
 
     tails: np.ndarray
     replications: int

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._checks import finite_array, fits_memory, whole
-from .._engine.task import checked_seed, key_data
+from .._engine.task import checked_seed
 from .._fingerprint import fingerprint
 
 
@@ -58,7 +58,7 @@ class Process:
             parameters = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), self._parameters)
             return self._sampler(parameters, seed, n, dtype, dtype.name)
         with jax.enable_x64(True):
-            key = jax.random.wrap_key_data(key_data(checked_seed(seed)), impl="threefry2x32")
+            key = jax.random.key(checked_seed(seed), impl="threefry2x32")
             return np.array(_draw(self._sampler, self._parameters, key, n))
 
     def _mean(self, n: int) -> np.ndarray:

@@ -1,0 +1,89 @@
+"""``jaxel devices`` and ``jaxel benchmark``."""
+
+import time
+from typing import Annotated, Any
+
+import jax
+import typer
+
+from .._engine.cache import cache_folder
+from .._engine.devices import Placement, core_count
+from .._engine.run import Options
+from .._methods.catalog import BEL, PBEL
+from .._studies.critical import critical_table
+from . import arguments as a
+from .running import Destination, say
+
+_HOST: Options = {"device": "cpu", "precision": "float64", "batching": "narrow", "progress": False}
+
+
+def _modes() -> list[Options]:
+    """Each precision that the default devices offer."""
+    precisions = dict.fromkeys([Placement.of({}).precision, "float32"])
+    return [{"precision": precision, "progress": False} for precision in precisions]
+
+
+def devices(format: a.Format = None, output: a.Output = None, no_cache: a.NoCache = False) -> None:
+    """Show what will be used, and check it against float64 on the CPU."""
+    import pandas as pd
+
+    destination = Destination(format, output)
+    say(f"JAX {jax.__version__}, backend {jax.default_backend()}, {core_count()} CPU core(s)")
+    say(f"devices: {', '.join(map(str, jax.local_devices()))}; cache: {cache_folder() or 'off'}")
+
+    def cell(options: Options) -> Any:
+        return critical_table(PBEL(b=0.1, c=0.2), k=2, grid=100, replications=2048, **options).iloc[
+            0
+        ]
+
+    reference, rows = cell(_HOST), []
+    for mode in _modes():
+        # Wide batches, so that even a lone CPU is checked against different code.
+        found = cell({**mode, "batching": "wide"})
+        gap = abs(found.value - reference.value) / reference.stderr
+        row = {"device": found.device, "precision": found.precision, "value": found.value}
+        rows.append(
+            {
+                **row,
+                "cpu_float64": reference.value,
+                "gap_in_stderr": gap,
+                "check": "ok" if gap < 0.1 else "FAILED",
+            }
+        )
+    destination.write(pd.DataFrame(rows), digits=7)
+    if any(row["check"] != "ok" for row in rows):
+        raise typer.Exit(1)
+
+
+def benchmark(
+    replications: Annotated[
+        int, typer.Option(help="For each timing; a GPU wants 200000.")
+    ] = 10_000,
+    format: a.Format = None,
+    output: a.Output = None,
+    no_cache: a.NoCache = False,
+) -> None:
+    """Time a table on the default devices beside float64 on the CPU, for reporting."""
+    import pandas as pd
+
+    destination = Destination(format, output)
+    methods, rows = [BEL(b=b / 100) for b in range(6, 22, 2)], []
+    for k in (1, 2, 5):
+        timings = []
+        for options in (_HOST, *_modes()):
+            critical_table(methods, k, replications=256, **options)  # compile
+            start = time.perf_counter()
+            found = critical_table(methods, k, replications=replications, **options).iloc[0]
+            timings.append(time.perf_counter() - start)
+            row = {
+                "k": k,
+                "device": found.device,
+                "precision": found.precision,
+                "value": found.value,
+            }
+            speed = {
+                "paths_per_second": round(replications / timings[-1]),
+                "times_cpu": timings[0] / timings[-1],
+            }
+            rows.append({**row, "stderr": found.stderr, **speed, "jax": jax.__version__})
+    destination.write(pd.DataFrame(rows), digits=4)

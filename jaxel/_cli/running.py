@@ -1,0 +1,93 @@
+"""What every command shares: messages, exit statuses and where results go."""
+
+import functools
+import os
+import sys
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import typer
+
+from .._checks import JaxelWarning, one_of
+from .._engine.cache import enable_compilation_cache
+from .._engine.files import write_atomically
+from .._files.writer import FORMATS, format_table, printable
+
+_SUFFIXES = {".csv": "csv", ".json": "json", ".tex": "latex"}
+
+
+def say(message: str) -> None:
+    print(printable(message), file=sys.stderr)
+
+
+def guarded(command: Callable[..., None]) -> Callable[..., None]:
+    """Turn warnings into plain lines, and bad input into one message and exit status 2."""
+
+    @functools.wraps(command)
+    def run(**arguments: Any) -> None:
+        if arguments.get("no_cache"):
+            os.environ["JAXEL_NO_CACHE"] = "1"
+        enable_compilation_cache()
+        seen = set()
+
+        def show(message: Any, *_: Any, **__: Any) -> None:
+            if str(message) not in seen:
+                seen.add(str(message))
+                say(f"warning: {message}")
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", JaxelWarning)
+            warnings.filterwarnings(
+                "ignore", ".*persistent compilation cache"
+            )  # it just recompiles
+            warnings.showwarning = show
+            try:
+                command(**arguments)
+            except KeyboardInterrupt as error:
+                say(" ".join(["interrupted.", *getattr(error, "__notes__", [])]))
+                raise typer.Exit(130) from None
+            except BrokenPipeError:
+                raise
+            except (ValueError, TypeError, OSError, MemoryError) as error:
+                say(". ".join([f"error: {error}", *getattr(error, "__notes__", [])]))
+                raise typer.Exit(2) from None
+
+    return run
+
+
+class Destination:
+    """Where a command's results go. It is checked before the work, so that none is lost."""
+
+    def __init__(self, format: str | None, output: Path | None, plot: Path | None = None) -> None:
+        guess = _SUFFIXES.get(output.suffix.lower(), "text") if output else "text"
+        self.format = one_of("--format", format or guess, FORMATS)
+        self._output, self._plot = output, plot
+        if plot:
+            one_of("the ending of --plot", plot.suffix.lower(), [".png", ".pdf", ".svg"])
+        for path in filter(None, (output, plot)):
+            if path.is_dir() or not path.parent.is_dir():
+                raise ValueError(f"cannot write {path}: name a file in a folder that exists")
+            if not os.access(path if path.exists() else path.parent, os.W_OK):
+                raise ValueError(f"cannot write {path}: permission denied; name another file")
+
+    def write(
+        self, table: Any, figure: Callable[[], Any] | None = None, text: str = "", digits: int = 5
+    ) -> None:
+        text = text if text and self.format == "text" else format_table(table, self.format, digits)
+        if self._output is None:
+            encoding = sys.stdout.encoding or "utf-8"
+            sys.stdout.write(text.encode(encoding, "backslashreplace").decode(encoding))
+        else:
+            try:
+                if self._output.exists() and not self._output.is_file():  # a pipe or a device
+                    self._output.write_text(text, encoding="utf-8")
+                else:
+                    write_atomically(self._output.resolve(), text.encode())
+            except OSError as error:
+                sys.stdout.write(text)
+                error.add_note("The results went to standard output instead.")
+                raise
+        if self._plot and figure:
+            figure().savefig(self._plot, dpi=150)

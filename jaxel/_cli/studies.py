@@ -1,0 +1,150 @@
+"""``jaxel table``, ``jaxel bound`` and ``jaxel coverage``."""
+
+from typing import Annotated
+
+from typer import Option
+
+from .. import plots
+from .._inference.coverage import coverage as run_coverage
+from .._studies.bounds import bound_table
+from .._studies.critical import critical_table
+from . import arguments as a
+from .running import Destination
+
+
+def table(
+    method: a.Methods,
+    k: a.K = "1",
+    b: a.B = None,
+    c: a.C = None,
+    level: a.Levels = "0.95",
+    block_size: a.BlockSize = None,
+    kernel: a.Kernel = None,
+    bandwidth: a.Bandwidth = None,
+    weight: a.Weight = None,
+    grid: Annotated[
+        int | None, Option(help="The law for this many normals, not the limit.")
+    ] = None,
+    rtol: Annotated[float | None, Option(help="Run until stderr/value is this small.")] = None,
+    replications: a.Replications = None,
+    seed: a.Seed = 0,
+    checkpoint: a.Checkpoint = None,
+    scheduler: a.Scheduler = None,
+    precision: a.Precision = None,
+    format: a.Format = None,
+    output: a.Output = None,
+    no_cache: a.NoCache = False,
+) -> None:
+    """Simulate a table of critical values."""
+    destination = Destination(format, output)
+    found = critical_table(
+        a.methods_from(
+            method,
+            b=b,
+            c=c,
+            block_size=block_size,
+            kernel=kernel,
+            bandwidth=bandwidth,
+            weight=weight,
+        ),
+        a.numbers("--k", k),
+        a.numbers("--level", level),
+        grid=grid,
+        rtol=rtol,
+        replications=replications,
+        seed=seed,
+        **a.run_options(checkpoint, scheduler, precision),
+    )
+    destination.write(found, digits=4)
+
+
+def bound(
+    method: a.Methods,
+    k: a.K = "1",
+    n: Annotated[str, Option("--n", help="Sample sizes; inf is the limit.")] = "inf",
+    b: a.B = None,
+    c: a.C = None,
+    block_size: a.BlockSize = None,
+    weight: a.Weight = None,
+    rho: a.Rho = None,
+    theta: a.Theta = None,
+    innovations: a.Innovations = "normal",
+    how: Annotated[str, Option(help="auto, simulate, or upper for Proposition 3.1.")] = "auto",
+    replications: a.Replications = None,
+    seed: a.Seed = 0,
+    checkpoint: a.Checkpoint = None,
+    scheduler: a.Scheduler = None,
+    precision: a.Precision = None,
+    format: a.Format = None,
+    output: a.Output = None,
+    plot: a.Plot = None,
+    no_cache: a.NoCache = False,
+) -> None:
+    """Give the most that a method's confidence region can cover."""
+    destination = Destination(format, output, plot)
+    found = bound_table(
+        a.methods_from(method, b=b, c=c, block_size=block_size, weight=weight),
+        n=a.numbers("--n", n),
+        processes=a.processes_from(k, rho, theta, innovations),
+        how=how,
+        replications=20_000 if replications is None else replications,
+        seed=seed,
+        **a.run_options(checkpoint, scheduler, precision),
+    )
+    destination.write(found, lambda: plots.bounds(found))
+
+
+def coverage(
+    method: a.Methods,
+    n: Annotated[str, Option("--n", help="Sample sizes.")],
+    k: a.K = "1",
+    b: a.B = None,
+    c: a.C = None,
+    level: a.Levels = "0.95",
+    calibration: Annotated[str, Option(help="One or more of fixed-b, chi2, sieve.")] = "fixed-b",
+    block_size: a.BlockSize = None,
+    kernel: a.Kernel = None,
+    bandwidth: a.Bandwidth = None,
+    weight: a.Weight = None,
+    rho: a.Rho = None,
+    theta: a.Theta = None,
+    innovations: a.Innovations = "normal",
+    alternative: Annotated[
+        str | None, Option(help="False means to find the power against.")
+    ] = None,
+    width: Annotated[bool, Option(help="Find interval widths when k is 1.")] = True,
+    draws: Annotated[int, Option(help="Sieve draws in each sample.")] = 199,
+    replications: a.Replications = None,
+    seed: a.Seed = 0,
+    checkpoint: a.Checkpoint = None,
+    scheduler: a.Scheduler = None,
+    precision: a.Precision = None,
+    format: a.Format = None,
+    output: a.Output = None,
+    plot: a.Plot = None,
+    no_cache: a.NoCache = False,
+) -> None:
+    """Simulate the coverage of confidence regions for a mean."""
+    destination = Destination(format, output, plot)
+    found = run_coverage(
+        a.methods_from(
+            method,
+            b=b,
+            c=c,
+            block_size=block_size,
+            kernel=kernel,
+            bandwidth=bandwidth,
+            weight=weight,
+        ),
+        a.processes_from(k, rho, theta, innovations),
+        a.numbers("--n", n),
+        a.numbers("--level", level),
+        a.words(calibration),
+        alternatives=None if alternative is None else a.numbers("--alternative", alternative),
+        width=width,
+        draws=draws,
+        replications=10_000 if replications is None else replications,
+        seed=seed,
+        **a.run_options(checkpoint, scheduler, precision),
+    )
+    destination.write(found, lambda: plots.coverage(found), digits=4)

@@ -1,0 +1,258 @@
+"""``jaxel.read_table``."""
+
+import os
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._checks import JaxelWarning, one_of, several
+from .cells import is_missing, is_number, plain_name
+from .decode import decode
+from .layout import Layout, find_layout
+from .numbers import column_numbers, order_doubt, sentinel_doubt
+from .rows import (
+    MAX_FILE_BYTES,
+    SINGLE,
+    WHITESPACE,
+    likely_delimiters,
+    split_lines,
+    text_rows,
+    workbook_sheets,
+)
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_DELIMITERS = {
+    "tab": "\t",
+    "\\t": "\t",
+    "space": WHITESPACE,
+    "whitespace": WHITESPACE,
+    "none": SINGLE,
+}
+_TIME_NAME = re.compile(r"year|yr|date|time|period|t|jahr|datum|zeit|année|año|decimal date")
+_TRIAL_LINES = 2000
+
+
+def read_table(
+    file: str | os.PathLike,
+    columns: str | Sequence[str] | None = None,
+    *,
+    na: Any = (),
+    decimal: str | None = None,
+    delimiter: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> "pd.DataFrame":
+    """Read columns of a CSV, TSV, whitespace or xlsx file, as people save them.
+
+    Titles, comments, units and footers are passed over. What is ambiguous is an error that names
+    the option to settle it. Codes such as -99.99 and dates out of order draw a warning.
+
+    Parameters
+    ----------
+    file : path
+        Or "-" for standard input. At most 256 MiB.
+    columns : str or sequence of str, optional
+        Names, in any letter case, or positions from 1. By default, the only column of numbers that
+        is not a time.
+    na : value or sequence
+        Further marks of a missing value.
+    decimal : {".", ","}, optional
+    delimiter : str, optional
+        One character, "tab", "space" or "none".
+    encoding, sheet : str, optional
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns under the names asked for, indexed by line. Missing numbers are NaN, and a
+        column of text stays text. ``attrs["source"]`` says what was read.
+
+    Examples
+    --------
+    >>> import jaxel, pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     file = pathlib.Path(folder, "prices.csv")
+    ...     _ = file.write_text("Prices\\nYear;Price\\n2001;1.250,5\\n2002;1.310,0\\n")
+    ...     jaxel.read_table(file, "price")["price"].tolist()
+    [1250.5, 1310.0]
+    """
+    import pandas as pd
+
+    wanted = [] if columns is None else [str(name) for name in several("columns", columns)]
+    na = [str(word).strip() for word in np.atleast_1d(np.asarray(na, object))]
+    if decimal is not None:
+        one_of("decimal", decimal, [".", ","])
+    content = _content(file)
+    if content.startswith(b"PK\x03\x04"):
+        layout, source = _from_workbook(content, wanted, sheet)
+        delimiter = ""
+    elif sheet is not None:
+        raise ValueError("--sheet is for xlsx workbooks, and this file is not one")
+    else:
+        text, source = decode(content, encoding, wanted)
+        layout, delimiter = _from_text(text, wanted, delimiter)
+
+    time = _time_column(layout)
+    positions = {name: _position(layout, name) for name in wanted} or _only_series(layout, time)
+    data: dict[str, Any] = {}
+    doubts = [*layout.notes, None if time is None else order_doubt(layout, time)]
+    for name, column in positions.items():
+        cells = layout.cells(column)
+        if layout.kinds[column] == "number" or (
+            layout.kinds[column] == "text" and any(map(is_number, cells))
+        ):
+            data[name] = column_numbers(layout, column, delimiter, decimal, na)
+            doubts.append(sentinel_doubt(layout.names[column], data[name]))
+            if "-" in cells and "-" not in na:
+                doubts.append(
+                    f"'-' in column {layout.names[column]!r} is read as missing; some agencies "
+                    "mean 0 by it, and then you must replace it"
+                )
+        else:
+            data[name] = [None if is_missing(cell) or cell in na else cell for cell in cells]
+    for doubt in filter(None, doubts):
+        warnings.warn(doubt, JaxelWarning, stacklevel=2)
+
+    table = pd.DataFrame(data, pd.Index([row.line for row in layout.body], name="line"))
+    table.attrs["source"] = (
+        f"{', '.join(repr(layout.names[j]) for j in positions.values())} ({source})"
+    )
+    if time is not None:  # so that a message can name a row by its date
+        table.attrs["times"] = _Times(layout.cells(time))
+    return table
+
+
+class _Times(tuple):
+    """pandas copies ``attrs`` deeply at every step, which a million dates cannot afford."""
+
+    def __deepcopy__(self, memo: Any) -> "_Times":
+        return self
+
+
+def _content(file: str | os.PathLike) -> bytes:
+    try:
+        if file == "-":
+            content = sys.stdin.buffer.read(MAX_FILE_BYTES + 1)
+        else:
+            with open(os.fspath(file), "rb") as stream:
+                content = stream.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise ValueError(f"cannot read {file}: {error.strerror}; check the path") from None
+    if len(content) > MAX_FILE_BYTES:
+        raise ValueError(
+            f"the file is over the limit of {MAX_FILE_BYTES >> 20} MiB; keep only the columns in "
+            "use"
+        )
+    if not content.strip():
+        raise ValueError("the file is empty")
+    return content
+
+
+def _has(layout: Layout, wanted: list[str]) -> bool:
+    names = {plain_name(name) for name in layout.names}
+    return all(plain_name(name) in names or name.isdigit() for name in wanted)
+
+
+def _from_workbook(content: bytes, wanted: list[str], sheet: str | None) -> tuple[Layout, str]:
+    sheets = dict(workbook_sheets(content))
+    titles = [title for title in sheets if sheet is None or plain_name(title) == plain_name(sheet)]
+    if not titles:
+        raise ValueError(f"no sheet {sheet!r}; the sheets are: {', '.join(sheets)}")
+    layouts = {title: layout for title in titles if (layout := find_layout(sheets[title], wanted))}
+    layouts = {
+        title: layout for title, layout in layouts.items() if len(layout.body) > 2
+    } or layouts
+    layouts = {
+        title: layout for title, layout in layouts.items() if _has(layout, wanted)
+    } or layouts
+    if not layouts:
+        raise ValueError(f"found no column of numbers in the sheet(s) {', '.join(titles)}")
+    if len(layouts) > 1:
+        found = "; ".join(
+            f"{title} ({', '.join(layout.names)})" for title, layout in layouts.items()
+        )
+        raise ValueError(f"several sheets hold data: {found}. Choose one with --sheet")
+    title, layout = layouts.popitem()
+    return layout, f"sheet {title!r}"
+
+
+def _from_text(text: str, wanted: list[str], delimiter: str | None) -> tuple[Layout, str]:
+    lines, declared = split_lines(text)
+    delimiter = _DELIMITERS.get(delimiter or "", delimiter) or declared
+    if delimiter is None:
+        delimiter = _best_delimiter(lines[:_TRIAL_LINES], wanted)
+    elif len(delimiter) != 1:
+        raise ValueError(
+            f"the delimiter must be one character, tab, space or none; got {delimiter!r}"
+        )
+    if (layout := find_layout(text_rows(lines, delimiter), wanted)) is None:
+        raise ValueError("found no column of numbers in the file; if there is one, set --delimiter")
+    width = len(layout.names)
+    for row in layout.body:
+        if any(row.cells[width:]) or (delimiter == WHITESPACE and len(row.cells) < width):
+            raise ValueError(
+                f"line {row.line} has {len(row.cells)} cells and the table has {width} columns; "
+                "correct the line, or set --delimiter"
+            )
+    return layout, delimiter
+
+
+def _best_delimiter(lines: list[str], wanted: list[str]) -> str:
+    trials = {
+        mark: layout
+        for mark in likely_delimiters(lines)
+        if (layout := find_layout(text_rows(lines, mark), wanted))
+    }
+    scores = {
+        mark: (layout.tidiness[0], _has(layout, wanted), layout.tidiness[1])
+        for mark, layout in trials.items()
+    }
+    best = max(scores, key=scores.__getitem__, default=",")
+    if best == "," and "," in scores and scores.get(SINGLE) == scores[","]:
+        row = trials[SINGLE].body[0]
+        raise ValueError(
+            f"line {row.line}: {row.cells[0]!r} could be one number or several; pass --delimiter "
+            "none "
+            "for one, or --delimiter , for several"
+        )
+    return best
+
+
+def _time_column(layout: Layout) -> int | None:
+    dated = [j for j, kind in enumerate(layout.kinds) if kind == "date"]
+    named = [
+        j
+        for j, name in enumerate(layout.names)
+        if _TIME_NAME.fullmatch(plain_name(name)) and layout.kinds[j] == "number"
+    ]
+    return next(iter(dated + named), None)
+
+
+def _position(layout: Layout, name: str) -> int:
+    for same in (str.strip, plain_name):
+        matches = [j for j, other in enumerate(layout.names) if same(other) == same(name)]
+        if len(matches) == 1:
+            return matches[0]
+        if matches:
+            places = " and ".join(str(j + 1) for j in matches)
+            raise ValueError(
+                f"columns {places} are all named {name!r}; give the position in place of the name"
+            )
+    if name.isdecimal() and 1 <= int(name) <= len(layout.names):
+        return int(name) - 1
+    raise ValueError(f"no column {name!r}; the columns are: {', '.join(layout.names)}")
+
+
+def _only_series(layout: Layout, time: int | None) -> dict[str, int]:
+    numeric = [j for j, kind in enumerate(layout.kinds) if kind == "number"]
+    if len(series := [j for j in numeric if j != time] or numeric) > 1:
+        raise ValueError(
+            f"choose a column with --column: {', '.join(layout.names[j] for j in series)}"
+        )
+    return {layout.names[series[0]]: series[0]}

@@ -1,0 +1,181 @@
+"""The paper's study of hemispheric temperatures."""
+
+import os
+import re
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import jaxel
+
+_PENALTIES = (0.05, 0.1, 0.2, 1.0, 2.0)
+_METHODS = [
+    *(
+        method
+        for size in (4, 8)
+        for method in (
+            *(jaxel.PBEL(block_size=size, c=c) for c in _PENALTIES),
+            jaxel.BEL(block_size=size),
+        )
+    ),
+    *(jaxel.PEBEL(c=c) for c in _PENALTIES),
+    jaxel.EBEL(),
+]
+DATA_REMARK = (
+    "The paper used HadCRUT3v, which is no longer to be had, so results on a later release "
+    "differ from its own."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class TemperatureStudy:
+    """The result of `temperature_study`.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        For each hemisphere and method: the slope, its 95% fixed-b interval, and the coverage under
+        non-overlapping block bootstraps with blocks of 4 and of 8.
+    seasons : pandas.DataFrame
+        hemisphere, year, JJA, DJF, and the moment at the estimate.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from jaxel.reproduce import TemperatureStudy
+    >>> seasons = pd.DataFrame({"hemisphere": "north", "year": [1850, 1851], "moment": [0.1, -0.1]})
+    >>> TemperatureStudy(pd.DataFrame(), seasons).plot().axes[0].get_title()
+    'north'
+    """
+
+    table: pd.DataFrame
+    seasons: pd.DataFrame
+
+    def plot(self) -> Any:
+        """Draw the moments at the estimate against the year; return the figure."""
+        from matplotlib.figure import Figure
+
+        figure = Figure(figsize=(7, 5), layout="constrained")
+        groups = self.seasons.groupby("hemisphere")
+        for ax, (name, part) in zip(
+            figure.subplots(len(groups), squeeze=False)[:, 0], groups, strict=True
+        ):
+            ax.plot(part.year, part.moment)
+            ax.axhline(0, color="black", linewidth=0.5)
+            ax.set(title=name, xlabel="year", ylabel="JJA × residual")
+        return figure
+
+
+def seasons_of(file: str | os.PathLike, first: int = 1850, last: int = 2009) -> pd.DataFrame:
+    """June to August, and the December to February that follows, for each year."""
+    frame = jaxel.read_table(file, ["1", "2"])
+    months: dict[int, float] = {}
+    for line, time, anomaly in frame.itertuples():
+        # The Met Office writes 1850-01; a re-export has 1850.01.
+        match = re.fullmatch(
+            r"(\d{4})[-./](0[1-9]|1[0-2])(-\d\d)?",
+            time if isinstance(time, str) else f"{time:.6f}".removesuffix("0000"),
+        )
+        if not match or isinstance(anomaly, str):
+            raise ValueError(
+                f"{file}, line {line}: expected a month such as 1850-01 and an anomaly, got "
+                f"{time}, {anomaly}"
+            )
+        if (month := 12 * int(match[1]) + int(match[2]) - 1) in months:
+            raise ValueError(f"{file}, line {line}: the month {time} appears twice")
+        months[month] = anomaly
+    years = np.arange(first, last + 1)
+    seasons = {"year": years}
+    for name, start in (("JJA", 5), ("DJF", 11)):
+        wanted = 12 * years[:, None] + start + np.arange(3)
+        values = pd.Series(months).reindex(wanted.ravel())
+        if values.isna().any():
+            year, month = divmod(values.index[values.isna()][0], 12)
+            raise ValueError(f"{file} has no value for {year}-{month + 1:02}, which {name} needs")
+        seasons[name] = values.to_numpy().reshape(-1, 3).mean(axis=1)
+    return pd.DataFrame(seasons)
+
+
+def temperature_study(
+    north: str | os.PathLike,
+    south: str | os.PathLike,
+    *,
+    years: tuple[int, int] = (1850, 2009),
+    replications: int = 1000,
+    seed: int = 0,
+    **options: Any,
+) -> TemperatureStudy:
+    """Regress winter on summer temperature anomalies, without an intercept, by every method.
+
+    The paper used HadCRUT3v, which is no longer to be had; later releases give other numbers.
+
+    Parameters
+    ----------
+    north, south : path
+        Monthly HadCRUT series, with the month (1850-01 or 1850.01) and then the anomaly.
+    years : (int, int)
+        The first and the last summer.
+    replications, seed, **options
+        For the bootstrap, as in `jaxel.coverage`.
+
+    Returns
+    -------
+    TemperatureStudy
+
+    Examples
+    --------
+    >>> from jaxel.reproduce import temperature_study
+    >>> try:
+    ...     temperature_study("north.csv", "south.csv")
+    ... except ValueError as error:  # the data do not come with jaxel
+    ...     print(error)
+    cannot read north.csv: No such file or directory; check the path
+    """
+    both = {"north": seasons_of(north, *years), "south": seasons_of(south, *years)}
+    model, tables = jaxel.models.Regression(intercept=False), []
+    for hemisphere, seasons in both.items():
+        data = seasons[["DJF", "JJA"]]
+        table = pd.DataFrame([_interval(data, model, method) for method in _METHODS])
+        seasons["moment"] = data.JJA * (data.DJF - table.estimate[0] * data.JJA)
+        folder = options.get("checkpoint")
+        run = {**options, "checkpoint": folder and Path(folder) / hemisphere}
+        bootstraps = [jaxel.processes.BlockBootstrap(data, size) for size in (4, 8)]
+        found = jaxel.coverage(
+            _METHODS,
+            bootstraps,
+            len(data),
+            model=model,
+            width=False,
+            replications=replications,
+            seed=seed,
+            **run,
+        )
+        for size, (_, part) in zip((4, 8), found.groupby("process", sort=False), strict=True):
+            for name in ("coverage", "stderr", "bound", "failures"):
+                table[f"{name}_{size}"] = part[name].to_numpy()
+        settings = found[["method", "block_size", "c"]][: len(table)].assign(hemisphere=hemisphere)
+        tables.append(pd.concat([settings, table], axis=1))
+    stacked = pd.concat(
+        [seasons.assign(hemisphere=name) for name, seasons in both.items()], ignore_index=True
+    )
+    return TemperatureStudy(pd.concat(tables, ignore_index=True), stacked)
+
+
+def _interval(
+    data: pd.DataFrame, model: jaxel.models.Model, method: jaxel.Method
+) -> dict[str, Any]:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", jaxel.JaxelWarning)  # they go into the table
+        fit = jaxel.fit(data, model, method=method, calibration="fixed-b")
+        interval = fit.confidence_interval(0.95)
+    note = "; ".join(dict.fromkeys(str(warning.message) for warning in caught))
+    return {
+        "estimate": fit.estimate[0],
+        "low": interval.low[0],
+        "high": interval.high[0],
+        "note": note,
+    }
