@@ -11,5 +11,13 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
-    """Keep the tests out of the user's cache folder."""
-    os.environ["JAXEL_CACHE_DIR"] = str(tmp_path_factory.mktemp("cache"))
+    """Keep out of the user's cache folder, and share compiled code between the run's processes."""
+    base = tmp_path_factory.getbasetemp()
+    shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    os.environ["JAXEL_CACHE_DIR"] = str(base / "cache")
+    for name, value in [
+        ("jax_compilation_cache_dir", str(shared / "compiled")),
+        ("jax_persistent_cache_min_compile_time_secs", 0.1),
+    ]:
+        os.environ[name.upper()] = str(value)
+        jax.config.update(name, value)

@@ -9,8 +9,9 @@ from typer import Argument, Option
 from .._checks import probability
 from .._files.reader import read_table
 from .._inference.data import formula_variables
-from .._inference.fit import DEFAULT_CALIBRATION, DEFAULT_METHOD
+from .._inference.fit import DEFAULT_C, DEFAULT_CALIBRATION, default_block_size
 from .._inference.fit import fit as run_fit
+from .._methods.base import Method
 from . import arguments as a
 from .running import Destination, say
 
@@ -23,9 +24,11 @@ def fit(
         list[str] | None, Option(help="A name or position; repeat it for several means.")
     ] = None,
     formula: Annotated[str | None, Option(help='"y ~ x", or "y ~ x | z" with instruments.')] = None,
-    method: Annotated[str | None, Option(help=f"By default {DEFAULT_METHOD}.")] = None,
-    b: Annotated[str | None, Option("--b", help="Block fraction, or auto.")] = None,
-    c: Annotated[str | None, Option("--c", help="Penalty, or auto.")] = None,
+    method: Annotated[str, Option(help=f"One of {', '.join(a.METHODS)}.")] = "pbel",
+    b: Annotated[str | None, Option("--b", help="Block fraction or auto; by default 1/√n.")] = None,
+    c: Annotated[
+        str | None, Option("--c", help=f"Penalty or auto; for PBEL {DEFAULT_C} by default.")
+    ] = None,
     block_size: a.BlockSize = None,
     kernel: a.Kernel = None,
     bandwidth: a.Bandwidth = None,
@@ -63,14 +66,7 @@ def fit(
         "bandwidth": bandwidth,
         "weight": weight,
     }
-    chosen = None
-    if method or any(settings.values()):
-        method = method or "pbel"
-        if method.lower() in ("bel", "pbel") and not (b or block_size):
-            settings["b"] = str(DEFAULT_METHOD.b)
-        chosen, *others = a.methods_from(method, **settings)
-        if others:
-            raise ValueError("fit takes one method, and one value for each of its options")
+    _method(method, settings, 1)  # refuse bad options before reading a large file
 
     wanted = formula_variables(formula) if formula else column
     frame = read_table(
@@ -91,7 +87,7 @@ def fit(
     fitted = run_fit(
         frame,
         formula,
-        method=chosen,
+        method=_method(method, settings, len(frame.dropna())),
         calibration=calibration,
         level=level,
         missing=missing,
@@ -107,6 +103,17 @@ def fit(
     }
     table = summary.table.assign(**facts, note="; ".join(summary.notes))
     destination.write(table, fitted.plot, text=f"{summary}\n", digits=12)
+
+
+def _method(name: str, settings: dict[str, str | None], n: int) -> Method:
+    if name.lower() in ("bel", "pbel") and not (settings["b"] or settings["block_size"]):
+        settings = {**settings, "block_size": str(default_block_size(n))}
+    if name.lower() == "pbel" and not settings["c"]:
+        settings = {**settings, "c": str(DEFAULT_C)}
+    method, *others = a.methods_from(name, **settings)
+    if others:
+        raise ValueError("fit takes one method, and one value for each of its options")
+    return method
 
 
 def _what_was_read(frame: Any) -> str:

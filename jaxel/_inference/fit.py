@@ -21,8 +21,13 @@ from .surface import Surface
 if TYPE_CHECKING:
     import pandas as pd
 
-DEFAULT_METHOD = PBEL(b=0.1, c=0.2)  # docs/which-method.md holds the evidence
+# docs/which-method.md holds the evidence for these.
+DEFAULT_C = 0.5
 DEFAULT_CALIBRATION = "sieve"
+
+
+def default_block_size(n: int) -> int:
+    return max(round(n**0.5), 1)
 
 
 def fit(
@@ -46,7 +51,7 @@ def fit(
         By default the mean of each column. A formula ``"y ~ x"`` is a regression, and
         ``"y ~ x + w | z + w"`` lists instruments after the bar.
     method : Method, optional
-        By default ``PBEL(b=0.1, c=0.2)``. ``b`` and ``c`` may be "auto".
+        By default ``PBEL(block_size=round(n**0.5), c=0.5)``. ``b`` and ``c`` may be "auto".
     calibration : {"sieve", "fixed-b", "chi2"}
         Simulate the statistic under a VAR fitted to the moments, or use its limit law, or χ².
     level : float
@@ -76,7 +81,7 @@ def fit(
             raise ValueError(no_chi2_limit(method))
     sample = dataset(data, model, missing)
     if method is None:
-        method = DEFAULT_METHOD._with(b=max(0.1, 1 / max(len(sample.values), 2)))
+        method = PBEL(block_size=default_block_size(len(sample.values)), c=DEFAULT_C)
     problem, persistence = prepared(sample, method)
     method, evidence = tuned(sample, method, problem, level, seed)
     analysis = Analysis(sample, Surface(sample.model, method, problem), calibration, draws, seed)
@@ -247,7 +252,7 @@ class Fit:
         >>> import jaxel
         >>> probabilities = jaxel.fit(jaxel.processes.AR(0.3).sample(200)).probabilities(0.1)
         >>> len(probabilities), float(probabilities.sum().round(6))
-        (181, 1.0)
+        (187, 1.0)
         """
         surface = self._analysis.surface
         delta = self._whole(self.estimate if theta is None else theta) - surface.problem.estimate

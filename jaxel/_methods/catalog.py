@@ -167,7 +167,7 @@ class PBEL(_Blockwise):
     """
 
     b: float | str | None = None
-    c: Any = 0.2
+    c: Any = 0.5
     _: dataclasses.KW_ONLY
     block_size: int | None = None
     kernel: str = "bartlett"
