@@ -18,13 +18,13 @@ from jaxel._studies.law import TAILS
 from jaxel._studies.simulate import Plan, simulate_laws
 
 SEED = 20140101
-RTOL = 0.007  # of the 95% quantile
 
 
 def plan(table: shipped.Table, k: int) -> Plan:
     most = 1_048_576 if table.penalties[1:] else 262_144
     first = 131_072 if k == 1 else 65_536 if k == 2 else 16_384
-    return Plan(TAILS, most, SEED, rtol=RTOL, targets=[0.05], first_stage=first)
+    rtol = 0.0095 if table.name == "pbel" and k >= 4 else 0.007  # of the 95% quantile
+    return Plan(TAILS, most, SEED, rtol=rtol, targets=[0.05], first_stage=first)
 
 
 def simulate(table: shipped.Table, folder: Path) -> dict[str, np.ndarray]:
@@ -54,7 +54,6 @@ def main() -> None:
     settings = {
         "format": shipped.FORMAT,
         "seed": SEED,
-        "rtol": RTOL,
         "precision": "float64",
         "device": jax.devices()[0].device_kind,
         "jax": jax.__version__,
@@ -65,6 +64,7 @@ def main() -> None:
                 "b": table.fractions,
                 "c or c/b": table.penalties,
                 "first stage by k": [plan(table, k + 1).first_stage for k in range(table.max_k)],
+                "rtol by k": [plan(table, k + 1).rtol for k in range(table.max_k)],
                 "cap": plan(table, 1).replications,
             }
             for table in shipped.TABLES

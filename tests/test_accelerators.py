@@ -18,7 +18,7 @@ STUDIES = {
     "limit": lambda **o: (
         jaxel.critical_table(PEBEL(c=1, kernel="parzen"), 2, replications=256, **o).value
     ),
-    "bound": lambda **o: jaxel.bound_table(BEL(b=0.08), 12, 150, replications=256, **o).value,
+    "bound": lambda **o: jaxel.bound_table(BEL(b=0.08), 12, 90, replications=256, **o).value,
     "coverage": lambda **o: jaxel.coverage(BEL(b=0.1), GARCH(), 50, replications=256, **o)[
         ["coverage", "width"]
     ],

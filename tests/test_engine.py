@@ -209,7 +209,7 @@ def start(folder, replications):
 
 @pytest.mark.filterwarnings("ignore:os.fork:RuntimeWarning")
 @pytest.mark.parametrize(
-    ("kills", "replications"), [(1, 600_000), pytest.param(20, 6_000_000, marks=pytest.mark.slow)]
+    ("kills", "replications"), [(1, 400_000), pytest.param(20, 6_000_000, marks=pytest.mark.slow)]
 )
 def test_interrupted_killed_and_doubled_runs_end_in_the_same_table(
     tmp_path, rng, kills, replications

@@ -70,9 +70,8 @@ class Checkpoint:
 
 
 def _read(path: Path, start: int, stop: int) -> Chunk | None:
-    content = io.BytesIO(path.read_bytes())
     try:
-        with np.load(content, allow_pickle=False) as stored:
+        with np.load(io.BytesIO(path.read_bytes()), allow_pickle=False) as stored:
             if stored.zip.testzip() is not None:  # a CRC for each array
                 return None
             tag, name, device, *names = (str(word) for word in stored["stamp"])

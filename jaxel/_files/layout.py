@@ -102,6 +102,8 @@ def find_layout(rows: list[Row], wanted: Sequence[str]) -> Layout | None:
 
     repeated = heading.cells if heading else None
     body = [row for row in filled[first : last + 1] if row.cells != repeated]
+    usual = Counter(len(row.cells) for row in numeric).most_common(1)[0][0]
+    kinds = kinds[: max(usual, len(repeated or ()))]  # an odd long row makes no new column
     names, headed = _names(heading, body[0], len(kinds))
     kinds += ["text"] * (len(names) - len(kinds))
     notes = []
@@ -157,6 +159,8 @@ def _names(heading: Row | None, example: Row, width: int) -> tuple[list[str], bo
 
 def _by_position(heading: Row, example: Row) -> list[str] | None:
     """Give each word of a heading to the column that it stands over."""
+    if "  " not in heading.text or "  " not in example.text:  # nothing is lined up
+        return None
     columns, names = word_spans(example.text), [""] * len(example.cells)
     for word, (start, stop) in zip(heading.cells, word_spans(heading.text), strict=True):
         under = [i for i, (left, right) in enumerate(columns) if start < right and left < stop]

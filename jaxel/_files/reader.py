@@ -209,12 +209,14 @@ def _best_delimiter(lines: list[str], wanted: list[str]) -> str:
         for mark in likely_delimiters(lines)
         if (layout := find_layout(text_rows(lines, mark), wanted))
     }
-    scores = {
-        mark: (layout.tidiness[0], _has(layout, wanted), layout.tidiness[1])
-        for mark, layout in trials.items()
-    }
+    scores = {mark: (_has(layout, wanted), *layout.tidiness) for mark, layout in trials.items()}
     best = max(scores, key=scores.__getitem__, default=",")
-    if best == "," and "," in scores and scores.get(SINGLE) == scores[","]:
+    if (
+        best == ","
+        and "," in scores
+        and scores.get(SINGLE) == scores[","]
+        and not trials[","].headed
+    ):
         row = trials[SINGLE].body[0]
         raise ValueError(
             f"line {row.line}: {row.cells[0]!r} could be one number or several; pass --delimiter "

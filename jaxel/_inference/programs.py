@@ -58,6 +58,11 @@ def centre(setup: Setup, problem: Problem, size: Array) -> Array:
 
 
 @_in_float64(static=1)
+def moments(setup: Setup, problem: Problem, delta: Array) -> Array:
+    return setup.moments(problem, delta)
+
+
+@_in_float64(static=1)
 def value(setup: Setup, problem: Problem, delta: Array, size: Array, c: Array) -> Array:
     return setup.solve(problem, delta, size, c, Effort()).value
 

@@ -1,5 +1,6 @@
 """Find the confidence set of one parameter: an interval, several, or none."""
 
+import contextlib
 import itertools
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from .surface import Surface
 
 # Distances, in standard errors, at which a set of unknown shape is probed on each side.
 _SCAN = np.concatenate([np.arange(1, 8, 0.5), np.geomspace(8, 1e3, 22), np.geomspace(2e3, FAR, 8)])
+_ANGLES = np.linspace(-np.pi / 2, np.pi / 2, 33)[1:-1]
 _CAP = 3.0  # on the root's gap, which keeps inf out of Brent's method
 
 
@@ -80,15 +82,49 @@ class _Search:
             inner, outer = outer, outer * min(max(1.1 / (1 + gap + 1e-9), 1.1 + count / 4), 16)
         return self.boundary(inner, outer)
 
+    def _probe_positions(self) -> list[float]:
+        """Steps out from the centre, and even steps in the angle through which the moments turn.
+
+        With a weak instrument the standard error is huge, and the rejected values lie in a narrow
+        stretch where the moments are smallest. Only the angles are sure to land in it.
+        """
+        surface = self._surface
+        centre, step = surface.lowest[1], surface.path([self._index])[:, 0] * self._unit
+        moments = surface.moments(centre).ravel()
+        change = surface.moments(centre + step).ravel() - moments
+        with np.errstate(all="ignore"):
+            nearest = -(moments @ change) / (change @ change)
+            scale = np.linalg.norm(moments + nearest * change) / np.linalg.norm(change)
+            turns = nearest + scale * np.tan(_ANGLES)
+        return np.unique([*-_SCAN, 0.0, *_SCAN, *turns[np.abs(turns) < FAR]]).tolist()
+
+    def _near_misses(self, positions: list[float]) -> list[float]:
+        """Where the statistic turns back just short of the critical value, look between probes."""
+        from scipy import optimize
+
+        found = []
+        for a, t, b in zip(positions, positions[1:], positions[2:], strict=False):
+            side = np.sign(self.gap(t))
+            if side * self.gap(t) < min(side * self.gap(a), side * self.gap(b), 0.3):
+                with contextlib.suppress(_FailedError):
+                    turn = optimize.minimize_scalar(
+                        lambda x, side=side: side * self.gap(x),
+                        bounds=(a, b),
+                        options={"xatol": (b - a) / 1e3},
+                    )
+                    found.append(float(turn.x))
+        return found
+
     def scan(self) -> list[float]:
         """Return every boundary that probes along the whole line reveal."""
-        probes: list[tuple[float, bool]] = []
-        skipped = []
-        for t in [*-_SCAN[::-1], 0.0, *_SCAN]:
+        positions, skipped = [], []
+        for t in self._probe_positions():
             try:
-                probes.append((t, self.gap(t) <= 0))
+                self.gap(t)
+                positions.append(t)
             except _FailedError:
                 skipped.append(t)
+        probes = [(t, self.gap(t) <= 0) for t in sorted(positions + self._near_misses(positions))]
         if not probes or any(
             probes[side][1] and abs(probes[side][0]) < FAR / 2 for side in (0, -1)
         ):

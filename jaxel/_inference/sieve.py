@@ -18,6 +18,7 @@ from .._kernels.recursion import autoregress, companion, spectral_radius
 
 _REFITS = 32
 _MAX_ORDER = 12
+_MAX_STATE = 120  # order × k, whose cube is the cost of keeping a version stationary
 
 
 class Sieve(NamedTuple):
@@ -46,7 +47,7 @@ class _Orders(NamedTuple):
 
 
 def _max_order(k: int, n: int) -> int:
-    return max(min(int((n * k) ** (1 / 3)) + 1, n // 8, _MAX_ORDER), 1)
+    return max(min(int((n * k) ** (1 / 3)) + 1, n // 8, _MAX_ORDER, _MAX_STATE // k), 1)
 
 
 def fit_sieve(moments: Array, key: Array) -> Sieve:

@@ -26,6 +26,9 @@ class Surface:
     def value(self, delta: np.ndarray) -> float:
         return float(programs.value(self.setup, self.problem, delta, self.size, self.c))
 
+    def moments(self, delta: np.ndarray) -> np.ndarray:
+        return programs.moments(self.setup, self.problem, delta)
+
     @functools.cached_property
     def lowest(self) -> tuple[float, np.ndarray]:
         """The least value over all θ, and where it is."""

@@ -63,5 +63,6 @@ def limit_grid(method: Method, k: int) -> Grid:
         return Grid(
             size * 4 ** max(math.ceil(math.log(SMALLEST_BLOCK / size / bandwidth, 4)), 0), octaves
         )
-    finest = min(method._fraction or 1.0, bandwidth) * (1 + 1e-9)
-    return Grid(next((n for n in EVEN_SIZES if n * finest >= SMALLEST_BLOCK), EVEN_SIZES[-1]))
+    b = method._fraction or 0.0
+    needed = max(SMALLEST_BLOCK / min(b or 1, bandwidth), 2 * STRIDES[-1] * (k + 1) / (1 - b))
+    return Grid(next((n for n in EVEN_SIZES if n >= needed * (1 - 1e-9)), EVEN_SIZES[-1]))
