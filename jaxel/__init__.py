@@ -12,8 +12,9 @@ from ._methods.base import Method
 from ._methods.catalog import BEL, EBEL, EL, PBEL, PEBEL, SelfNormalized
 from ._methods.statistic import Statistic, statistic
 from ._studies.bounds import Bound, bound_table, coverage_bound
-from ._studies.critical import CriticalValue, PValue, critical_table, critical_value, pvalue
+from ._studies.critical import critical_table, critical_value, pvalue
 from ._studies.largest import LargestBlock, largest_b
+from ._studies.results import CriticalValue, PValue
 
 __version__ = "0.1.0"
 

@@ -149,6 +149,8 @@ def test_shipped_tables_are_small_accurate_and_free_of_failures():
     (column,) = np.flatnonzero(stored["tails"] == 0.05)
     for table in shipped.TABLES:
         usable = stored[f"{table.name}/p_infinite"] < 0.01
+        if table.name == "pbel":  # the knots beyond c = 10 are there to support interpolation
+            usable &= np.outer(table.fractions, table.penalties) <= 10
         value, stderr = (
             stored[f"{table.name}/{name}"][usable][:, column] for name in ("value", "stderr")
         )

@@ -10,20 +10,20 @@ import numpy as np
 
 from .._checks import JaxelWarning, finite_array, fits_memory, probability, several, whole
 from .._engine.run import Options, Run, checked_options
-from .._engine.task import Outputs, Task, checked_replications, checked_seed
+from .._engine.task import Task, checked_replications, checked_seed
 from .._methods.base import Method, checked_method, is_auto
 from .._studies.cells import MAX_CELLS, Cells, grouped
 from .._studies.critical import with_numeric_settings
-from .._studies.hull import share_stderr
 from ..models import Mean, Model, Regression
 from ..models._base import checked_model
 from ..processes import BlockBootstrap, Process
 from ..processes import Regression as RegressionDesign
 from ..processes._base import checked_process
 from .calibration import ChiSquare, FixedB, checked_calibration, has_chi2_limit, no_chi2_limit
-from .experiment import COVERED, REJECTED, UNDECIDED, ExperimentKernel
+from .experiment import ExperimentKernel
 from .problem import Setup
 from .sieve import critical_rank
+from .tally import summaries
 from .tuning import PENALTY_DRAWS, candidates
 
 if TYPE_CHECKING:
@@ -142,7 +142,7 @@ def coverage(
             for column, (i, cell) in enumerate(zip(members, cells, strict=True)):
                 mine = {name: values[:, column] for name, values in outputs.items()}
                 common = {**run.record, "note": _note(cell)}
-                rows[i] = [{**row, **common} for row in _summaries(mine, hypotheses[i])]
+                rows[i] = [{**row, **common} for row in summaries(mine, hypotheses[i])]
     table = pd.DataFrame(
         [{**_columns(case), **row} for i, case in enumerate(cases) for row in rows[i]]
     )
@@ -265,52 +265,4 @@ def _columns(case: _Case) -> dict[str, Any]:
         "n": case.n,
         "level": case.level,
         "calibration": case.calibration,
-    }
-
-
-def _summaries(outputs: Outputs, hypotheses: np.ndarray) -> list[dict[str, Any]]:
-    verdicts, total = outputs["verdict"], len(outputs["verdict"])
-
-    def share(name: str, error: str, events: np.ndarray) -> dict[str, float]:
-        return {name: events.mean(), error: share_stderr(events.sum(), total)}
-
-    failed = np.any(verdicts == UNDECIDED, axis=1)
-    row = share("coverage", "stderr", verdicts[:, 0] == COVERED)
-    row |= share("bound", "bound_stderr", ~outputs["outside"] & (verdicts[:, 0] != UNDECIDED))
-    names = [
-        "width",
-        "width_stderr",
-        "width_median",
-        "width_median_stderr",
-        "unbounded",
-        "unbounded_stderr",
-    ]
-    row |= dict.fromkeys(names, np.nan)
-    if "width" in outputs:
-        widths = outputs["width"].astype(float)
-        failed |= np.isnan(widths)
-        row |= share("unbounded", "unbounded_stderr", widths == np.inf) | _widths(widths)
-    row |= {"replications": total, "failures": int(failed.sum())}
-    powers = [
-        {"alternative": theta.item() if theta.size == 1 else tuple(theta.tolist())}
-        | share("power", "power_stderr", verdicts[:, j] == REJECTED)
-        for j, theta in enumerate(hypotheses)
-    ]
-    return [row | power for power in powers[1:]] or [row]
-
-
-def _widths(widths: np.ndarray) -> dict[str, float]:
-    known = np.sort(widths[~np.isnan(widths)])
-    bounded = known[known < np.inf]
-    if len(bounded) < 2:
-        return {"width": np.inf, "width_median": np.inf} if len(known) > len(bounded) else {}
-    reach = 1 / np.sqrt(len(known))  # two standard errors of the median's rank
-    low, median, high = np.quantile(
-        known, np.clip([0.5 - reach, 0.5, 0.5 + reach], 0, 1), method="nearest"
-    )
-    return {
-        "width": bounded.mean(),
-        "width_stderr": bounded.std(ddof=1) / np.sqrt(len(bounded)),
-        "width_median": median,
-        "width_median_stderr": (high - low) / 4 if median < np.inf else np.nan,
     }

@@ -1,14 +1,11 @@
 """Critical values and p-values: from a formula, a shipped table, the cache, or simulation."""
 
-import math
-import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from .._checks import JaxelWarning, dimension, probability, real, several, whole
+from .._checks import dimension, probability, real, several, whole
 from .._engine import cache
 from .._engine.devices import Placement
 from .._engine.run import Options, checked_options
@@ -17,6 +14,7 @@ from .._methods.base import Method, checked_method
 from .._methods.catalog import BEL, EBEL, EL, PBEL, PEBEL
 from .law import TAILS, Law, tail_of
 from .quantiles import Quantiles
+from .results import CriticalValue, PValue, critical_of
 from .shipped import shipped_law
 from .simulate import MIN_REPLICATIONS, Plan, simulate_laws
 
@@ -26,83 +24,7 @@ if TYPE_CHECKING:
 _TABLE_REPLICATIONS = 50_000
 _MOST_REPLICATIONS = 4_000_000  # the default cap under rtol
 _FALLBACK = {"rtol": 0.01, "replications": 250_000}  # for a value that no table holds
-_TRUSTED_INTERPOLATION = 0.01
-
-
-@dataclass(frozen=True)
-class CriticalValue:
-    """The result of `critical_value`, on the scale of `statistic`.
-
-    Attributes
-    ----------
-    value
-        The unconditional quantile: an infinite statistic counts as a large one.
-    stderr, grid_error, interpolation_error
-        The Monte Carlo standard error, and estimates of the two systematic errors.
-    p_infinite, p_infinite_stderr
-        The probability that the statistic is infinite.
-    source
-        "exact", "shipped table", "cache" or "simulation".
-    grid, replications, failures, seed, precision, device
-        How the law was simulated.
-    note
-        Why the value is infinite or doubtful; otherwise empty.
-
-    Examples
-    --------
-    >>> import jaxel
-    >>> u = jaxel.critical_value(jaxel.BEL(b=0.4), k=2)
-    >>> u.value, u.source
-    (inf, 'shipped table')
-    """
-
-    value: float
-    stderr: float
-    grid_error: float
-    interpolation_error: float
-    p_infinite: float
-    p_infinite_stderr: float
-    source: str
-    replications: int
-    failures: int
-    note: str
-    grid: int | None = None
-    seed: int | None = None
-    precision: str | None = None
-    device: str | None = None
-
-    def __float__(self) -> float:
-        return self.value
-
-
-@dataclass(frozen=True)
-class PValue:
-    """The result of `pvalue`.
-
-    Attributes
-    ----------
-    value, stderr
-        The probability of a statistic at least as large.
-    is_upper_bound
-        True if the statistic lies beyond the law's last finite quantile, usually that of 0.001.
-    source
-        As for `CriticalValue`.
-
-    Examples
-    --------
-    >>> import jaxel
-    >>> p = jaxel.pvalue(jaxel.BEL(b=0.05), 500.0)
-    >>> round(p.value, 6), p.is_upper_bound
-    (0.001, True)
-    """
-
-    value: float
-    stderr: float
-    is_upper_bound: bool
-    source: str
-
-    def __float__(self) -> float:
-        return self.value
+_TRUSTED_ERROR = 0.01
 
 
 def critical_value(
@@ -146,13 +68,17 @@ def critical_value(
     if grid is None and isinstance(method, EL):
         return CriticalValue(chi2_quantile(k, tail), 0, 0, 0, 0, 0, "exact", 0, 0, "")
     if grid is None and replications is None and seed is None and (law := shipped_law(method, k)):
-        found = _critical(law, tail)
+        found = critical_of(law, tail)
+        # At extreme levels, or near an infinite quantile, a fresh run would do no better.
+        accuracy = rtol or (
+            _TRUSTED_ERROR if 0.05 <= tail <= 0.1 and found.p_infinite < 0.01 else np.inf
+        )
         if found.value == np.inf or (
-            found.interpolation_error <= _TRUSTED_INTERPOLATION * found.value
-            and found.stderr <= (rtol or np.inf) * found.value
+            found.interpolation_error <= _TRUSTED_ERROR * found.value
+            and found.stderr <= accuracy * found.value
         ):
             return found
-    return _critical(_cached_law(method, k, plan, options), tail, plan.rtol)
+    return critical_of(_cached_law(method, k, plan, options), tail, plan.rtol)
 
 
 def pvalue(
@@ -251,7 +177,7 @@ def critical_table(
         settings = {**shown._columns(), "block_size": getattr(method, "block_size", None)}
         divisor = 1 - (shown._fraction or 0) if isinstance(method, BEL) else np.nan
         for level in levels:
-            found = _critical(
+            found = critical_of(
                 Law(law, "simulation", {**record, "seed": seed}), tail_of(level), rtol
             )
             row = {"method": None, "k": k, **settings, "level": level, **vars(found)}
@@ -325,33 +251,3 @@ def _cached_law(method: Method, k: int, plan: Plan, options: Options) -> Law:
     fields = {name: np.asarray(value).tolist() for name, value in law._asdict().items()}
     cache.remember(settings, {"law": fields, "record": record})
     return Law(law, "simulation", record)
-
-
-def _critical(law: Law, tail: float, rtol: float | None = None) -> CriticalValue:
-    found, summary = law.quantile(tail), law.quantiles
-    notes = []
-    if found.value == np.inf:
-        notes.append(
-            f"infinite: the origin is outside the hull with probability {summary.p_infinite:.2%}, "
-            f"and the level allows {tail:.2%}; use shorter blocks or a penalised method"
-        )
-    if abs(summary.p_infinite - tail) < 3 * summary.p_infinite_stderr:
-        notes.append("P(inf) is within 3 standard errors of 1 - level, so finiteness is in doubt")
-    if summary.replications * min(tail, 1 - tail) < 10:
-        notes.append("too few replications for this level: the standard error is unreliable")
-    if rtol is not None and found.stderr > rtol * found.value:
-        notes.append(f"rtol was not reached within {summary.replications:,} replications")
-    if summary.failures:
-        effect = "and decide the value" if math.isnan(found.value) else "but cannot move the value"
-        notes.append(f"{summary.failures} replication(s) failed {effect}")
-        warnings.warn(notes[-1], JaxelWarning, stacklevel=3)
-    return CriticalValue(
-        *found,
-        summary.p_infinite,
-        summary.p_infinite_stderr,
-        law.source,
-        summary.replications,
-        summary.failures,
-        "; ".join(notes),
-        **law.record,
-    )
