@@ -38,7 +38,7 @@ def interval(method: Method, data: Any, critical: Any, model: Model | None = Non
     -------
     Array
         (low, high) of the piece around the estimate. An end that is infinite or NaN has zero
-        derivatives. An end at the hull's edge, where the statistic jumps, has NaN ones.
+        derivatives. An end at the edge of the parameter space has NaN ones.
 
     Examples
     --------

@@ -24,7 +24,7 @@ from jaxel import BEL, EBEL, PBEL, PEBEL
 from jaxel.processes import AR, ARMA, GARCH, MA, VAR, Process, Regression
 
 DOCS = Path(__file__).parents[1] / "docs"
-SEED, DRAWS = 2026, 199
+SEED = 2026
 SAMPLES = {100: 4000, 400: 2000}
 RHOS, THETAS = (-0.5, 0.2, 0.5, 0.8), (-0.5, 0.2, 0.5, 0.95)
 
@@ -107,6 +107,8 @@ def newey_west(process: Process, n: int) -> tuple[dict[str, float], np.ndarray]:
 
 def study(design: Design, n: int, folder: Path) -> pd.DataFrame:
     peer, alternative = newey_west(design.process, n)
+    # Both numbers give a test of exactly 5%. Fewer draws only add noise to the critical value.
+    draws = 199 if n == 100 or design.process.k == 1 else 39
     parts = [pd.DataFrame([{"label": "Newey-West", **peer}])]
     for calibration, named in methods(n).items():
         found = jaxel.coverage(
@@ -115,7 +117,7 @@ def study(design: Design, n: int, folder: Path) -> pd.DataFrame:
             n,
             calibration=calibration,
             alternatives=[alternative],
-            draws=DRAWS,
+            draws=draws,
             replications=SAMPLES[n],
             seed=SEED,
             checkpoint=folder / calibration,
@@ -127,7 +129,7 @@ def study(design: Design, n: int, folder: Path) -> pd.DataFrame:
         table["width_ratio"] = table.pop("width_median") / oracle
         table["width_ratio_stderr"] = table.pop("width_median_stderr") / oracle
     key = {"group": design.group, "process": repr(design.process), "k": design.process.k, "n": n}
-    settings = {"samples": SAMPLES[n], "draws": DRAWS, "seed": SEED}
+    settings = {"samples": SAMPLES[n], "draws": draws, "seed": SEED}
     return pd.concat([pd.DataFrame(key, table.index), table.assign(**settings)], axis=1)
 
 

@@ -157,18 +157,12 @@ def test_a_failed_optimiser_is_never_an_endpoint(monkeypatch):
     assert interval.status == ("failed", "failed") and np.isnan([interval.low, interval.high]).all()
 
 
-def test_an_end_at_the_edge_of_the_hull_is_flagged():
-    series = AR(0.0).sample(N)[:, 0]
-    with pytest.warns(JaxelWarning) as caught:
-        interval = jaxel.fit(series, method=EBEL(), calibration="fixed-b").confidence_interval(
-            0.999
-        )
-    messages = " ".join(str(warning.message) for warning in caught)
-    assert "PEBEL" in messages and "jumps" in messages
-    means = series.cumsum() / np.arange(1, N + 1)
-    np.testing.assert_allclose(
-        [interval.low[0], interval.high[0]], [means.min(), means.max()], rtol=1e-7
-    )
+def test_an_end_at_the_edge_of_the_parameter_space_is_flagged():
+    series = AR(0.3).sample(N)
+    model = models.Moments(lambda z, theta: z - jnp.sqrt(theta), start=0.01)
+    with pytest.warns(JaxelWarning, match="jumps"):
+        found = ends(jaxel.fit(series - series.mean() + 0.05, model, **OWEN))
+    assert found[0, 0] == pytest.approx(0, abs=1e-9)
 
 
 def test_the_hull_warning_names_the_penalised_method():

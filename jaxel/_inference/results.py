@@ -29,7 +29,7 @@ class HypothesisTest:
     --------
     >>> import jaxel
     >>> jaxel.fit(jaxel.processes.AR(0.3).sample(200)).test(0).hypothesis
-    'x = 0'
+    'x1 = 0'
     """
 
     statistic: float

@@ -67,7 +67,7 @@ class _Search:
         if abs(self.gap(t)) > 4e-7:
             self.notes.append(
                 f"at {self.theta(t):.6g} the statistic jumps past the critical value, as it can at "
-                "the edge of the hull or of the parameter space"
+                "the edge of the parameter space"
             )
         return float(t)
 

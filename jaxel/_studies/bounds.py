@@ -138,7 +138,7 @@ def bound_table(
     --------
     >>> import jaxel
     >>> jaxel.bound_table(jaxel.EBEL(), k=[1, 2], n=50).value.round(3).tolist()
-    [0.841, 0.523]
+    [0.841, 0.532]
     """
     import pandas as pd
 
