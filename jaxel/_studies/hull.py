@@ -11,11 +11,13 @@ from .._checks import fits_memory
 from .._engine.run import Options, Run
 from .._engine.task import Draw, Task
 from .._kernels.dual import solve
-from .._kernels.status import FAILED
+from .._kernels.status import CONVERGED, FAILED
 from .._methods.base import Method
 from .._methods.family import Path, Rule
 from ..processes._base import Process, Sampler
 from .cells import MAX_CELLS, Cells, effort_of, grouped
+
+_THINNING, _THINNED = 8, 256  # try every 8th point first, if that leaves this many
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,17 @@ class HullKernel:
 
         def status(cell: dict[str, Array]) -> Array:
             cloud = self.rule(path, cell["size"])
-            return solve(cloud.points, cloud.weights, None, effort_of(draw, "hull")).status
+            effort = effort_of(draw, "hull")
+            if cloud.points.shape[1] < _THINNED * _THINNING or draw.last_resort:
+                return solve(cloud.points, cloud.weights, None, effort).status
+            # If some of the points surround the origin, all do; the quick phase proves full rank.
+            mass = cloud.mass()[::_THINNING]
+            some = solve(cloud.points[:, ::_THINNING], mass / jnp.sum(mass), None, effort)
+            inside = some.status == CONVERGED
+            effort = effort._replace(steps=jnp.where(inside, 0, effort.steps))
+            return jnp.where(
+                inside, CONVERGED, solve(cloud.points, cloud.weights, None, effort).status
+            )
 
         statuses = cells.map(status)
         return {"status": statuses.astype(jnp.int8)}, jnp.all(statuses < FAILED)
