@@ -142,6 +142,11 @@ def test_a_lookup_compiles_nothing_and_inverts_its_pvalue(compilations):
     assert not compilations
 
 
+def test_a_pvalue_is_never_zero():
+    found = jaxel.pvalue(BEL(b=0.05), np.inf)
+    assert (found.value, found.is_upper_bound) == (pytest.approx(0.001), True)
+
+
 def test_shipped_tables_are_small_accurate_and_free_of_failures():
     stored = shipped.stored()
     assert (Path(jaxel.__file__).parent / "_data" / shipped.FILE).stat().st_size < 2e6

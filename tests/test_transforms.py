@@ -76,3 +76,12 @@ def test_float32_stays_float32_under_strict_promotion(x64, rng):
         found = jaxel.statistic(method, jnp.asarray(batch, jnp.float32))
     assert found.value.dtype == found.shift.dtype == jnp.float32
     np.testing.assert_allclose(found.value, jaxel.statistic(method, batch).value, rtol=1e-4)
+
+
+def test_numpy_data_is_computed_in_float64_inside_a_callers_jit():
+    def value():
+        return jaxel.statistic(EL(), jaxel.processes.AR(0.3).sample(12)).value
+
+    inside = []
+    jax.jit(lambda: inside.append(value()))()
+    assert inside == [value()]

@@ -70,7 +70,8 @@ def read_table(
     Returns
     -------
     pandas.DataFrame
-        The columns under the names asked for, indexed by line. Missing numbers are NaN, and a
+        The columns under the names asked for (a position takes its heading), indexed
+        by line. Missing numbers are NaN, and a
         column of text stays text. ``attrs["source"]`` says what was read.
 
     Examples
@@ -104,6 +105,8 @@ def read_table(
     doubts = [*layout.notes, None if time is None else order_doubt(layout, time)]
     for name, column in positions.items():
         cells = layout.cells(column)
+        if name == str(column + 1) and layout.names.count(layout.names[column]) == 1:
+            name = layout.names[column]
         if layout.kinds[column] == "number" or (
             layout.kinds[column] == "text" and any(map(is_number, cells))
         ):

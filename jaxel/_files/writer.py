@@ -45,7 +45,7 @@ def _text(table: "pd.DataFrame", digits: int) -> str:
         numbers = {note: f"[{i}]" for i, note in enumerate(filter(None, cells.note.unique()), 1)}
         below = [f"{mark} {note}" for note, mark in numbers.items()]
         cells["note"] = [numbers.get(note, "") for note in cells.note]
-    kept = ("method", "k", "value", "coverage", "stderr", "note")
+    kept = ("method", "k", "b", "c", "n", "value", "coverage", "stderr", "bound", "width", "note")
     shared = [name for name in cells if name not in kept and cells[name].nunique() == 1]
     if len(cells.columns) > 8 and shared:
         below.insert(0, "; ".join(f"{name} = {cells[name].iloc[0]}" for name in shared))

@@ -172,7 +172,8 @@ def _in_pieces(method: Method, original: np.ndarray, shape: tuple, psi: Any) -> 
         found = compiled(np.float64(method._c), moments[rows], None if psi is None else psi[rows])
         return jax.tree.map(np.asarray, found)
 
-    with jax.enable_x64(True), jax.default_device(device):
+    # The first context lets NumPy data be computed at once, even inside a caller's jit.
+    with jax.core.eval_context(), jax.enable_x64(True), jax.default_device(device):
         pieces = []
         for start in range(0, count, size):
             full = start + size <= count

@@ -97,7 +97,8 @@ def pvalue(
     ----------
     method : Method
     statistic : float
-        On the scale of `statistic`; inf gives the probability of falling outside the hull.
+        On the scale of `statistic`; inf gives the probability of falling outside the hull, if
+        that is at least 0.001.
     k, grid, replications, seed, **options
         As for `critical_value`.
 

@@ -70,7 +70,7 @@ class Law:
     def tail(self, statistic: float) -> Tail:
         """The probability of a statistic at least this large."""
         law = self.quantiles
-        if statistic == np.inf:
+        if statistic == np.inf and law.p_infinite >= law.tails[-1]:
             return Tail(law.p_infinite, law.p_infinite_stderr)
         known = np.isfinite(law.value)
         if law.failures and np.isnan(law.value).any():

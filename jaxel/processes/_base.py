@@ -57,7 +57,7 @@ class Process:
             dtype = jnp.zeros(()).dtype
             parameters = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), self._parameters)
             return self._sampler(parameters, seed, n, dtype, dtype.name)
-        with jax.enable_x64(True):
+        with jax.core.eval_context(), jax.enable_x64(True):
             key = jax.random.key(checked_seed(seed), impl="threefry2x32")
             return np.array(_draw(self._sampler, self._parameters, key, n))
 
