@@ -55,7 +55,8 @@ def run_r(program: str, data: Any = None) -> list[float]:
         if data is not None:
             data.tofile(os.path.join(folder, "input"))
         prelude = """suppressMessages(library(gmm))
-        solver <- function(x) getLamb(x, type = "EL", method = "Wu")$lambda
+        # gmm's multiplier has the other sign.
+        solver <- function(x) -getLamb(x, type = "EL", method = "Wu")$lambda
         options(digits = 15)"""
         done = subprocess.run(
             ["Rscript", "-"],
