@@ -42,7 +42,7 @@ def fit(
     delimiter: Annotated[str | None, Option(help="One character, tab, space or none.")] = None,
     encoding: str | None = None,
     sheet: str | None = None,
-    draws: Annotated[int, Option("--draws", "--replications", help="Sieve draws.")] = 999,
+    draws: Annotated[int, Option("--draws", "--replications", help="Sieve draws.")] = 499,
     seed: a.Seed = 0,
     format: a.Format = None,
     output: a.Output = None,

@@ -38,7 +38,7 @@ def fit(
     calibration: str = DEFAULT_CALIBRATION,
     level: float = 0.95,
     missing: str = "raise",
-    draws: int = 999,
+    draws: int = 499,
     seed: int = 0,
 ) -> "Fit":
     """Estimate a model on a time series, ready for tests and confidence sets.
@@ -145,7 +145,7 @@ class Fit:
         >>> import jaxel
         >>> fit = jaxel.fit(jaxel.processes.AR(0.3, k=2).sample(200))
         >>> fit.test([5, 5]).pvalue, fit.test({"x2": 0}).dimension
-        (0.001, 1)
+        (0.002, 1)
         """
         fixed, values = self._hypothesis(theta)
         statistic = self._analysis.statistic(fixed, values)
@@ -283,7 +283,7 @@ class Fit:
         --------
         >>> import jaxel
         >>> jaxel.fit(jaxel.processes.AR(0.3).sample(200)).summary().facts["Calibration"]
-        'sieve (999 draws, seed 0)'
+        'sieve (499 draws, seed 0)'
         """
         import pandas as pd
 
