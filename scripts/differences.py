@@ -1,10 +1,7 @@
 """The evidence behind docs/differences.md."""
 
-import numpy as np
-
 import jaxel
 from jaxel import BEL, PBEL, PEBEL, SelfNormalized
-from jaxel.processes import AR
 
 
 def show(label: str, found: jaxel.Bound | jaxel.CriticalValue, factor: float = 1) -> None:
@@ -36,23 +33,12 @@ def blocks() -> None:
     for n in (50, 49):
         bound = jaxel.coverage_bound(BEL(block_size=25), n=n, replications=400_000)
         show(f"BEL's bound with {n - 24} blocks of 25 (printed 73.61)", bound, 100)
+        bound = jaxel.coverage_bound(BEL(block_size=25), 2, n, replications=400_000)
+        show("  for k = 2 (printed 37.22)", bound, 100)
     show("BEL's limiting bound at b = 1/2 (printed 81.70)", jaxel.coverage_bound(BEL(b=0.5)), 100)
-
-
-def choice_of_c() -> None:
-    for rho, printed in ((0.5, 98), (0.8, 90)):
-        row = jaxel.coverage(PEBEL(c="auto"), AR(rho, 5), 100, replications=1000).iloc[0]
-        z = (row.coverage - printed / 100) / np.sqrt(
-            row.coverage * (1 - row.coverage) * (1 / 100 + 1 / 1000)
-        )
-        print(
-            f"c = auto, rho = {rho} (printed {printed}%): {row.coverage:.1%} ± {row.stderr:.1%}, "
-            f"z = {z:.1f}"
-        )
 
 
 if __name__ == "__main__":
     scales()
     ceiling()
     blocks()
-    choice_of_c()

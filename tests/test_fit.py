@@ -282,4 +282,18 @@ def test_profile_and_over_identification_tests_hold_their_level(rng, method):
     sizes = np.mean(np.array(pvalues) <= 0.05, axis=0)
     print(method, sizes)
     assert not np.isnan(pvalues).any()
-    np.testing.assert_array_less(np.abs(sizes - 0.05), 3.3 * np.sqrt(0.05 * 0.95 / count))
+    expected = np.full(len(sizes), 0.05)
+    if isinstance(method, EBEL):
+        # Its hull misses the origin 2.5% of the time at this n, and 12% in two dimensions, so it
+        # cannot have the limit's size. It has that of n plain normals in the reduced dimension.
+        dimensions = [test.dimension for test in tests]
+        criticals = [jaxel.critical_value(method, k).value for k in dimensions]
+        expected = np.array(
+            [
+                jaxel.pvalue(method, u, k, grid=n, replications=10_000).value
+                for u, k in zip(criticals, dimensions, strict=True)
+            ]
+        )
+    np.testing.assert_array_less(
+        np.abs(sizes - expected), 3.3 * np.sqrt(expected * (1 - expected) / count)
+    )
