@@ -17,28 +17,43 @@ GROUPS = 64  # independent randomisations; replication i belongs to group i mod 
 ROUGHNESS = 0.461  # from scripts/roughness.py
 _COSINES = 8
 _SOBOL_BITS = 16
+_TILT, _SPREAD = 0.6, 0.9  # near the best for tail probabilities from 0.1 to 0.005
 
 
 class Brownian(NamedTuple):
     values: Array  # (k, points)
     weight: Array  # the likelihood ratio of the importance sampling
+    uniform: Array  # independent of the path
 
 
 def brownian(draw: Draw, grid: Grid, k: int) -> Brownian:
-    """Draw a path whose leading cosine coefficients are Sobol points, with W(1) overdispersed."""
-    # Drawn in float32 whatever the precision, so both precisions see the same paths.
-    noise = jax.random.normal(draw.key, (k, grid.count + _COSINES), jnp.float32).astype(draw.dtype)
-    noise, jitter = noise[:, : grid.count], noise[:, grid.count :]
-    steps = np.diff(grid.times, prepend=0)
-    basis = jnp.asarray(_cosines(grid), draw.dtype)
-    leading = _sobol_normals(draw, jitter.T)[: len(basis)].T
+    """Draw a path, up to a rotation, whose leading cosine coefficients are Sobol points.
 
-    spread = math.sqrt(1 + 2 / math.sqrt(k))
-    weight = jnp.exp(k * math.log(spread) - (spread**2 - 1) * jnp.sum(leading[:, 0] ** 2) / 2)
-    leading *= jnp.asarray(np.where(np.arange(len(basis)) == 0, spread, 1), draw.dtype)[None]
+    No statistic changes under a rotation, so W(1) is put on the first axis. Its length, which
+    matters most, is then a single stratified coordinate.
+    """
+    # Drawn in float32 whatever the precision, so both precisions see the same paths. And drawn in
+    # one call, as each takes a quarter of a second to compile.
+    noise = jax.random.normal(draw.key, (k, grid.count + _COSINES + 1), jnp.float32)
+    spare, jitter, noise = jnp.split(noise.astype(draw.dtype), [1, 1 + _COSINES], axis=1)
+    basis = jnp.asarray(_cosines(grid), draw.dtype)
+    leading = _sobol_normals(draw, jitter)[:, : len(basis)]
+    length, weight = _tilted_length(leading[0, 0], k)
+    end = length * jnp.eye(k, 1, dtype=draw.dtype)
+    leading = jnp.concatenate([end, leading[:, 1:]], axis=1)
+
     noise += matmul(leading - matmul(noise, basis.T), basis)
-    increments = noise * jnp.asarray(np.sqrt(steps), draw.dtype)[None]
-    return Brownian(jnp.cumsum(increments, axis=1), weight)
+    increments = noise * jnp.asarray(np.sqrt(np.diff(grid.times, prepend=0)), draw.dtype)[None]
+    return Brownian(jnp.cumsum(increments, axis=1), weight, jax.scipy.special.ndtr(spare[0, 0]))
+
+
+def _tilted_length(normal: Array, k: int) -> tuple[Array, Array]:
+    """A folded normal that favours the upper tail of χ_k, and their ratio up to a constant."""
+    centre = math.sqrt(k) + _TILT
+    length = jnp.abs(centre + _SPREAD * normal)
+    chi = jax.scipy.special.xlogy(k - 1.0, length / math.sqrt(k)) - (length**2 - k) / 2
+    folded = jnp.logaddexp(*(-(((length + s) / _SPREAD) ** 2) / 2 for s in (centre, -centre)))
+    return length, jnp.exp(chi - folded)
 
 
 def roughened(values: Array) -> Array:

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -32,11 +31,9 @@ class NullKernel:
         return 16 * self.k * self.grid.count
 
     def __call__(self, draw: Draw, cells: Cells) -> tuple[dict[str, Array], Array]:
-        path_key, dither_key = jax.random.split(draw.key)
-        values, weight = brownian(draw._replace(key=path_key), self.grid, self.k)
+        values, weight, dither = brownian(draw, self.grid, self.k)
         even = values[:, self.grid.even_rows()] if self.grid.octaves else values
         psi = self.family.normalize(jnp.diff(even, axis=1, prepend=0) * self.grid.size**0.5)
-        dither = jax.random.uniform(dither_key, (), jnp.float32).astype(draw.dtype)
         statistics = cells.map(lambda cell: self._statistics(draw, values, psi, dither, cell))
         outputs = {
             "statistic": statistics.astype(jnp.float32),

@@ -11,6 +11,7 @@ from .brownian import GROUPS
 # scripts/check_limits.py compares with grids 16 times finer.
 _LIMIT = {1: np.array([1.0]), 3: np.array([16, -8, 1]) / 9}
 _RESIDUE = {1: np.array([0.0]), 3: np.array([4, -5, 1]) / 27}
+_BAND, _BAND_POINTS = 0.25, 17  # half its width, as a share of the tail probability
 
 
 class Quantiles(NamedTuple):
@@ -46,10 +47,14 @@ class _Sample:
         return 1 / np.maximum(self._values[self._rank(tails)].astype(float), 1e-300)
 
     def tail_errors(self, ranks: np.ndarray) -> np.ndarray:
-        """What each group adds to the error of the mass above each rank; (ranks, GROUPS)."""
-        above = np.array([np.bincount(self._groups[:r], self._weights[:r], GROUPS) for r in ranks])
+        """What each group adds to the error of the mass above each rank; (*ranks, GROUPS)."""
+        edges, positions = np.unique(ranks, return_inverse=True)
+        stretch = np.repeat(np.arange(len(edges)), np.diff(edges, prepend=0))
+        bins, weights = stretch * GROUPS + self._groups[: edges[-1]], self._weights[: edges[-1]]
+        above = np.bincount(bins, weights, len(edges) * GROUPS).reshape(-1, GROUPS).cumsum(axis=0)
         total = self._group_mass.sum()
-        return (above - above.sum(1, keepdims=True) * self._group_mass / total) / total
+        errors = (above - above.sum(1, keepdims=True) * self._group_mass / total) / total
+        return errors[positions.reshape(ranks.shape)]
 
     def reciprocal_errors(self, tails: np.ndarray) -> np.ndarray:
         errors = self.tail_errors(self._rank(tails) + 1)
@@ -59,7 +64,7 @@ class _Sample:
         room = np.maximum(np.abs(tails - self.p_infinite) / 2, 2 * _spread(errors))
         half = np.minimum(half, room)
         slope = (self.reciprocal(tails + half) - self.reciprocal(tails - half)) / (2 * half)
-        return errors * slope[:, None]
+        return errors * slope[..., None]
 
 
 def _spread(errors: np.ndarray) -> np.ndarray:
@@ -84,26 +89,34 @@ def quantiles(statistics: np.ndarray, weights: np.ndarray, tails: np.ndarray) ->
 
 def _extrapolated(statistics: np.ndarray, weights: np.ndarray, tails: np.ndarray) -> Quantiles:
     limit, residue = _LIMIT[statistics.shape[1]], _RESIDUE[statistics.shape[1]]
-    reciprocals, errors, shares, share_errors = [], [], [], []
-    for column in statistics.T:
-        sample = _Sample(column, weights)
-        reciprocals.append(sample.reciprocal(tails))
-        errors.append(sample.reciprocal_errors(tails))
-        shares.append(sample.p_infinite)
-        share_errors.append(sample.tail_errors(np.array([sample.infinite]))[0])
-
+    samples = [_Sample(column, weights) for column in statistics.T]
+    shares = np.array([sample.p_infinite for sample in samples])
+    share_errors = np.array([sample.tail_errors(np.array(sample.infinite)) for sample in samples])
     p_infinite = float(np.clip(limit @ shares, 0, 1))
-    reciprocal = limit @ np.array(reciprocals)
+
+    # The gap between grids is smooth in the tail probability but noisy at any one, so it is
+    # averaged over a band, which keeps clear of each grid's P(inf).
+    room = np.abs(tails[:, None] - shares).min(axis=1) / 4
+    half = np.minimum(_BAND * np.minimum(tails, 1 - tails), room)
+    band = tails[:, None] + half[:, None] * np.linspace(-1, 1, _BAND_POINTS)
+    reciprocals = np.array([sample.reciprocal(band) for sample in samples])
+    errors = np.array([sample.reciprocal_errors(band) for sample in samples])
+
+    def corrected(found: np.ndarray) -> np.ndarray:
+        means = found.mean(axis=2)
+        return found[0, :, _BAND_POINTS // 2] + (np.tensordot(limit, means, 1) - means[0])
+
+    reciprocal = corrected(reciprocals)
     finite = (p_infinite < tails) & (reciprocal > 0)
     value = np.where(finite, 1 / np.where(finite, reciprocal, 1), np.inf)
     slope = np.where(finite, value, np.nan) ** 2
     return Quantiles(
         tails,
         value,
-        slope * _spread(np.tensordot(limit, errors, 1)),
-        slope * np.abs(residue @ np.array(reciprocals)),
+        slope * _spread(corrected(errors)),
+        slope * np.abs(residue @ reciprocals.mean(axis=2)),
         p_infinite,
-        float(_spread(limit @ np.array(share_errors))),
+        float(_spread(limit @ share_errors)),
         float(abs(residue @ shares)),
         0,
         len(statistics),
