@@ -6,7 +6,8 @@ from ._files.reader import read_table
 from ._files.writer import format_table
 from ._inference.coverage import coverage
 from ._inference.fit import Fit, fit
-from ._inference.results import ConfidenceInterval, ConfidenceRegion, HypothesisTest, Summary
+from ._inference.results import ConfidenceInterval, ConfidenceRegion, HypothesisTest
+from ._inference.summary import Summary
 from ._kernels.status import Status
 from ._methods.base import Method
 from ._methods.catalog import BEL, EBEL, EL, PBEL, PEBEL, SelfNormalized

@@ -52,8 +52,9 @@ def designs() -> Iterator[Design]:
     yield Design("other", AR(0.95, 2))
 
 
-def methods(n: int) -> dict[str, dict[str, jaxel.Method]]:
-    default = PBEL(block_size=round(n**0.5), c=0.5)
+def methods(process: Process, n: int) -> dict[str, dict[str, jaxel.Method]]:
+    model = jaxel.models.Regression() if isinstance(process, Regression) else None
+    default = jaxel.fit(AR(0.0, process.k).sample(n), model).method
     return {
         "sieve": {"default": default, "PBEL(0.1, 0.01) sieve": PBEL(b=0.1, c=0.01)},
         "fixed-b": {
@@ -110,7 +111,7 @@ def study(design: Design, n: int, folder: Path) -> pd.DataFrame:
     # Both numbers give a test of exactly 5%. Fewer draws only add noise to the critical value.
     draws = 199 if n == 100 or design.process.k == 1 else 39
     parts = [pd.DataFrame([{"label": "Newey-West", **peer}])]
-    for calibration, named in methods(n).items():
+    for calibration, named in methods(design.process, n).items():
         found = jaxel.coverage(
             named.values(),
             design.process,

@@ -21,9 +21,13 @@ SEED = 20140101
 
 
 def plan(table: shipped.Table, k: int) -> Plan:
+    """Each cell runs until its 95% quantile is accurate. Tables with few cells can afford more."""
     most = 1_048_576 if table.penalties[1:] else 262_144
-    first = 131_072 if k == 1 else 65_536 if k == 2 else 16_384
-    rtol = 0.0095 if table.name == "pbel" and k >= 4 else 0.007  # of the 95% quantile
+    first, rtol = max(65_536 // 2 ** (k - 1), 16_384), 0.007
+    if table.name == "pbel" and k >= 4:
+        rtol = 0.0095
+    elif not table.fractions[1:]:
+        first *= 4
     return Plan(TAILS, most, SEED, rtol=rtol, targets=[0.05], first_stage=first)
 
 

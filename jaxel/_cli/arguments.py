@@ -39,6 +39,7 @@ Rho = Annotated[str | None, Option(help="AR(1) coefficients.")]
 Theta = Annotated[str | None, Option(help="MA(1) coefficients.")]
 Innovations = Annotated[str, Option(help="normal, t or skewed.")]
 Replications = Annotated[int | None, Option(help="Monte Carlo replications.")]
+FixedReplications = Annotated[int, Option(help="Monte Carlo replications.")]
 Seed = Annotated[int, Option(help="The same seed gives the same result.")]
 Checkpoint = Annotated[
     Path | None, Option(metavar="DIR", help="Save progress here, and resume from it.")

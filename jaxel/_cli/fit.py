@@ -8,10 +8,11 @@ from typer import Argument, Option
 
 from .._checks import probability
 from .._files.reader import read_table
+from .._inference import defaults
 from .._inference.data import formula_variables
-from .._inference.fit import DEFAULT_C, DEFAULT_CALIBRATION, default_block_size
 from .._inference.fit import fit as run_fit
 from .._methods.base import Method
+from .._methods.catalog import PBEL
 from . import arguments as a
 from .running import Destination, say
 
@@ -25,15 +26,16 @@ def fit(
     ] = None,
     formula: Annotated[str | None, Option(help='"y ~ x", or "y ~ x | z" with instruments.')] = None,
     method: Annotated[str, Option(help=f"One of {', '.join(a.METHODS)}.")] = "pbel",
-    b: Annotated[str | None, Option("--b", help="Block fraction or auto; by default 1/√n.")] = None,
-    c: Annotated[
-        str | None, Option("--c", help=f"Penalty or auto; for PBEL {DEFAULT_C} by default.")
+    b: Annotated[
+        str | None,
+        Option("--b", help="Block fraction or auto; by default 1/√n, or 1.5/√n for a formula."),
     ] = None,
+    c: Annotated[str | None, Option("--c", help=f"Penalty or auto; {PBEL.c} for pbel.")] = None,
     block_size: a.BlockSize = None,
     kernel: a.Kernel = None,
     bandwidth: a.Bandwidth = None,
     weight: a.Weight = None,
-    calibration: Annotated[str, Option(help="sieve, fixed-b or chi2.")] = DEFAULT_CALIBRATION,
+    calibration: Annotated[str, Option(help="sieve, fixed-b or chi2.")] = defaults.CALIBRATION,
     level: float = 0.95,
     null: Annotated[float, Option(help="The value that each parameter is tested against.")] = 0.0,
     missing: Annotated[str, Option(help="trim the ends, drop inner rows too, or raise.")] = "trim",
@@ -42,7 +44,9 @@ def fit(
     delimiter: Annotated[str | None, Option(help="One character, tab, space or none.")] = None,
     encoding: str | None = None,
     sheet: str | None = None,
-    draws: Annotated[int, Option("--draws", "--replications", help="Sieve draws.")] = 499,
+    draws: Annotated[
+        int, Option("--draws", "--replications", help="Sieve draws.")
+    ] = defaults.DRAWS,
     seed: a.Seed = 0,
     format: a.Format = None,
     output: a.Output = None,
@@ -87,7 +91,9 @@ def fit(
     fitted = run_fit(
         frame,
         formula,
-        method=_method(method, settings, len(frame.dropna())),
+        method=_method(
+            method, settings, defaults.block_size(len(frame.dropna()), mean=not formula)
+        ),
         calibration=calibration,
         level=level,
         missing=missing,
@@ -105,11 +111,9 @@ def fit(
     destination.write(table, fitted.plot, text=f"{summary}\n", digits=12)
 
 
-def _method(name: str, settings: dict[str, str | None], n: int) -> Method:
+def _method(name: str, settings: dict[str, str | None], default_size: int) -> Method:
     if name.lower() in ("bel", "pbel") and not (settings["b"] or settings["block_size"]):
-        settings = {**settings, "block_size": str(default_block_size(n))}
-    if name.lower() == "pbel" and not settings["c"]:
-        settings = {**settings, "c": str(DEFAULT_C)}
+        settings = {**settings, "block_size": str(default_size)}
     method, *others = a.methods_from(name, **settings)
     if others:
         raise ValueError("fit takes one method, and one value for each of its options")

@@ -5,8 +5,9 @@ from typing import Annotated
 from typer import Option
 
 from .. import plots
+from .._inference.coverage import COVERAGE_REPLICATIONS, SIEVE_DRAWS
 from .._inference.coverage import coverage as run_coverage
-from .._studies.bounds import bound_table
+from .._studies.bounds import BOUND_REPLICATIONS, bound_table
 from .._studies.critical import critical_table
 from . import arguments as a
 from .running import Destination
@@ -70,7 +71,7 @@ def bound(
     theta: a.Theta = None,
     innovations: a.Innovations = "normal",
     how: Annotated[str, Option(help="auto, simulate, or upper for Proposition 3.1.")] = "auto",
-    replications: a.Replications = None,
+    replications: a.FixedReplications = BOUND_REPLICATIONS,
     seed: a.Seed = 0,
     checkpoint: a.Checkpoint = None,
     scheduler: a.Scheduler = None,
@@ -87,7 +88,7 @@ def bound(
         n=a.numbers("--n", n),
         processes=a.processes_from(k, rho, theta, innovations),
         how=how,
-        replications=20_000 if replications is None else replications,
+        replications=replications,
         seed=seed,
         **a.run_options(checkpoint, scheduler, precision),
     )
@@ -113,8 +114,8 @@ def coverage(
         str | None, Option(help="False means to find the power against.")
     ] = None,
     width: Annotated[bool, Option(help="Find interval widths when k is 1.")] = True,
-    draws: Annotated[int, Option(help="Sieve draws in each sample.")] = 199,
-    replications: a.Replications = None,
+    draws: Annotated[int, Option(help="Sieve draws in each sample.")] = SIEVE_DRAWS,
+    replications: a.FixedReplications = COVERAGE_REPLICATIONS,
     seed: a.Seed = 0,
     checkpoint: a.Checkpoint = None,
     scheduler: a.Scheduler = None,
@@ -143,7 +144,7 @@ def coverage(
         alternatives=None if alternative is None else a.numbers("--alternative", alternative),
         width=width,
         draws=draws,
-        replications=10_000 if replications is None else replications,
+        replications=replications,
         seed=seed,
         **a.run_options(checkpoint, scheduler, precision),
     )

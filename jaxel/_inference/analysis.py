@@ -26,8 +26,8 @@ class Analysis:
     calibration: str
     draws: int
     seed: int
-    _surfaces: dict[tuple[int, ...], Surface] = field(default_factory=dict)
-    _references: dict[tuple[int, ...], Reference] = field(default_factory=dict)
+    _surfaces: dict[tuple[int, ...], Surface] = field(default_factory=dict, init=False)
+    _references: dict[tuple[int, ...], Reference] = field(default_factory=dict, init=False)
 
     def view(self, fixed: Sequence[int]) -> tuple[Surface, list[int]]:
         """The surface on which to study some parameters, and their positions on it."""

@@ -29,6 +29,9 @@ from .tuning import PENALTY_DRAWS, candidates
 if TYPE_CHECKING:
     import pandas as pd
 
+COVERAGE_REPLICATIONS = 10_000
+SIEVE_DRAWS = 199
+
 
 class _Case(NamedTuple):
     process: Process
@@ -62,8 +65,8 @@ def coverage(
     truth: Any = None,
     alternatives: Any = None,
     width: bool = True,
-    draws: int = 199,
-    replications: int = 10_000,
+    draws: int = SIEVE_DRAWS,
+    replications: int = COVERAGE_REPLICATIONS,
     seed: int = 0,
     **options: Unpack[Options],
 ) -> "pd.DataFrame":

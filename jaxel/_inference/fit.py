@@ -1,33 +1,28 @@
 """``jaxel.fit`` and its result."""
 
+import dataclasses
 import warnings
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._checks import JaxelWarning, finite_array, probability, several, whole
+from .._checks import JaxelWarning, probability, whole
 from .._engine.task import checked_seed
 from .._methods.base import Method, checked_method
-from .._methods.catalog import BEL, EBEL, PBEL, PEBEL
-from . import diagnostics, pictures, programs
+from .._methods.catalog import PBEL, unpenalized
+from ..models import Mean
+from . import defaults, diagnostics, pictures, programs
 from .analysis import Analysis, prepared, tuned
 from .calibration import checked_calibration, has_chi2_limit, no_chi2_limit
 from .data import dataset
-from .results import ConfidenceInterval, ConfidenceRegion, HypothesisTest, Summary
+from .parameters import Parameters
+from .results import ConfidenceInterval, ConfidenceRegion, HypothesisTest
 from .sets import confidence_set
+from .summary import Summary, summarize
 from .surface import Surface
 
 if TYPE_CHECKING:
     import pandas as pd
-
-# docs/which-method.md holds the evidence for these.
-DEFAULT_C = 0.5
-DEFAULT_CALIBRATION = "sieve"
-
-
-def default_block_size(n: int) -> int:
-    return max(round(n**0.5), 1)
 
 
 def fit(
@@ -35,10 +30,10 @@ def fit(
     model: Any = None,
     *,
     method: Method | None = None,
-    calibration: str = DEFAULT_CALIBRATION,
+    calibration: str = defaults.CALIBRATION,
     level: float = 0.95,
     missing: str = "raise",
-    draws: int = 499,
+    draws: int = defaults.DRAWS,
     seed: int = 0,
 ) -> "Fit":
     """Estimate a model on a time series, ready for tests and confidence sets.
@@ -51,7 +46,8 @@ def fit(
         By default the mean of each column. A formula ``"y ~ x"`` is a regression, and
         ``"y ~ x + w | z + w"`` lists instruments after the bar.
     method : Method, optional
-        By default ``PBEL(block_size=round(n**0.5), c=0.5)``. ``b`` and ``c`` may be "auto".
+        By default `PBEL` with c = 0.5, and blocks of √n for a mean or 1.5 √n for other models.
+        ``b`` and ``c`` may be "auto".
     calibration : {"sieve", "fixed-b", "chi2"}
         Simulate the statistic under a VAR fitted to the moments, or use its limit law, or χ².
     level : float
@@ -81,7 +77,8 @@ def fit(
             raise ValueError(no_chi2_limit(method))
     sample = dataset(data, model, missing)
     if method is None:
-        method = PBEL(block_size=default_block_size(len(sample.values)), c=DEFAULT_C)
+        size = defaults.block_size(len(sample.values), mean=isinstance(sample.model, Mean))
+        method = PBEL(block_size=size)
     problem, persistence = prepared(sample, method)
     method, evidence = tuned(sample, method, problem, level, seed)
     analysis = Analysis(sample, Surface(sample.model, method, problem), calibration, draws, seed)
@@ -116,26 +113,19 @@ class Fit:
         self.names = tuple(analysis.data.model._names(analysis.data.columns))
         self.method, self.calibration = surface.method, analysis.calibration
         self.level, self.n = level, surface.n
-        self._analysis, self._evidence, self._persistence = (
-            analysis,
-            evidence,
-            float(persistence.mean()),
-        )
-        self._everything = list(range(len(self.names)))
+        self._analysis, self._evidence = analysis, evidence
+        self._parameters, self._persistence = Parameters(self.names), float(persistence.mean())
         self._notes: list[str] = []
         if diagnostics.looks_nonstationary(surface.problem.residuals, persistence):
             self._warn(
                 "the series looks non-stationary (a trend, a break or a unit root), and no "
-                "interval "
-                "is valid then; consider differencing it"
+                "interval is valid then; consider differencing it"
             )
         self._level(level)
 
     def __repr__(self) -> str:
-        return (
-            f"<Fit of {self._assignment(self._everything, self.estimate)} by {self.method}, "
-            f"{self.calibration}>"
-        )
+        estimate = self._parameters.assignment(self._parameters.every, self.estimate)
+        return f"<Fit of {estimate} by {self.method}, {self.calibration}>"
 
     def test(self, theta: Any) -> HypothesisTest:
         """Test a value of the whole parameter, or a dict of some, with the rest profiled out.
@@ -147,9 +137,11 @@ class Fit:
         >>> fit.test([5, 5]).pvalue, fit.test({"x2": 0}).dimension
         (0.002, 1)
         """
-        fixed, values = self._hypothesis(theta)
+        fixed, values = self._parameters.hypothesis(theta)
         statistic = self._analysis.statistic(fixed, values)
-        return self._tested(self._analysis, fixed, statistic, self._assignment(fixed, values))
+        return self._tested(
+            self._analysis, fixed, statistic, self._parameters.assignment(fixed, values)
+        )
 
     def overidentification_test(self) -> HypothesisTest:
         """Test the over-identifying restrictions, by the least unpenalised statistic over θ.
@@ -169,18 +161,9 @@ class Fit:
             )
         if method._score:
             raise ValueError("the over-identification test needs an EL method, such as BEL or PBEL")
-        if isinstance(method, PBEL | PEBEL):
-            method = (
-                EBEL(method.weight)
-                if isinstance(method, PEBEL)
-                else BEL(method.b, block_size=method.block_size)
-            )
-        elif method._penalized:
-            method = method._with(c=np.inf)
+        method = unpenalized(method)
         surface = Surface(analysis.data.model, method, prepared(analysis.data, method)[0])
-        analysis = Analysis(
-            analysis.data, surface, analysis.calibration, analysis.draws, analysis.seed
-        )
+        analysis = dataclasses.replace(analysis, surface=surface)
         if doubt := diagnostics.hull_warning(method, self.n, k - p, self._persistence, self.level):
             self._warn(doubt)
         return self._tested(analysis, [], surface.lowest[0], f"all {k} moments hold at some θ")
@@ -199,7 +182,9 @@ class Fit:
         (2,)
         """
         level = self._level(level)
-        chosen = self._everything if parameters is None else self._indices(parameters)
+        chosen = (
+            self._parameters.every if parameters is None else self._parameters.indices(parameters)
+        )
         sets, criticals = [], []
         for j in chosen:
             surface, (position,) = self._analysis.view([j])
@@ -230,15 +215,15 @@ class Fit:
         False
         """
         level = self._level(level)
-        critical, stderr = self._analysis.reference(self._everything).critical(level)
+        critical, stderr = self._analysis.reference(self._parameters.every).critical(level)
         if critical == np.inf:
             self._warn("the critical value is infinite, so the region is the whole parameter space")
 
         def statistic(theta: Any) -> float:
-            return self._analysis.statistic(self._everything, self._whole(theta))
+            return self._analysis.statistic(self._parameters.every, self._parameters.whole(theta))
 
         def plot(level: float, parameters: Any, ax: Any) -> Any:
-            if len(self.names) < 2 or len(set(pair := self._indices(parameters))) != 2:
+            if len(self.names) < 2 or len(set(pair := self._parameters.indices(parameters))) != 2:
                 raise ValueError("a region's plot needs two parameters; for one, use fit.plot()")
             return pictures.region(self._analysis, self.names, pair, level, ax)
 
@@ -255,7 +240,10 @@ class Fit:
         (187, 1.0)
         """
         surface = self._analysis.surface
-        delta = self._whole(self.estimate if theta is None else theta) - surface.problem.estimate
+        delta = (
+            self._parameters.whole(self.estimate if theta is None else theta)
+            - surface.problem.estimate
+        )
         found, value = programs.probabilities(
             surface.setup, surface.problem, delta, surface.size, surface.c
         )
@@ -270,11 +258,9 @@ class Fit:
         """With ``c="auto"``, the block-bootstrap coverage of each candidate; see `plots.tuning`."""
         import pandas as pd
 
-        return (
-            None
-            if self._evidence is None
-            else pd.DataFrame(self._evidence).assign(level=self.level)
-        )
+        if self._evidence is None:
+            return None
+        return pd.DataFrame(self._evidence).assign(level=self.level)
 
     def summary(self, level: float | None = None, null: Any = 0.0) -> Summary:
         """Return each parameter's interval, and the test that it equals ``null``.
@@ -285,45 +271,12 @@ class Fit:
         >>> jaxel.fit(jaxel.processes.AR(0.3).sample(200)).summary().facts["Calibration"]
         'sieve (499 draws, seed 0)'
         """
-        import pandas as pd
-
-        nulls = self._whole(np.full(len(self.names), null) if np.ndim(null) == 0 else null)
-        interval = self.confidence_interval(level)
-        tests = [self.test({j: nulls[j]}) for j in self._everything]
-        table = {
-            "parameter": self.names,
-            "estimate": self.estimate,
-            "low": interval.low,
-            "high": interval.high,
-        }
-        table |= {"status": interval.status, "null": nulls}
-        for name in ("statistic", "pvalue", "pvalue_stderr", "pvalue_is_upper_bound"):
-            table[name] = [getattr(test, name) for test in tests]
-        table |= {
-            "critical_value": interval.critical_value,
-            "critical_stderr": interval.critical_stderr,
-        }
-        for name, pieces in zip(self.names, interval.pieces, strict=True):
-            if len(pieces) > 1:
-                self._note(
-                    f"{name}: " + " ∪ ".join(f"[{low:.6g}, {high:.6g}]" for low, high in pieces)
-                )
-        analysis = self._analysis
-        sieve = (
-            f" ({analysis.draws} draws, seed {analysis.seed})"
-            if self.calibration == "sieve"
-            else ""
+        nulls = self._parameters.whole(
+            np.full(len(self.names), null) if np.ndim(null) == 0 else null
         )
-        facts = {
-            "Model": f"{type(analysis.data.model).__name__}, {self.n} observations",
-            "Method": repr(self.method),
-            "Block size": self.method._block_description(self.n),
-            "Calibration": self.calibration + sieve,
-            "Level": f"{100 * interval.level:g}%",
-            "Hypothesis": "; ".join(test.hypothesis for test in tests)
-            + " (each alone)" * (len(tests) > 1),
-        }
-        return Summary(pd.DataFrame(table), facts, tuple(self._notes))
+        interval = self.confidence_interval(level)
+        tests = [self.test({j: value}) for j, value in enumerate(nulls)]
+        return summarize(self._analysis, interval, nulls, tests, self._notes)
 
     def plot(self, level: float | None = None) -> Any:
         """Draw each parameter's profile statistic against its critical value; return the figure.
@@ -336,12 +289,9 @@ class Fit:
         """
         return pictures.profiles(self._analysis, self.confidence_interval(level))
 
-    def _note(self, message: str) -> None:
+    def _warn(self, message: str) -> None:
         if message not in self._notes:
             self._notes.append(message)
-
-    def _warn(self, message: str) -> None:
-        self._note(message)
         warnings.warn(message, JaxelWarning, stacklevel=3)
 
     def _level(self, level: float | None) -> float:
@@ -350,42 +300,6 @@ class Fit:
         if doubt := diagnostics.hull_warning(self.method, self.n, k, self._persistence, level):
             self._warn(doubt)
         return level
-
-    def _indices(self, parameters: Any) -> list[int]:
-        known: dict[Any, int] = {
-            **{j: j for j in self._everything},
-            **{n: j for j, n in enumerate(self.names)},
-        }
-        for parameter in (parameters := several("parameters", parameters)):
-            if parameter not in known:
-                raise ValueError(f"no parameter {parameter!r}; there are {', '.join(self.names)}")
-        return [known[parameter] for parameter in parameters]
-
-    def _hypothesis(self, theta: Any) -> tuple[list[int], np.ndarray]:
-        if hasattr(theta, "to_dict") and all(isinstance(name, str) for name in theta.index):
-            theta = theta.to_dict()
-        if isinstance(theta, Mapping):
-            fixed, values = self._indices(list(theta)), finite_array("theta", list(theta.values()))
-            if len(set(fixed)) != values.size:
-                raise ValueError("give each parameter once, with one number")
-            return sorted(fixed), values.reshape(-1)[np.argsort(fixed)]
-        values = finite_array("theta", theta).reshape(-1)
-        if values.size != len(self.names):
-            raise ValueError(
-                f"theta needs a value for each of {', '.join(self.names)}; got {values.size}"
-            )
-        return self._everything, values
-
-    def _whole(self, theta: Any) -> np.ndarray:
-        fixed, values = self._hypothesis(theta)
-        if fixed != self._everything:
-            raise ValueError(f"theta needs a value for each of {', '.join(self.names)}")
-        return values
-
-    def _assignment(self, fixed: list[int], values: np.ndarray) -> str:
-        return ", ".join(
-            f"{self.names[j]} = {value:.12g}" for j, value in zip(fixed, values, strict=True)
-        )
 
     def _tested(
         self, analysis: Analysis, fixed: list[int], statistic: float, hypothesis: str

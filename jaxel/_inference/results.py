@@ -1,14 +1,10 @@
 """What the methods of a fit return."""
 
-import html
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 @dataclass(frozen=True)
@@ -107,57 +103,3 @@ class ConfidenceRegion:
         ``parameters`` holds two names or positions. Returns the Matplotlib figure.
         """
         return self._plot(self.level, parameters, ax)
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Summary:
-    """The result of `Fit.summary`. It prints as text, and shows as a table in a notebook.
-
-    Attributes
-    ----------
-    table : pandas.DataFrame
-        One row a parameter.
-    facts : dict
-        The model, method, block size, calibration and hypothesis.
-    notes : tuple of str
-
-    Examples
-    --------
-    >>> import jaxel
-    >>> list(jaxel.fit(jaxel.processes.AR(0.3).sample(200)).summary().table)[:4]
-    ['parameter', 'estimate', 'low', 'high']
-    """
-
-    table: "pd.DataFrame"
-    facts: dict[str, str]
-    notes: tuple[str, ...]
-
-    def _shown(self) -> "pd.DataFrame":
-        table = self.table
-        shown = table[["parameter"]].copy()
-        # Enough digits to tell the ends apart, even for a series far from zero.
-        with np.errstate(all="ignore"):
-            extra = np.log10(np.abs(table.estimate / (table.high - table.low)).to_numpy())
-        digits = np.clip(np.nan_to_num(extra, nan=0, posinf=0), 0, 11).astype(int) + 5
-        for name in ("estimate", "low", "high"):
-            shown[name] = [
-                f"{value:.{count}g}" for value, count in zip(table[name], digits, strict=True)
-            ]
-        shown["statistic"] = [f"{value:.4g}" for value in table.statistic]
-        bounds = zip(table.pvalue, table.pvalue_is_upper_bound, strict=True)
-        shown["pvalue"] = [f"{'<= ' if bound else ''}{value:.3g}" for value, bound in bounds]
-        shown["pvalue_stderr"] = [f"{value:.1g}" for value in table.pvalue_stderr]
-        return shown.assign(status=table.status)
-
-    def __repr__(self) -> str:
-        facts = [f"{name + ':':<13}{fact}" for name, fact in self.facts.items()]
-        notes = [f"Note: {note}" for note in self.notes]
-        return "\n".join([*facts, "", self._shown().to_string(index=False), *notes])
-
-    def _repr_html_(self) -> str:
-        facts = "<br>".join(
-            f"<b>{name}:</b> {html.escape(fact)}" for name, fact in self.facts.items()
-        )
-        notes = "".join(f"<p>Note: {html.escape(note)}</p>" for note in self.notes)
-        table = self._shown().to_html(index=False)
-        return f'<div class="tex2jax_ignore"><p>{facts}</p>{table}{notes}</div>'

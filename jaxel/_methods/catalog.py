@@ -248,3 +248,12 @@ class SelfNormalized(_Builtin):
     bandwidth: float = 1.0
 
     _score = True
+
+
+def unpenalized(method: Method) -> Method:
+    """The method with the same points and no penalty."""
+    if isinstance(method, PBEL):
+        return BEL(method.b, block_size=method.block_size)
+    if isinstance(method, PEBEL):
+        return EBEL(method.weight)
+    return method._with(c=math.inf) if method._penalized else method

@@ -25,6 +25,8 @@ from .simulate import MIN_REPLICATIONS, Plan, simulate_laws
 if TYPE_CHECKING:
     import pandas as pd
 
+BOUND_REPLICATIONS = 20_000
+
 Case = tuple[Method, Process, int | None]
 
 
@@ -79,7 +81,7 @@ def coverage_bound(
     process: Any = None,
     *,
     how: str = "auto",
-    replications: int = 20_000,
+    replications: int = BOUND_REPLICATIONS,
     seed: int = 0,
     **options: Unpack[Options],
 ) -> Bound:
@@ -123,7 +125,7 @@ def bound_table(
     processes: Any = None,
     *,
     how: str = "auto",
-    replications: int = 20_000,
+    replications: int = BOUND_REPLICATIONS,
     seed: int = 0,
     **options: Unpack[Options],
 ) -> "pd.DataFrame":

@@ -11,7 +11,7 @@ from .._engine.devices import Placement
 from .._engine.run import Options, checked_options
 from .._engine.task import checked_replications, checked_seed
 from .._methods.base import Method, checked_method
-from .._methods.catalog import BEL, EBEL, EL, PBEL, PEBEL
+from .._methods.catalog import BEL, EL, unpenalized
 from .law import TAILS, Law, tail_of
 from .quantiles import Quantiles
 from .results import CriticalValue, PValue, critical_of
@@ -209,12 +209,7 @@ def chi2_tail(k: int, statistic: float) -> float:
 
 def _reduced(method: Method) -> Method:
     """The simplest method with the same law."""
-    checked_method(method)
-    if isinstance(method, PBEL) and not method._penalized:
-        return BEL(method.b, block_size=method.block_size)
-    if isinstance(method, PEBEL) and not method._penalized:
-        return EBEL(method.weight)
-    return method
+    return method if checked_method(method)._penalized else unpenalized(method)
 
 
 def _plan(

@@ -8,7 +8,7 @@ import numpy as np
 from .._checks import probability
 from .._engine.run import Options, within
 from .._methods.catalog import BEL, EL
-from .bounds import Bound, Case, bounds_of, cases_of
+from .bounds import BOUND_REPLICATIONS, Bound, Case, bounds_of, cases_of
 
 _STEPS = 1000  # b is searched to 1/1000 in the limit
 _TRIALS = 6
@@ -39,7 +39,7 @@ def largest_b(
     n: int | None = None,
     process: Any = None,
     *,
-    replications: int = 20_000,
+    replications: int = BOUND_REPLICATIONS,
     seed: int = 0,
     **options: Unpack[Options],
 ) -> LargestBlock:
