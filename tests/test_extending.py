@@ -46,6 +46,36 @@ def test_a_users_rule_gets_every_study():
     )
 
 
+@dataclass(frozen=True)
+class Mapped(jaxel.Method):
+    function: object
+
+    def points(self, moments):
+        return self.function(moments)
+
+
+@pytest.mark.parametrize(
+    "function", [lambda x: jnp.clip(x, -2, 2), lambda x: x.at[::2, 1].multiply(2), lambda x: x + 1]
+)
+def test_a_rule_that_the_studies_would_get_wrong_is_refused(function):
+    with pytest.raises(ValueError, match="linear in the moments"):
+        jaxel.critical_value(Mapped(function), 2)
+    with pytest.raises(ValueError, match="linear in the moments"):
+        jaxel.fit(AR(0.3, 2).sample(100), method=Mapped(function))
+
+
+@pytest.mark.parametrize("wrap", [jax.jit, lambda function: function])
+def test_a_rule_may_close_over_what_is_differentiated(x64, rng, wrap):
+    series = jnp.asarray(rng.normal(size=50))
+
+    def value(t):
+        return jaxel.statistic(Mapped(lambda x: x[1:] + t * x[:-1]), series).value
+
+    # At t = 0 the points are series[1:], and they move along series[:-1].
+    slopes = jax.grad(lambda x: jaxel.statistic(jaxel.EL(), x).value)(series[1:])
+    np.testing.assert_allclose(wrap(jax.grad(value))(0.0), slopes @ series[:-1], rtol=1e-6)
+
+
 @pytest.mark.parametrize(
     "build",
     [lambda t: Tapered(b=0.1, c=t[0] * t[1]), lambda t: PEBEL(c=t[0], weight=lambda r: r ** t[1])],

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 import math
 from typing import Any, Self
 
@@ -12,6 +13,7 @@ from jax import Array
 
 from .._checks import one_of, real
 from .._fingerprint import fingerprint, probe_series
+from .._kernels.backend import host_device
 from .._kernels.normalizers import KERNELS, Normalizer
 from .family import Custom, Family, Rule
 
@@ -32,8 +34,8 @@ class Method:
     Subclass it as a frozen dataclass and define ``points``, and ``scale`` if the statistic is not
     2 N V. A field named ``c`` adds the penalty of PBEL, with R = N Ψ / (c n²); fields named
     ``kernel`` and ``bandwidth`` choose Ψ. A field named ``b`` is read as the block fraction when a
-    grid is chosen for the limit law. The rule must be linear in the moments, treat every column
-    alike, and work for any n from 50 up.
+    grid is chosen for the limit law. The rule must work for any n from 50 up. It must be linear in
+    the moments and treat every column alike, and is refused if a trial shows otherwise.
 
     Examples
     --------
@@ -156,6 +158,21 @@ class Method:
                 f"at least {k + 1}; use a longer series, shorter blocks or fewer moments "
                 "(time runs along the rows)"
             )
+        self._check_rule(n, k)
+
+    def _check_rule(self, n: int, k: int) -> None:
+        """Whitening and the simulated paths would be wrong for a rule that is not equivariant."""
+        custom = isinstance(self._rule(), Custom) and not self._static._traced
+        if custom and not _commutes_with_linear_maps(self._static, n, min(k, 2)):
+            raise ValueError(
+                f"{type(self).__name__}.points must be linear in the moments and treat every "
+                "column alike; put any other transformation into the moments"
+            )
+
+    def _probe(self, moments: np.ndarray) -> np.ndarray:
+        """The points of concrete moments, even inside a caller's trace."""
+        with jax.core.eval_context(), jax.enable_x64(True), jax.default_device(host_device()):
+            return np.asarray(self._points(jnp.asarray(moments)))
 
     def _block_description(self, n: int) -> str:
         return f"{self._count(n)} blocks by the rule's own design"
@@ -172,10 +189,19 @@ class Method:
         """What stored results are matched by. A user's code is known by what it computes."""
         identity = self._columns()
         if isinstance(self._rule(), Custom) or callable(getattr(self, "weight", None)):
-            with jax.enable_x64(True):
-                points = np.asarray(self._points(jnp.asarray(probe_series(1, 3200))))
+            points = self._probe(probe_series(1, 3200))
             identity["fingerprint"] = fingerprint(points, self.scale(3200))
         return identity
+
+
+@functools.lru_cache(maxsize=256)
+def _commutes_with_linear_maps(method: Method, n: int, k: int) -> bool:
+    moments, mixing = probe_series(k, n) - 3, np.array([[-70.0, 20.0], [30.0, 50.0]])[:k, :k]
+    try:
+        plain, mixed = method._probe(moments), method._probe(mixing @ moments)
+    except (jax.errors.UnexpectedTracerError, jax.errors.TracerArrayConversionError):
+        return True  # the rule closes over a value that is being differentiated
+    return bool(np.abs(mixing @ plain - mixed).max() <= 1e-4 * np.abs(mixed).max())
 
 
 def checked_method(method: Any, *, auto: bool = False) -> Method:

@@ -88,6 +88,7 @@ def null_kernel(method: Method, k: int, n: int | None) -> NullKernel:
     if has_vanishing_blocks(method):
         return VanishingKernel(method._family, k, limit_grid(method._with(b=None), k))
     grid = limit_grid(method, k)
+    method._check_rule(grid.size, k)
     if method._fraction and grid.size * (1 - method._fraction) < STRIDES[-1] * (k + 1):
         raise ValueError(f"b = {method._fraction:g} leaves too few blocks for k = {k}; lower b")
     return NullKernel(method._family, k, grid, STRIDES, rough=not method._score)
