@@ -93,12 +93,21 @@ def test_the_chosen_c_covers_as_well_as_the_best_fixed_one(rho):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("process", "low"),
-    [(AR(0.8, 5), 0.93), (MA(0.95, 5), 0.93), (Regression(0.8, 4), 0.91)],
+    ("process", "n", "low"),
+    [
+        (AR(0.8, 5), 100, 0.93),
+        (MA(0.95, 5), 100, 0.93),
+        (Regression(0.8, 1), 100, 0.91),
+        (Regression(0.8, 4), 100, 0.91),
+        (Regression(0.8, 4), 400, 0.91),
+    ],
     ids=str,
 )
-def test_the_default_holds_its_level_on_the_hardest_designs(process, low):
-    row = jaxel.coverage(
-        PBEL(block_size=10), process, 100, calibration="sieve", draws=39, replications=6000
-    ).iloc[0]
+def test_the_default_holds_its_level_on_the_hardest_designs(process, n, low):
+    model = models.Regression() if isinstance(process, Regression) else None
+    method = jaxel.fit(AR(0.0, process.k).sample(n), model).method
+    row = jaxel.coverage(method, process, n, calibration="sieve", draws=39, replications=6000).iloc[
+        0
+    ]
+    print(process, n, row.coverage)
     assert low <= row.coverage <= 0.975

@@ -193,6 +193,19 @@ def test_format_1_still_opens(tmp_path, computed):
     np.testing.assert_allclose(found[NUMBERS], table(256)[NUMBERS], rtol=1e-4)
 
 
+@pytest.mark.parametrize("study", ["bounds", "coverage"])
+def test_format_1_of_the_other_studies_still_opens(tmp_path, computed, study):
+    def run(**options):
+        process, options = jaxel.processes.AR(0.5, 2), {"replications": 256, **options}
+        if study == "bounds":
+            return jaxel.bound_table(METHODS, n=100, processes=process, **options)
+        return jaxel.coverage(METHODS, process, 100, calibration="chi2", **options)
+
+    found = run(checkpoint=shutil.copytree(FIXTURES / f"checkpoint-1-{study}", tmp_path / "copy"))
+    assert not computed
+    pd.testing.assert_frame_equal(found, run())
+
+
 def start(folder, replications):
     def heed_interrupts():  # a shell's background jobs ignore them
         signal.signal(signal.SIGINT, signal.SIG_DFL)

@@ -98,9 +98,9 @@ def test_profiling_a_drift_just_drops_its_coordinate(method):
 def test_a_moment_function_gives_the_built_in_model_in_other_coordinates():
     series = AR(0.3).sample(N) + 5
     model = models.Moments(lambda z, theta: z - jnp.exp(theta), start=0.0)
-    np.testing.assert_allclose(
-        np.exp(ends(jaxel.fit(series, model))), ends(jaxel.fit(series)), rtol=1e-8
-    )
+    plain = jaxel.fit(series)
+    logged = jaxel.fit(series, model, method=plain.method)
+    np.testing.assert_allclose(np.exp(ends(logged)), ends(plain), rtol=1e-8)
 
 
 def test_an_over_identified_model_follows_the_papers_remark():
@@ -186,6 +186,12 @@ def test_a_fit_repeats_and_a_second_of_the_same_shape_compiles_nothing(compilati
     assert not np.array_equal(ends(jaxel.fit(series, seed=1)), first)
     jaxel.fit(2 * series[::-1], method=PBEL(b=0.2, c=3)).summary(0.9)
     assert not compilations
+
+
+def test_a_regression_gets_longer_default_blocks_than_a_mean():
+    data = AR(0.3, 2).sample(N)
+    methods = [jaxel.fit(data, model).method for model in (None, models.Regression())]
+    assert methods == [PBEL(block_size=14, c=0.5), PBEL(block_size=21, c=0.5)]
 
 
 def test_auto_takes_longer_blocks_for_more_persistence_and_the_best_c():
