@@ -32,9 +32,8 @@ def devices(format: a.Format = None, output: a.Output = None, no_cache: a.NoCach
     say(f"devices: {', '.join(map(str, jax.local_devices()))}; cache: {cache_folder() or 'off'}")
 
     def cell(options: Options) -> Any:
-        return critical_table(PBEL(b=0.1, c=0.2), k=2, grid=100, replications=2048, **options).iloc[
-            0
-        ]
+        table = critical_table(PBEL(b=0.1, c=0.2), k=2, grid=100, replications=2048, **options)
+        return table.iloc[0]
 
     reference, rows = cell(_HOST), []
     for mode in _modes():

@@ -39,9 +39,8 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
 
         with warnings.catch_warnings():
             warnings.simplefilter("always", JaxelWarning)
-            warnings.filterwarnings(
-                "ignore", ".*persistent compilation cache"
-            )  # it just recompiles
+            # A cache that cannot be read only costs a compilation.
+            warnings.filterwarnings("ignore", ".*persistent compilation cache")
             warnings.showwarning = show
             try:
                 command(**arguments)

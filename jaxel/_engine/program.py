@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from .._kernels.backend import compiler_options
+from .._kernels.backend import compiler_options, first_rows
 from .task import Draw, Kernel
 
 
@@ -43,7 +43,6 @@ def cast(parameters: Any, dtype: str) -> Any:
 def batched(kernel: Kernel, terms: Terms, lanes: int) -> Callable[..., Any]:
     """Return the function that one device runs on (rounds, lanes) indices."""
 
-    @jax.jit
     def one(index: Array, seed: Array, budget: Array, parameters: Any) -> Any:
         # Threefry gives the same draws for any batching and sharding.
         with jax.threefry_partitionable(True):
@@ -58,16 +57,7 @@ def batched(kernel: Kernel, terms: Terms, lanes: int) -> Callable[..., Any]:
                 return jax.tree.map(lambda output: output[None], one(row[0], *common))
             return jax.vmap(lambda index: one(index, *common))(row)
 
-        def fill(i: Array, store: Any) -> Any:
-            return jax.tree.map(
-                lambda whole, part: lax.dynamic_update_index_in_dim(whole, part, i, 0),
-                store,
-                batch(indices[i]),
-            )
-
-        shapes = jax.eval_shape(batch, indices[0])
-        empty = jax.tree.map(lambda s: jnp.zeros((len(indices), *s.shape), s.dtype), shapes)
-        return lax.fori_loop(jnp.int32(0), rounds, fill, empty)
+        return first_rows(batch, indices, rounds)
 
     return run
 

@@ -48,12 +48,14 @@ class ChiSquare:
     dimension: int
 
     def critical(self, level: float) -> tuple[float, float]:
-        return chi2_quantile(self.dimension, tail_of(level)) * self.method._count(
-            self.n
-        ) / self.n, 0.0
+        return chi2_quantile(self.dimension, tail_of(level)) * self._scale, 0.0
 
     def tail(self, statistic: float) -> Tail:
-        return Tail(chi2_tail(self.dimension, statistic * self.n / self.method._count(self.n)), 0.0)
+        return Tail(chi2_tail(self.dimension, statistic / self._scale), 0.0)
+
+    @property
+    def _scale(self) -> float:
+        return self.method._count(self.n) / self.n
 
 
 @dataclass(frozen=True)

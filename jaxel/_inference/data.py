@@ -72,9 +72,8 @@ def _side_by_side(data: tuple, model: Model) -> tuple[np.ndarray, list[str]]:
         raise ValueError(
             f"the data must be (y, X, Z), with IV(regressors={model.regressors}) columns in X"
         )
-    return np.hstack([values for values, _ in parts]), [
-        name for _, names in parts for name in names
-    ]
+    columns = [name for _, names in parts for name in names]
+    return np.hstack([values for values, _ in parts]), columns
 
 
 def formula_variables(formula: str) -> list[str]:

@@ -40,9 +40,8 @@ def hull_warning(method: Method, n: int, k: int, rho: float, level: float) -> st
     remedy = "PEBEL" if isinstance(method._rule(), Expanding) else "PBEL"
     return (
         f"with n = {n}, k = {k} and a persistence near {rho:g}, the convex hull caps the coverage "
-        "of "
-        f"{method} at about {bound:.0%}, below the level {level:.4g}; use the penalised method "
-        f"{remedy}"
+        f"of {method} at about {bound:.0%}, below the level {level:.4g}; use the penalised "
+        f"method {remedy}"
     )
 
 

@@ -1,10 +1,11 @@
-"""What the kernels need to know about the device they are compiled for."""
+"""How code is compiled, and batches are run, on each kind of device."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import lax
+import jax.numpy as jnp
+from jax import Array, lax
 
 
 def compiler_options(device: Any) -> dict[str, Any] | None:
@@ -36,3 +37,22 @@ def each(function: Callable[[Any], Any], batch: Any) -> Any:
     if jax.default_backend() == "cpu":
         return lax.map(function, batch)
     return jax.vmap(function)(batch)
+
+
+def first_rows(function: Callable[[Any], Any], batch: Any, used: Array) -> Any:
+    """Map over a run-time number of rows, in turn; the other rows of the result are zero."""
+    function = jax.jit(function)  # traced once, for the shapes and for the loop
+
+    def row(i: Array | int) -> Any:
+        return jax.tree.map(lambda leaf: leaf[i], batch)
+
+    def fill(i: Array, store: Any) -> Any:
+        return jax.tree.map(
+            lambda whole, part: lax.dynamic_update_index_in_dim(whole, part, i, 0),
+            store,
+            function(row(i)),
+        )
+
+    rows, shapes = len(jax.tree.leaves(batch)[0]), jax.eval_shape(function, row(0))
+    empty = jax.tree.map(lambda leaf: jnp.zeros((rows, *leaf.shape), leaf.dtype), shapes)
+    return lax.fori_loop(jnp.int32(0), used, fill, empty)

@@ -3,12 +3,11 @@
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._engine.task import Draw
+from .._kernels.backend import first_rows
 from .._kernels.dual import Effort
 
 MAX_CELLS = 16  # enough to spread the cost of a sample, few enough to bound the stored results
@@ -31,17 +30,7 @@ class Cells(NamedTuple):
 
     def map(self, function: Callable[[dict[str, Array]], Any]) -> Any:
         """Apply a function to each row in use; the other rows of the result are zero."""
-        function = jax.jit(function)  # traced once, for the shapes and for the loop
-
-        def fill(i: Array, store: Any) -> Any:
-            found = function({name: column[i] for name, column in self.rows.items()})
-            return jax.tree.map(
-                lambda whole, part: lax.dynamic_update_index_in_dim(whole, part, i, 0), store, found
-            )
-
-        shapes = jax.eval_shape(function, {name: column[0] for name, column in self.rows.items()})
-        empty = jax.tree.map(lambda s: jnp.zeros((MAX_CELLS, *s.shape), s.dtype), shapes)
-        return lax.fori_loop(jnp.int32(0), self.used, fill, empty)
+        return first_rows(function, self.rows, self.used)
 
 
 def grouped(keys: Sequence[Key]) -> Iterator[tuple[Key, list[int]]]:

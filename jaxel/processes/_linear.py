@@ -58,9 +58,8 @@ def _stationary_start(lags: np.ndarray, covariance: np.ndarray) -> tuple[np.ndar
             f"the coefficients are explosive or have a unit root (largest root {radius:.4g}); "
             "a stationary process needs every root below 1"
         )
-    return _root(
-        linalg.solve_discrete_lyapunov(companion, np.pad(covariance, (0, size - k)))
-    ), radius
+    state = linalg.solve_discrete_lyapunov(companion, np.pad(covariance, (0, size - k)))
+    return _root(state), radius
 
 
 def _numbers(name: str, values: Any) -> np.ndarray:

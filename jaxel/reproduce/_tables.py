@@ -101,8 +101,7 @@ def table3(settings: Settings) -> Part:
         parts.append(_beside(group, found))
     remark = (
         "The paper's replications are taken as 1,000, as in its figures. The bounds use n - m "
-        "blocks, "
-        "as in the first table."
+        "blocks, as in the first table."
     )
     table = _compare.percentages(pd.concat(parts, ignore_index=True), 1_000, 0.1)
     return Part(
