@@ -1,5 +1,7 @@
 """The evidence behind docs/differences.md."""
 
+import numpy as np
+
 import jaxel
 from jaxel import BEL, PBEL, PEBEL, SelfNormalized
 
@@ -38,7 +40,39 @@ def blocks() -> None:
     show("BEL's limiting bound at b = 1/2 (printed 81.70)", jaxel.coverage_bound(BEL(b=0.5)), 100)
 
 
+def chosen_penalty(count: int = 1000) -> None:
+    """The paper's rule for c, written out, under the limit law and under a 100-point grid."""
+    penalties = (0.001, 0.01, 0.05, 0.1, 0.2, 0.4, 0.6, 0.8, 1, 2)
+    methods, rng = [PEBEL(c=c) for c in penalties], np.random.default_rng(0)
+
+    def statistics(samples: np.ndarray) -> np.ndarray:
+        return np.stack([jaxel.statistic(method, samples).value for method in methods], axis=-1)
+
+    def resampled(sample: np.ndarray) -> np.ndarray:
+        blocks = (sample - sample.mean(axis=0)).reshape(20, 5, 5)
+        return statistics(blocks[rng.integers(20, size=(100, 20))].reshape(100, 100, 5))
+
+    def share(events: np.ndarray) -> str:
+        return f"{events.mean():.1%} ± {events.std() / count**0.5:.1%}"
+
+    for rho, printed in ((0.5, "98%, c = 0.4 in 33%"), (0.8, "90%, c = 0.1 in 51%")):
+        samples = np.array([jaxel.processes.AR(rho, 5).sample(100, seed) for seed in range(count)])
+        values, bootstrap = statistics(samples), np.array([resampled(x) for x in samples])
+        print(f"the choice of c at rho = {rho} (printed {printed})")
+        for label, grid in (("the limit", None), ("100 points", 100)):
+            criticals = [jaxel.critical_value(method, 5, grid=grid).value for method in methods]
+            covers = values <= criticals
+            chosen = np.abs(np.sum(bootstrap <= criticals, axis=1) - 95).argmin(axis=1)
+            usual = np.bincount(chosen).argmax()
+            print(
+                f"  {label}: covers {share(covers[np.arange(count), chosen])}; c = "
+                f"{penalties[usual]} in {share(chosen == usual)}; some c covers "
+                f"{share(covers.any(axis=1))}"
+            )
+
+
 if __name__ == "__main__":
     scales()
     ceiling()
     blocks()
+    chosen_penalty()
