@@ -128,6 +128,12 @@ def test_four_devices_give_the_table_of_one():
     np.testing.assert_allclose(found[NUMBERS], table()[NUMBERS], rtol=1e-9)
 
 
+def test_only_the_cells_in_use_are_stored(tmp_path):
+    table(256, checkpoint=tmp_path)
+    with np.load(chunks(tmp_path)[0]) as chunk:
+        assert chunk["statistic"].shape[1:] == (len(METHODS), 1)
+
+
 def test_a_rerun_resumes_and_more_replications_extend(tmp_path, small_chunks, computed):
     first = table(checkpoint=tmp_path)
     computed.clear()

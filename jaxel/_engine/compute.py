@@ -28,11 +28,8 @@ class Worker:
     _warm: set[Any] = field(default_factory=set)
 
     def compute(self, task: Task, start: int, stop: int) -> Chunk:
-        devices, wide, precision = (
-            self.placement.devices,
-            self.placement.wide,
-            self.placement.precision,
-        )
+        placement = self.placement
+        devices, wide, precision = placement.devices, placement.wide, placement.precision
         layout = choose_layout(devices, wide, task.kernel.footprint)
         quick = Terms(precision, precision, False)
         host = choose_layout((host_device(),), False, task.kernel.footprint)
@@ -82,9 +79,12 @@ class Worker:
                     jax.block_until_ready(run(indices, np.int32(0), *common))
                     self._warm.add(run)
             result = run(indices, rounds, *common)
-            return jax.tree.map(
-                lambda x: np.asarray(x).reshape(indices.size, *x.shape[2:])[: len(batch)], result
-            )
+
+        def unpadded(output: jax.Array) -> np.ndarray:
+            rows = np.asarray(output).reshape(indices.size, *output.shape[2:])[: len(batch)]
+            return rows if rows.ndim == 1 else rows[:, : task.columns].copy()
+
+        return jax.tree.map(unpadded, result)
 
 
 def _halved(layout: Layout) -> Layout:

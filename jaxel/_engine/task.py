@@ -44,6 +44,7 @@ class Task:
     seed: int
     label: Any  # JSON that tells this task from the others of its study
     work: float  # numbers processed for each replication; it only sizes the chunks
+    columns: int | None = None  # beyond these, the first axis of an output is padding
 
 
 class Chunk(NamedTuple):

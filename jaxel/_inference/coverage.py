@@ -113,7 +113,8 @@ def coverage(
             columns = Cells.of(**{name: [cell[name] for cell in cells] for name in cells[0]})
             parameters = (first.process._parameters, hypotheses[members[0]], columns)
             solves = len(members) * (kernel.resamples + 10 * kernel.width + 1)
-            task = Task(kernel, parameters, seed, members, solves * (kernel.columns + 2) * first.n)
+            work = solves * (kernel.columns + 2) * first.n
+            task = Task(kernel, parameters, seed, members, work, len(members))
             outputs = run.replicate(task, replications)
             for column, (i, cell) in enumerate(zip(members, cells, strict=True)):
                 mine = {name: values[:, column] for name, values in outputs.items()}

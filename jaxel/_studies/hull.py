@@ -73,7 +73,8 @@ def hull_statuses(
             sizes = Cells.of(size=[cells[i][0]._size(n) for i in members])
             parameters = (process._parameters, process._mean(n), sizes)
             work = (len(members) + 2) * (process.k + 1) * n
-            status = run.replicate(Task(kernel, parameters, seed, members, work), replications)
+            task = Task(kernel, parameters, seed, members, work, len(members))
+            status = run.replicate(task, replications)
             for column, i in enumerate(members):
                 counts[i] = np.bincount(status["status"][:, column], minlength=4), run.record
     return [counts[i] for i in range(len(cells))]

@@ -33,7 +33,8 @@ class _Sample:
 
     def __init__(self, values: np.ndarray, weights: np.ndarray) -> None:
         order = np.argsort(-values)
-        self._values, self._weights, self._groups = values[order], weights[order], order % GROUPS
+        self._values, self._weights = values[order], weights[order]
+        self._groups = (order % GROUPS).astype(np.uint8)
         self._group_mass = np.bincount(self._groups, self._weights, GROUPS)
         self._mass = np.cumsum(self._weights, dtype=float) / self._group_mass.sum()
         self.infinite = np.count_nonzero(values == np.inf)

@@ -15,6 +15,7 @@ from .nulls import NullKernel, has_vanishing_blocks, null_cells, null_kernel
 from .quantiles import Quantiles, quantiles
 
 MIN_REPLICATIONS = GROUPS
+_SORTING_BYTES = 36  # for each draw of the cell that is being summarised
 
 
 class Plan(NamedTuple):
@@ -39,7 +40,8 @@ def simulate_laws(cells: list[tuple[Method, int]], plan: Plan, options: Options)
     kernels = [null_kernel(method, k, plan.n) for method, k in cells]
     largest = max(kernels, key=lambda kernel: kernel.footprint)
     fits_memory("one path", 8.0 * largest.footprint, "use a smaller grid or k")
-    stored = 4.0 * MAX_CELLS * max(len(kernel.strides) for kernel in kernels) + 64
+    grids = max(len(kernel.strides) for kernel in kernels)
+    stored = grids * (4.0 * min(len(cells), MAX_CELLS) + _SORTING_BYTES)
     fits_memory("the statistics", stored * plan.replications, "ask for fewer replications")
 
     identities = [method._identity() for method, _ in cells]
@@ -89,7 +91,8 @@ def _simulate_group(
         active = list(draws)
         cells = null_cells([methods[i] for i in active], kernel, plan.n)
         work = (len(active) + 1) * (kernel.k + 1) * kernel.grid.count
-        outputs = run.replicate(Task(kernel, cells, plan.seed, active, work), stop, start)
+        task = Task(kernel, cells, plan.seed, active, work, len(active))
+        outputs = run.replicate(task, stop, start)
         weights = [np.concatenate([*weights, outputs["weight"]])]
         wanted = []
         for column, i in enumerate(active):
