@@ -52,6 +52,13 @@ def test_a_grid_gives_the_law_for_that_many_normals(rng):
     assert abs(np.mean(plain > found.value) - 0.05) < 3.5 * np.sqrt(2 * 0.05 * 0.95 / count)
 
 
+def test_rotated_and_reweighted_paths_give_exact_laws():
+    few = jaxel.critical_table(EL(), 3, grid=6, replications=8192).iloc[0]
+    assert abs(few.p_infinite - 0.5) < 3.5 * few.p_infinite_stderr  # Wendel, for n = 2k
+    wide = jaxel.critical_table(BEL(b=1e-9), 30, [0.1, 0.5, 0.99], replications=2048)
+    assert all(abs(wide.value - stats.chi2.ppf(wide.level, 30)) < 3.5 * wide.stderr)
+
+
 @pytest.mark.parametrize("k", [1, 4, 10])
 def test_bel_tends_to_chi_square(k):
     found = jaxel.critical_value(BEL(b=0.0002), k)
