@@ -2,6 +2,8 @@ import jax
 import numpy as np
 import pytest
 
+from jaxel._engine import compute
+
 
 @pytest.fixture
 def rng():
@@ -28,3 +30,16 @@ def compilations():
     assert seen, "JAX has renamed the event"
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    """The number of replications in each chunk that is computed."""
+    sizes, original = [], compute.Worker.compute
+
+    def spy(self, task, start, stop):
+        sizes.append(stop - start)
+        return original(self, task, start, stop)
+
+    monkeypatch.setattr(compute.Worker, "compute", spy)
+    return sizes

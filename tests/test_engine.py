@@ -58,19 +58,6 @@ def small_chunks(monkeypatch):
     monkeypatch.setattr(engine, "_CHUNK_WORK", 3e5)
 
 
-@pytest.fixture
-def computed(monkeypatch):
-    """The number of replications in each chunk that is computed."""
-    sizes, original = [], compute.Worker.compute
-
-    def spy(self, task, start, stop):
-        sizes.append(stop - start)
-        return original(self, task, start, stop)
-
-    monkeypatch.setattr(compute.Worker, "compute", spy)
-    return sizes
-
-
 @dataclasses.dataclass(frozen=True)
 class Stubborn:
     """Every third replication needs the full budget, and every seventh the last resort."""
