@@ -19,5 +19,4 @@ def private_cache(tmp_path_factory):
         ("jax_compilation_cache_dir", str(shared / "compiled")),
         ("jax_persistent_cache_min_compile_time_secs", 0.1),
     ]:
-        os.environ[name.upper()] = str(value)
-        jax.config.update(name, value)
+        jax.config.update(name, type(value)(os.environ.setdefault(name.upper(), str(value))))

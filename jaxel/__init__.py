@@ -1,21 +1,25 @@
 """A JAX Monte Carlo engine for empirical likelihood on time series."""
 
-from . import differentiable, models, plots, processes
+from . import calibrations, differentiable, models, plots, processes
+from ._bounds import Bound, LargestBlock, bound_table, coverage_bound, largest_b
 from ._checks import JaxelWarning
-from ._files.reader import read_table
-from ._files.writer import format_table
-from ._inference.coverage import coverage
-from ._inference.fit import Fit, fit
-from ._inference.results import ConfidenceInterval, ConfidenceRegion, HypothesisTest
-from ._inference.summary import Summary
-from ._kernels.status import Status
-from ._methods.base import Method
-from ._methods.catalog import BEL, EBEL, EL, PBEL, PEBEL, SelfNormalized
-from ._methods.statistic import Statistic, statistic
-from ._studies.bounds import Bound, bound_table, coverage_bound
-from ._studies.critical import critical_table, critical_value, pvalue
-from ._studies.largest import LargestBlock, largest_b
-from ._studies.results import CriticalValue, PValue
+from ._coverage import coverage
+from ._files import format_table, read_table
+from ._fit import ConfidenceInterval, ConfidenceRegion, Fit, HypothesisTest, Summary, fit
+from ._laws import CriticalValue, PValue, critical_table, critical_value, pvalue
+from ._methods import (
+    BEL,
+    EBEL,
+    EL,
+    PBEL,
+    PEBEL,
+    Blocks,
+    Method,
+    SelfNormalized,
+    Statistic,
+    statistic,
+)
+from ._solver import Status
 
 __version__ = "0.1.0"
 
@@ -25,6 +29,7 @@ __all__ = [
     "EL",
     "PBEL",
     "PEBEL",
+    "Blocks",
     "Bound",
     "ConfidenceInterval",
     "ConfidenceRegion",
@@ -40,6 +45,7 @@ __all__ = [
     "Status",
     "Summary",
     "bound_table",
+    "calibrations",
     "coverage",
     "coverage_bound",
     "critical_table",

@@ -1,5 +1,6 @@
 """Short digests by which stored results recognise the settings that made them."""
 
+import copy
 import hashlib
 import json
 from typing import Any
@@ -19,3 +20,26 @@ def fingerprint(*arrays: Any) -> str:
 def probe_series(k: int, n: int) -> np.ndarray:
     """A fixed, irregular (k, n) input on which a user's function shows what it computes."""
     return np.sin(np.arange(1.0, k * n + 1) ** 1.5).reshape(k, n) + 3
+
+
+class Snapshot:
+    """A copy of an object, equal to another if their attributes were. It keys compiled code."""
+
+    def __init__(self, item: Any, ignored: tuple[str, ...]) -> None:
+        self.item = copy.copy(item)
+        vars(self.item).update(dict.fromkeys(set(ignored) & set(vars(item))))
+        self._key = _key({name: value for name, value in vars(item).items() if name not in ignored})
+
+    def __eq__(self, other: Any) -> bool:
+        return isinstance(other, Snapshot) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+
+def _key(value: Any) -> Any:
+    if isinstance(value, dict | list | tuple):
+        return tuple(map(_key, value.items() if isinstance(value, dict) else value))
+    if hasattr(value, "__array__") and type(value).__hash__ is None:
+        return np.shape(value), hashlib.sha256(np.asarray(value).tobytes()).digest()
+    return id(value) if type(value).__hash__ is None else value

@@ -11,13 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ._checks import probability, real
-from ._inference.endpoints import endpoints
-from ._inference.problem import Setup
-from ._kernels.dual import Effort
-from ._methods.base import Method, checked_method
-from ._methods.statistic import jax_floats, statistic
+from ._estimation import Procedure, Restriction, Sample, Surface, checked_model, prepare
+from ._inference import Line
+from ._methods import Form, Method, Setting, check_sample, checked_method, jax_floats, statistic
 from .models import Mean, Model
-from .models._base import checked_model
 
 __all__ = ["coverage", "critical_value", "interval", "power"]
 
@@ -51,21 +48,20 @@ def interval(method: Method, data: Any, critical: Any, model: Model | None = Non
     """
     data, model = jax_floats(data), Mean() if model is None else checked_model(model)
     data = data.reshape(len(data), -1)
-    k, p = model._shape(data.shape[1])
+    k, p = model.shape(data.shape[1])
     if p != 1:
         raise ValueError(f"interval is for a model with one parameter; this one has {p}")
-    checked_method(method)._check_sample(len(data), k)
-    setup, size = Setup(model, method._family), jnp.int32(method._size(len(data)))
-    c, critical = jnp.asarray(method._c, data.dtype), jnp.asarray(critical, data.dtype)
-    problem = setup.prepare(data)
+    check_sample(checked_method(method), len(data), k)
+    procedure, critical = Procedure(model, Form.of(method)), jnp.asarray(critical, data.dtype)
+    problem, setting = prepare(procedure, True, Sample(data)), Setting.of(method, len(data))
     tolerance = 1e-10 if data.dtype == jnp.float64 else 1e-5
 
     def gaps(deltas: Array) -> Array:
-        values = lax.map(lambda x: setup.solve(problem, x[None], size, c, Effort()).value, deltas)
-        return values - critical
+        return lax.map(Surface(procedure, problem, setting).value, deltas[:, None]) - critical
 
     def search(*_: Any) -> tuple[Array, Array]:
-        found = endpoints(setup, problem, size, c, critical, Effort(), tolerance)
+        surface = Surface(procedure, problem, setting)
+        found = Line(surface, Restriction.of([0], 1), critical, tolerance).piece()
         return jnp.where(jnp.isfinite(found), found, 0), found
 
     def divide(linear: Any, target: Array) -> Array:
@@ -78,7 +74,7 @@ def interval(method: Method, data: Any, critical: Any, model: Model | None = Non
         problem.estimate + roots, jnp.where(jumps, jnp.nan, 1).astype(data.dtype)
     )
     ends = jnp.where(jnp.isfinite(found), ends, lax.stop_gradient(found))
-    return jnp.where(problem.converged & jnp.all(jnp.isfinite(data)), ends, jnp.nan)
+    return jnp.where(problem.converged, ends, jnp.nan)
 
 
 @jax.custom_jvp

@@ -3,11 +3,11 @@
 import numpy as np
 
 import jaxel
-from jaxel._engine.run import Run
-from jaxel._engine.task import Task
-from jaxel._studies.grids import Grid
-from jaxel._studies.nulls import NullKernel, null_cells
-from jaxel._studies.quantiles import quantiles
+from jaxel._engine import Cells, Run, Shelf, Task
+from jaxel._laws.grids import Grid
+from jaxel._laws.nulls import NullKernel
+from jaxel._laws.quantiles import quantiles
+from jaxel._methods import Form
 
 METHODS = [jaxel.BEL(b=b) for b in (0.06, 0.1, 0.14)]
 BAND = np.linspace(0.06, 0.04, 21)  # averaging nearby quantiles quiets the comparison
@@ -15,11 +15,18 @@ REPLICATIONS, PARTS = 32_768, 8
 
 if __name__ == "__main__":
     for k in (1, 2, 4):
-        kernel = NullKernel(METHODS[0]._family, k, Grid(12_800), (1, 4, 16, 64, 256), rough=True)
+        kernel = NullKernel(Form.of(METHODS[0]), k, Grid(12_800), (1, 4, 16, 64, 256), rough=True)
         with Run({"study": f"k = {k}"}, {}) as run:
             run.expect(REPLICATIONS)
             found = run.replicate(
-                Task(kernel, null_cells(METHODS, kernel, None), 0, None, 1e5), REPLICATIONS
+                Task(
+                    kernel,
+                    Cells.of([kernel.cell(method) for method in METHODS]),
+                    0,
+                    [Shelf(None)],
+                    1e5,
+                ),
+                REPLICATIONS,
             )
         for column, method in enumerate(METHODS):
             draws, weights = found["statistic"][:, column], found["weight"]

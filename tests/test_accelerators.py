@@ -10,8 +10,9 @@ import jaxel
 from jaxel import BEL, EBEL, EL, PBEL, PEBEL, SelfNormalized
 from jaxel._engine import devices
 from jaxel._engine import run as engine
-from jaxel._engine.program import Terms, batched, cast
-from jaxel._engine.task import key_data
+from jaxel._engine.batches import Terms, batched, cast
+from jaxel._engine.task import Draw, key_data
+from jaxel._sampling import drawn
 from jaxel.processes import AR, GARCH, Regression
 
 STUDIES = {
@@ -95,9 +96,13 @@ def test_float32_is_within_a_tenth_of_a_standard_error(method, k, replications):
 def test_a_users_process_stays_the_same_sample_when_redone_in_float64():
     process = jaxel.processes.Custom(lambda key, n: jax.random.normal(key, (n,)))
     key = jax.random.key(0)
-    single = process._sampler((), key, 5, np.float32, "float32")
+
+    def sample(key, dtype):
+        return drawn(process, Draw(key, key, 0, dtype, "float32", 0, False), key, 5)
+
+    single = sample(key, np.float32)
     with jax.enable_x64(True):
-        redone = jax.jit(lambda key: process._sampler((), key, 5, np.float64, "float32"))(key)
+        redone = jax.jit(lambda key: sample(key, np.float64))(key)
     np.testing.assert_array_equal(single, redone)
 
 

@@ -3,20 +3,20 @@ import pytest
 
 import jaxel
 from jaxel import BEL, EBEL, EL, PBEL
-from jaxel._studies import exact
+from jaxel._bounds import formulas
 from jaxel.processes import AR
 
 
 @pytest.mark.parametrize(("b", "printed"), [(1 / 2, 0.18169), (1 / 3, 0.03635)])
 def test_theorem_3_1_gives_the_papers_values(b, printed):
-    assert exact.zhang_shao(b)[0] == pytest.approx(printed, abs=1e-5)
+    assert formulas.zhang_shao(b)[0] == pytest.approx(printed, abs=1e-5)
     assert jaxel.coverage_bound(BEL(b=b)).value == pytest.approx(1 - printed, abs=1e-5)
 
 
 @pytest.mark.parametrize("b", [0.5, 0.6, 0.9])
 def test_the_integral_matches_the_closed_form(b):
-    value, stderr = exact.zhang_shao(b)
-    assert abs(value - exact.long_blocks(b)) < 4 * stderr < 1e-3
+    value, stderr = formulas.zhang_shao(b)
+    assert abs(value - formulas.long_blocks(b)) < 4 * stderr < 1e-3
 
 
 @pytest.mark.parametrize("replications", [40_000, pytest.param(500_000, marks=pytest.mark.slow)])
@@ -73,7 +73,7 @@ def test_the_upper_bound_is_labelled_and_the_penalised_bound_is_one():
 
 def test_largest_b_is_the_last_that_passes():
     b = jaxel.largest_b(0.8).b
-    assert exact.long_blocks(b) < 0.2 < exact.long_blocks(b + 0.001)
+    assert formulas.long_blocks(b) < 0.2 < formulas.long_blocks(b + 0.001)
     found = jaxel.largest_b(0.9, n=99, process=AR(0.5, 2))
     longer = jaxel.coverage_bound(BEL(block_size=found.block_size + 1), n=99, process=AR(0.5, 2))
     assert longer.value <= 0.9 < found.bound.value

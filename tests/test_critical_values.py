@@ -7,8 +7,8 @@ from scipy import stats
 
 import jaxel
 from jaxel import BEL, EBEL, EL, PBEL, PEBEL, SelfNormalized
-from jaxel._studies import shipped
-from jaxel._studies.quantiles import quantiles
+from jaxel._laws import shipped
+from jaxel._laws.quantiles import quantiles
 
 slow = pytest.mark.slow
 
@@ -156,7 +156,7 @@ def test_a_pvalue_is_never_zero():
 
 def test_shipped_tables_are_small_accurate_and_free_of_failures():
     stored = shipped.stored()
-    assert (Path(jaxel.__file__).parent / "_data" / shipped.FILE).stat().st_size < 2e6
+    assert (Path(jaxel.__file__).parent / "_laws" / shipped.FILE).stat().st_size < 2e6
     assert stored["settings"]["format"] == shipped.FORMAT
     (column,) = np.flatnonzero(stored["tails"] == 0.05)
     for table in shipped.TABLES:

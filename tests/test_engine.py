@@ -18,9 +18,9 @@ import pytest
 
 import jaxel
 from jaxel import BEL, PBEL
-from jaxel._engine import checkpoint, compute, files
+from jaxel._engine import atomic, checkpoint, compute
 from jaxel._engine import run as engine
-from jaxel._engine.task import Task
+from jaxel._engine.task import Shelf, Task
 
 FIXTURES = Path(__file__).parent / "fixtures"
 METHODS = [BEL(b=0.1), BEL(b=0.2)]
@@ -77,7 +77,7 @@ class Stubborn:
 
 def replicate(stop, start=0, seed=0, **options):
     with engine.Run({"study": "test"}, options) as run:
-        return run.replicate(Task(Stubborn(), (), seed, None, 1), stop, start)
+        return run.replicate(Task(Stubborn(), (), seed, [Shelf(None)], 1), stop, start)
 
 
 def test_draws_depend_on_the_seed_and_the_index_alone():
@@ -170,7 +170,7 @@ def test_a_full_disk_keeps_finished_chunks_and_says_how_to_resume(
     def write(path, content, **options):
         if len(chunks(tmp_path)) >= 3:
             raise OSError(errno.ENOSPC, "No space left on device")
-        files.write_atomically(path, content, **options)
+        atomic.write_atomically(path, content, **options)
 
     with monkeypatch.context() as patch, pytest.raises(OSError, match="To resume"):
         patch.setattr(checkpoint, "write_atomically", write)

@@ -10,7 +10,7 @@ from scipy import optimize, stats
 
 import jaxel
 from jaxel import BEL, EBEL, EL, PBEL, PEBEL, JaxelWarning, SelfNormalized, models
-from jaxel._inference import programs
+from jaxel._estimation import surface
 from jaxel.processes import AR
 
 OWEN = {"method": EL(), "calibration": "chi2"}
@@ -150,8 +150,8 @@ def test_a_failed_optimiser_is_never_an_endpoint(monkeypatch):
     fit = jaxel.fit(
         AR(0.3, 2).sample(N), models.Regression(), method=BEL(b=0.1), calibration="chi2"
     )
-    minimum = programs.minimum
-    monkeypatch.setattr(programs, "minimum", lambda *arguments: (*minimum(*arguments)[:2], False))
+    minimum = surface._minimum
+    monkeypatch.setattr(surface, "_minimum", lambda *a: minimum(*a)._replace(success=np.False_))
     with pytest.warns(JaxelWarning, match="optimiser failed"):
         interval = fit.confidence_interval()
     assert interval.status == ("failed", "failed") and np.isnan([interval.low, interval.high]).all()
@@ -206,11 +206,12 @@ def test_auto_takes_longer_blocks_for_more_persistence_and_the_best_c():
 def test_the_sieve_recovers_a_var_and_commutes_with_linear_maps(x64):
     import jax
 
-    from jaxel._inference.sieve import fit_sieve
+    from jaxel._calibration.sieve import fit_sieve
+    from jaxel._numerics import Series
 
     lags, mixing, n = np.array([[0.7, 0.3], [-0.2, 0.1]]), np.array([[2.0, 1.0], [0.0, 0.01]]), 5000
     series = jaxel.processes.VAR(lags).sample(n).T
-    fitted = jax.jit(lambda x: fit_sieve(x, jax.random.key(0)).coefficients.mean(0))
+    fitted = jax.jit(lambda x: fit_sieve(Series(x), jax.random.key(0)).coefficients.mean(0))
     found = np.asarray(fitted(series))
     np.testing.assert_allclose(found[0], lags, atol=4 / np.sqrt(n))
     np.testing.assert_allclose(

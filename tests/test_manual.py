@@ -47,7 +47,15 @@ def test_examples_and_links(page, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     "module",
-    [jaxel, jaxel.models, jaxel.processes, jaxel.plots, jaxel.differentiable, jaxel.reproduce],
+    [
+        jaxel,
+        jaxel.calibrations,
+        jaxel.models,
+        jaxel.processes,
+        jaxel.plots,
+        jaxel.differentiable,
+        jaxel.reproduce,
+    ],
     ids=lambda module: module.__name__,
 )
 def test_every_public_name_has_an_example_and_is_in_the_api_page(module):

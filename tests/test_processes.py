@@ -53,7 +53,7 @@ def test_higher_moments_are_stationary_from_the_start_too():
 def test_a_bootstrap_knows_its_own_mean(scheme):
     process = BlockBootstrap(np.arange(11.0) ** 2, 3, scheme)
     x = samples(process, 10)
-    assert_mean(x.mean(axis=1), process._mean(10))
+    assert_mean(x.mean(axis=1), process.expectation(10))
     assert np.all(np.diff(np.sqrt(x[:, :3, 0])) % 11 == 1)
 
 

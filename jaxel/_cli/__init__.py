@@ -3,7 +3,7 @@
 import typer
 
 from .. import __version__
-from . import fit, machine, reproduce, studies
+from . import estimate, machine, paper, studies
 from .running import guarded
 
 app = typer.Typer(
@@ -17,8 +17,8 @@ for _command in (
     studies.table,
     studies.bound,
     studies.coverage,
-    fit.fit,
-    reproduce.reproduce,
+    estimate.fit,
+    paper.reproduce,
     machine.devices,
     machine.benchmark,
 ):

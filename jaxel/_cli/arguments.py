@@ -9,9 +9,8 @@ from typing import Annotated, Any
 from typer import Option
 
 from .._checks import dimension, one_of
-from .._engine.run import Options
-from .._methods.base import Method
-from .._methods.catalog import BEL, EBEL, EL, PBEL, PEBEL, SelfNormalized
+from .._engine import Options
+from .._methods import BEL, EBEL, EL, PBEL, PEBEL, Method, SelfNormalized
 from ..processes import AR, ARMA, MA, Process
 
 _MAX_VALUES = 10_000

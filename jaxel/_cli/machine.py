@@ -6,11 +6,9 @@ from typing import Annotated, Any
 import jax
 import typer
 
-from .._engine.cache import cache_folder
-from .._engine.devices import Placement, core_count
-from .._engine.run import Options
-from .._methods.catalog import BEL, PBEL
-from .._studies.critical import critical_table
+from .._engine import Options, Placement, cache_folder, core_count
+from .._laws import critical_table
+from .._methods import BEL, PBEL
 from . import arguments as a
 from .running import Destination, say
 

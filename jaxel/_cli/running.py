@@ -11,9 +11,8 @@ from typing import Any
 import typer
 
 from .._checks import JaxelWarning, one_of
-from .._engine.cache import enable_compilation_cache
-from .._engine.files import write_atomically
-from .._files.writer import FORMATS, format_table, printable
+from .._engine import enable_compilation_cache, write_atomically
+from .._files import FORMATS, format_table, printable
 
 _SUFFIXES = {".csv": "csv", ".json": "json", ".tex": "latex"}
 

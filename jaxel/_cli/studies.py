@@ -5,10 +5,10 @@ from typing import Annotated
 from typer import Option
 
 from .. import plots
-from .._inference.coverage import COVERAGE_REPLICATIONS, SIEVE_DRAWS
-from .._inference.coverage import coverage as run_coverage
-from .._studies.bounds import BOUND_REPLICATIONS, bound_table
-from .._studies.critical import critical_table
+from .._bounds import BOUND_REPLICATIONS, bound_table
+from .._coverage import COVERAGE_REPLICATIONS, SIEVE_DRAWS
+from .._coverage import coverage as run_coverage
+from .._laws import critical_table
 from . import arguments as a
 from .running import Destination
 

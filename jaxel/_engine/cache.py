@@ -10,7 +10,7 @@ import jax
 import platformdirs
 
 from .._fingerprint import digest
-from .files import write_atomically
+from .atomic import write_atomically
 
 FORMAT = 1
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from .._fingerprint import digest
-from .files import write_atomically
-from .task import Chunk, Task
+from .atomic import write_atomically
+from .task import Chunk, Shelf
 
 FORMAT = 1
 _CHUNK_NAME = re.compile(r"(\d+)-(\d+)\.npz")
@@ -47,19 +47,20 @@ class Checkpoint:
                 "; repeat those settings, or name a new folder"
             )
 
-    def _tag(self, task: Task) -> str:
-        return digest([self._settings, task.label])
+    def _tag(self, shelf: Shelf) -> str:
+        return digest([self._settings, shelf.label])
 
-    def save(self, task: Task, chunk: Chunk) -> None:
-        tag, name = self._tag(task), f"{chunk.start}-{chunk.stop}.npz"
+    def save(self, shelf: Shelf, chunk: Chunk) -> None:
+        tag, name = self._tag(shelf), f"{chunk.start}-{chunk.stop}.npz"
         buffer = io.BytesIO()
         stamp = np.array([tag, name, chunk.device, *chunk.outputs])
-        np.savez(buffer, allow_pickle=False, stamp=stamp, **chunk.outputs)
+        outputs = {name: values[:, shelf.columns] for name, values in chunk.outputs.items()}
+        np.savez(buffer, allow_pickle=False, stamp=stamp, **outputs)
         write_atomically(self.folder / tag / name, buffer.getvalue())
 
-    def load(self, task: Task, start: int, stop: int) -> Iterator[Chunk]:
+    def load(self, shelf: Shelf, start: int, stop: int) -> Iterator[Chunk]:
         """Yield the intact chunks that overlap a range."""
-        for path in sorted((self.folder / self._tag(task)).glob("*.npz")):
+        for path in sorted((self.folder / self._tag(shelf)).glob("*.npz")):
             match = _CHUNK_NAME.fullmatch(path.name)
             if match and int(match[1]) < stop and int(match[2]) > start:
                 if chunk := _read(path, int(match[1]), int(match[2])):

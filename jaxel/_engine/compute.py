@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._kernels.backend import host_device
-from .devices import Placement, choose_layout, describe
-from .program import Layout, Terms, cast, program
+from .._numerics import host_device
+from .batches import Batching, Terms, cast, program
+from .devices import Placement, choose_batching, describe
 from .task import Chunk, Outputs, Task, key_data
 
 FULL_BUDGET = 400
@@ -24,18 +24,18 @@ class Worker:
 
     placement: Placement
     stopped: bool = False
-    _layouts: dict[Any, Layout] = field(default_factory=dict)
+    _batchings: dict[Any, Batching] = field(default_factory=dict)
     _warm: set[Any] = field(default_factory=set)
 
     def compute(self, task: Task, start: int, stop: int) -> Chunk:
         placement = self.placement
         devices, wide, precision = placement.devices, placement.wide, placement.precision
-        layout = choose_layout(devices, wide, task.kernel.footprint)
+        batching = choose_batching(devices, wide, task.kernel.footprint)
         quick = Terms(precision, precision, False)
-        host = choose_layout((host_device(),), False, task.kernel.footprint)
+        host = choose_batching((host_device(),), False, task.kernel.footprint)
         attempts = [
-            *([(quick, layout, WIDE_BUDGET)] if wide else []),
-            (quick, layout._replace(lanes=max(layout.lanes // 8, 1)), FULL_BUDGET),
+            *([(quick, batching, WIDE_BUDGET)] if wide else []),
+            (quick, batching._replace(lanes=max(batching.lanes // 8, 1)), FULL_BUDGET),
             (Terms("float64", precision, True), host, FULL_BUDGET),
         ]
         indices = np.arange(start, stop, dtype=np.uint32)
@@ -48,33 +48,33 @@ class Worker:
         return Chunk(start, stop, outputs, describe(devices))
 
     def _attempt(
-        self, task: Task, indices: np.ndarray, terms: Terms, wanted: Layout, budget: int
+        self, task: Task, indices: np.ndarray, terms: Terms, wanted: Batching, budget: int
     ) -> tuple[Outputs, np.ndarray]:
         common = (key_data(task.seed), np.int32(budget), cast(task.parameters, terms.dtype))
         parts, done = [], 0
         while done < len(indices):
             if self.stopped:
                 raise InterruptedError("the run was stopped")
-            layout = self._layouts.get((task.kernel, wanted), wanted)
-            batch = indices[done : done + layout.capacity]
+            batching = self._batchings.get((task.kernel, wanted), wanted)
+            batch = indices[done : done + batching.capacity]
             try:
-                parts.append(self._launch(task, terms, layout, batch, common))
+                parts.append(self._launch(task, terms, batching, batch, common))
                 done += len(batch)
             except jax.errors.JaxRuntimeError as error:
                 if "RESOURCE_EXHAUSTED" not in str(error):
                     raise
-                self._layouts[task.kernel, wanted] = _halved(layout)
+                self._batchings[task.kernel, wanted] = _halved(batching)
         return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
 
     def _launch(
-        self, task: Task, terms: Terms, layout: Layout, batch: np.ndarray, common: tuple
+        self, task: Task, terms: Terms, batching: Batching, batch: np.ndarray, common: tuple
     ) -> tuple[Outputs, np.ndarray]:
-        indices = np.resize(batch, (layout.rounds, layout.capacity // layout.rounds))
+        indices = np.resize(batch, (batching.rounds, batching.capacity // batching.rounds))
         rounds = np.int32(-(-len(batch) // indices.shape[1]))
         # These settings are local to a thread, so each launch makes them itself.
-        with jax.enable_x64(terms.dtype == "float64"), jax.default_device(layout.devices[0]):
+        with jax.enable_x64(terms.dtype == "float64"), jax.default_device(batching.devices[0]):
             with _compiling:
-                run = program(task.kernel, terms, layout)
+                run = program(task.kernel, terms, batching)
                 if run not in self._warm:  # or every thread would compile its own copy
                     jax.block_until_ready(run(indices, np.int32(0), *common))
                     self._warm.add(run)
@@ -87,9 +87,9 @@ class Worker:
         return jax.tree.map(unpadded, result)
 
 
-def _halved(layout: Layout) -> Layout:
-    if layout.lanes > 1:
-        return layout._replace(lanes=layout.lanes // 2)
-    if layout.rounds > 1:
-        return layout._replace(rounds=layout.rounds // 2)
+def _halved(batching: Batching) -> Batching:
+    if batching.lanes > 1:
+        return batching._replace(lanes=batching.lanes // 2)
+    if batching.rounds > 1:
+        return batching._replace(rounds=batching.rounds // 2)
     raise MemoryError("one replication does not fit in the device's memory; use a smaller n or k")

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax
 
 from .._checks import one_of
-from .._kernels.backend import has_float64, host_device
-from .program import Layout
+from .._numerics import has_float64, host_device
+from .batches import Batching
 
 _CPU_ROUNDS = 1024
 _MAX_LANES = 2**16
@@ -63,10 +63,10 @@ def describe(devices: tuple[Any, ...]) -> str:
     return kind if len(devices) == 1 else f"{len(devices)} x {kind}"
 
 
-def choose_layout(devices: tuple[Any, ...], wide: bool, footprint: int) -> Layout:
+def choose_batching(devices: tuple[Any, ...], wide: bool, footprint: int) -> Batching:
     """One replication at a time stays in a CPU's cache; an accelerator wants all that fit."""
     if not wide:
-        return Layout(devices, 1, _CPU_ROUNDS)
+        return Batching(devices, 1, _CPU_ROUNDS)
     memory = (devices[0].memory_stats() or {}).get("bytes_limit", _FALLBACK_MEMORY)
     lanes = min(max(memory // (4 * 8 * footprint), 1), _MAX_LANES)
-    return Layout(devices, 1 << (int(lanes).bit_length() - 1), 1)
+    return Batching(devices, 1 << (int(lanes).bit_length() - 1), 1)

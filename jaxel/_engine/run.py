@@ -11,7 +11,7 @@ import numpy as np
 
 from .._checks import JaxelWarning, fits_memory
 from .checkpoint import Checkpoint
-from .devices import Placement, choose_layout
+from .devices import Placement, choose_batching
 from .executors import Cluster, Threads
 from .progress import Progress
 from .task import Chunk, Outputs, Task
@@ -94,29 +94,34 @@ class Run:
         """Return the outputs of replications start, ..., stop - 1."""
         fits_memory("one replication", 8.0 * task.kernel.footprint, "use a smaller n, grid or k")
         outputs: Outputs = {}
-        filled, lock = np.zeros(stop - start, bool), threading.Lock()
+        filled, lock = np.zeros((len(task.shelves), stop - start), bool), threading.Lock()
 
-        def place(chunk: Chunk) -> None:
+        def place(chunk: Chunk, shelves: int | slice, columns: Any) -> None:
             low, high = max(chunk.start, start), min(chunk.stop, stop)
             rows = slice(low - start, high - start)
             with lock:
                 for name, values in chunk.outputs.items():
                     if name not in outputs:
-                        outputs[name] = np.empty((stop - start, *values.shape[1:]), values.dtype)
-                    outputs[name][rows] = values[low - chunk.start : high - chunk.start]
-                self._progress.advance(int(np.sum(~filled[rows])))
-                filled[rows] = True
+                        shape = values.shape[1:]
+                        shape = shape if columns is ... else (task.columns, *shape[1:])
+                        outputs[name] = np.empty((stop - start, *shape), values.dtype)
+                    outputs[name][rows, columns] = values[low - chunk.start : high - chunk.start]
+                before = filled[:, rows].all(axis=0).sum()
+                filled[shelves, rows] = True
+                self._progress.advance(int(filled[:, rows].all(axis=0).sum() - before))
                 self._devices.add(chunk.device)
 
         def receive(chunk: Chunk) -> None:
             if self._checkpoint is not None:
-                self._checkpoint.save(task, chunk)
-            place(chunk)
+                for shelf in task.shelves:
+                    self._checkpoint.save(shelf, chunk)
+            place(chunk, slice(None), ...)
 
         if self._checkpoint is not None:
-            for chunk in self._checkpoint.load(task, start, stop):
-                place(chunk)
-        ranges = list(_gaps(filled, start, self._chunk_size(task, stop - start)))
+            for i, shelf in enumerate(task.shelves):
+                for chunk in self._checkpoint.load(shelf, start, stop):
+                    place(chunk, i, shelf.columns)
+        ranges = list(_gaps(filled.all(axis=0), start, self._chunk_size(task, stop - start)))
         self._executor.run(task, ranges, receive)
         return outputs
 
@@ -125,8 +130,8 @@ class Run:
         slots = self._executor.slots
         size = -(-total // (slots * max(round(total * task.work / (slots * _CHUNK_WORK)), 1)))
         if self._placement.wide:
-            layout = choose_layout(self._placement.devices, True, task.kernel.footprint)
-            return max(size, 4 * layout.capacity)
+            batching = choose_batching(self._placement.devices, True, task.kernel.footprint)
+            return max(size, 4 * batching.capacity)
         return size
 
 

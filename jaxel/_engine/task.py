@@ -1,15 +1,19 @@
 """What the engine runs."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import numpy as np
 from jax import Array
 
 from .._checks import whole
+from .._numerics import capacity_for
 
 MAX_REPLICATIONS = 2**31 - 1  # an index is folded into its key as 32 bits
+
+_WORTH_COMPILING = 2e8  # numbers processed, from which padding costs more than a compilation
 
 Outputs = dict[str, np.ndarray]
 
@@ -37,12 +41,19 @@ class Kernel(Hashable, Protocol):
         """Return the outputs, and whether they are settled; if not, it is tried harder."""
 
 
+class Shelf(NamedTuple):
+    """Some columns of a task's outputs, which a checkpoint stores together."""
+
+    label: Any  # JSON that tells them from the others of the study
+    columns: Any = ...
+
+
 @dataclass(frozen=True)
 class Task:
     kernel: Kernel
     parameters: Any  # a pytree of NumPy arrays; changing their values compiles nothing
     seed: int
-    label: Any  # JSON that tells this task from the others of its study
+    shelves: Sequence[Shelf]
     work: float  # numbers processed for each replication; it only sizes the chunks
     columns: int | None = None  # beyond these, the first axis of an output is padding
 
@@ -64,3 +75,16 @@ def checked_replications(replications: Any, low: int = 1) -> int:
 
 def key_data(seed: int) -> np.ndarray:
     return np.array([seed >> 32, seed & 0xFFFFFFFF], np.uint32)
+
+
+def study_capacity(n: int, work: float) -> int:
+    """The size to pad a length to, for a job that processes ``work`` numbers for each period."""
+    return capacity_for(n) if work * (capacity_for(n) - n) < _WORTH_COMPILING else n
+
+
+def key_of(seed: Any) -> Array:
+    """The key for `key_data`, or for a pair of it and a purpose. A key is left as it is."""
+    if isinstance(seed, tuple):
+        return jax.random.fold_in(key_of(seed[0]), seed[1])
+    # Threefry gives the same draws for any batching and sharding.
+    return jax.random.wrap_key_data(seed, impl="threefry2x32") if seed.shape else seed

@@ -1,1 +1,4 @@
 """Read files as people save them, and write tables."""
+
+from .reader import read_table
+from .writer import FORMATS, format_table, printable

@@ -3,7 +3,7 @@
 import codecs
 from collections.abc import Sequence
 
-from .cells import plain_name
+from .words import plain_name
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -5,8 +5,8 @@ import warnings
 
 import numpy as np
 
-from .cells import number
 from .layout import Layout
+from .words import number
 
 _SENTINEL = re.compile(r"-?(9{2,}(\.9+)?|9\.9+|1e\+(20|30|36)|9\.96921e\+36|3276[78])")
 

@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .cells import is_date, is_missing, is_number, is_value, plain_name
 from .rows import Row, word_spans
+from .words import is_date, is_missing, is_number, is_value, plain_name
 
 _SAMPLE = 300
 _TOTAL = re.compile(

@@ -3,7 +3,6 @@
 import os
 import sys
 
-from .cells import plain_name
 from .decode import decode
 from .layout import Layout, find_layout
 from .rows import (
@@ -15,6 +14,7 @@ from .rows import (
     text_rows,
     workbook_sheets,
 )
+from .words import plain_name
 
 _DELIMITERS = {
     "tab": "\t",

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .cells import is_missing, number
 from .layout import Layout
+from .words import is_missing, number
 
 
 def _proven_mark(cells: Sequence[str]) -> str | None:

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._checks import JaxelWarning, one_of, several
-from .cells import is_missing, is_number, plain_name
 from .doubts import order_doubt, sentinel_doubt
 from .layout import Layout
 from .locate import locate_table
 from .numbers import column_numbers
+from .words import is_missing, is_number, plain_name
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -1,185 +1,173 @@
-"""Find the confidence set of one parameter: an interval, several, or none."""
+"""Find the confidence set of one value: an interval, several, or none."""
 
-import contextlib
-import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._kernels.search import FAR
-from .surface import Surface
+from .._estimation import Restriction, Surface
+from .._numerics import FAR, branch, choose, crossing, mapped, repeat, where_true
 
 # Distances, in standard errors, at which a set of unknown shape is probed on each side.
 _SCAN = np.concatenate([np.arange(1, 8, 0.5), np.geomspace(8, 1e3, 22), np.geomspace(2e3, FAR, 8)])
-_ANGLES = np.linspace(-np.pi / 2, np.pi / 2, 33)[1:-1]
-_CAP = 3.0  # on the root's gap, which keeps inf out of Brent's method
+_SLOPES = np.tan(np.linspace(-np.pi / 2, np.pi / 2, 33)[1:-1])
+_GOLDEN_STEPS = 16
 
 
 class ConfidenceSet(NamedTuple):
-    pieces: tuple[tuple[float, float], ...]  # a failed end is NaN
-    notes: tuple[str, ...] = ()
+    """The ``ends`` that are ``used`` open and close the pieces in turn. A failed one is NaN."""
 
-    @property
-    def status(self) -> str:
-        ends = np.array(self.pieces)
-        if np.isnan(ends).any():
-            return "failed"
-        if len(self.pieces) != 1:
-            return "pieces" if self.pieces else "empty"
-        return "unbounded" if np.isinf(ends).any() else "bounded"
+    ends: Any  # less the estimate
+    used: Any
+    gaps: Any  # of the statistic's root from the critical value's, where it jumps past it
+    skipped: Any  # the probes that failed, and NaN for the others
 
-
-class _FailedError(Exception):
-    pass
+    def width(self, xp: Any) -> Any:
+        """From the lowest end to the highest; -inf if the set is empty."""
+        high, low = (xp.max(xp.where(self.used, x, -xp.inf), -1) for x in (self.ends, -self.ends))
+        return high + low
 
 
-class _Search:
+class Line:
     """Positions are distances from the centre, in standard errors that ignore dependence."""
 
-    def __init__(self, surface: Surface, index: int, critical: float) -> None:
-        self._surface, self._index, self._critical = surface, index, critical
-        self._unit = 1 / surface.distance(surface.path([index])[:, 0])
-        self._centre = surface.lowest[1][index]
-        self._known: dict[float, float] = {}
-        self.restarts = False
-        self.notes: list[str] = []
+    def __init__(self, surface: Surface, restriction: Restriction, critical: Any, tolerance: float):
+        self._surface, self._restriction, self._tolerance = surface, restriction, tolerance
+        self._xp, self._dtype = surface.xp, surface.problem.estimate.dtype
+        self._bounded = critical != np.inf
+        self._critical = self._xp.where(self._bounded, critical, 1)
+        self._step = surface.path(restriction)[:, 0]
+        self._unit = 1 / surface.distance(self._step)
+        self._centre = self._real(restriction.rows[0]) @ surface.centre
 
-    def theta(self, t: float) -> float:
-        return float(self._surface.problem.estimate[self._index] + (self._centre + t * self._unit))
+    def _real(self, values: Any) -> Any:
+        return self._xp.asarray(values, self._dtype)
 
-    def _measure(self, t: float, restarts: bool) -> float:
-        values = np.array([self._centre + t * self._unit])
-        value = self._surface.profile([self._index], values, restarts, self._critical)
-        if np.isnan(value):
-            raise _FailedError
-        return min(np.sqrt(value / self._critical) - 1, _CAP)
-
-    def gap(self, t: float) -> float:
+    def _gap(self, t: Any, restarts: Any = False) -> Any:
         """Negative inside the set."""
-        if t not in self._known:
-            self._known[t] = self._measure(t, self.restarts)
-        return self._known[t]
+        values = (self._centre + t * self._unit)[None]
+        value = self._surface.profile(self._restriction, values, restarts, self._critical)
+        return self._xp.sqrt(value / self._critical) - 1
 
-    def boundary(self, a: float, b: float) -> float:
-        from scipy import optimize
+    def find(self) -> ConfidenceSet:
+        """The whole set."""
+        xp = self._xp
+        search = self._walk if self._surface.procedure.model.connected else self._scan
 
-        t = optimize.brentq(self.gap, a, b, xtol=1e-11, rtol=1e-11, maxiter=400)
-        if abs(self.gap(t)) > 4e-7:
-            self.notes.append(
-                f"at {self.theta(t):.6g} the statistic jumps past the critical value, as it can at "
-                "the edge of the parameter space"
+        def beaten(i: Any, doubt: Any) -> Any:
+            t = found.ends[i]
+            return doubt | (self._gap(t, True) < found.gaps[i] - 1e-7)
+
+        with np.errstate(all="ignore"):
+            found = search(False)
+            # One local search at each probe is the rule; an end that a restart beats reopens it.
+            if self._restriction.free.size:
+                failed = xp.any(found.used & xp.isnan(found.ends))
+                doubt = where_true(xp, found.used & xp.isfinite(found.ends), beaten, failed)
+                found = branch(xp, doubt, lambda _: search(True), found)
+            return self._placed(found)
+
+    def piece(self) -> Any:
+        """The ends of the piece around the centre; both are the centre if that is rejected."""
+        xp, found = self._xp, self._walk(False)
+        if self._surface.problem.jacobian.shape[0] > 1:
+            found = found._replace(ends=xp.where(self._gap(self._real(0)) > 0, 0, found.ends))
+        return self._placed(found).ends
+
+    def _placed(self, found: ConfidenceSet) -> ConfidenceSet:
+        xp, sides = self._xp, self._real(np.r_[-1, np.zeros(len(found.ends) - 2), 1])
+        whole = ConfidenceSet(sides * np.inf, sides != 0, 0 * sides, found.skipped * np.nan)
+        ends, _, _, skipped = found = choose(xp, self._bounded, found, whole)
+        ends, skipped = (self._centre + t * self._unit for t in (ends, skipped))
+        return found._replace(ends=ends, skipped=skipped)
+
+    def _walk(self, restarts: Any) -> ConfidenceSet:
+        """Go out from the centre to each end of a set that is known to be one piece."""
+        xp, signs = self._xp, self._real([-1, 1])
+
+        def out(sign: Any) -> tuple[Any, Any]:
+            return crossing(
+                xp, lambda t: self._gap(sign * t, restarts), self._dtype, self._tolerance
             )
-        return float(t)
 
-    def first_exit(self, sign: int) -> float:
-        """Walk out from the centre to the end of a set that is known to be one piece."""
-        inner, outer = 0.0, 2.0 * sign
-        for count in itertools.count():
-            if (gap := self.gap(outer)) > 0:
-                break
-            if abs(outer) > FAR:
-                return sign * np.inf
-            inner, outer = outer, outer * min(max(1.1 / (1 + gap + 1e-9), 1.1 + count / 4), 16)
-        return self.boundary(inner, outer)
+        reaches, gaps = mapped(xp, out, signs)
+        return ConfidenceSet(signs * reaches, signs != 0, gaps, signs * np.nan)
 
-    def _probe_positions(self) -> list[float]:
+    def _probes(self) -> Any:
         """Steps out from the centre, and even steps in the angle through which the moments turn.
 
         With a weak instrument the standard error is huge, and the rejected values lie in a narrow
         stretch where the moments are smallest. Only the angles are sure to land in it.
         """
-        surface = self._surface
-        centre, step = surface.lowest[1], surface.path([self._index])[:, 0] * self._unit
-        moments = surface.moments(centre).ravel()
-        change = surface.moments(centre + step).ravel() - moments
-        with np.errstate(all="ignore"):
-            nearest = -(moments @ change) / (change @ change)
-            scale = np.linalg.norm(moments + nearest * change) / np.linalg.norm(change)
-            turns = nearest + scale * np.tan(_ANGLES)
-        return np.unique([*-_SCAN, 0.0, *_SCAN, *turns[np.abs(turns) < FAR]]).tolist()
+        xp, surface = self._xp, self._surface
+        moments = surface.moments(surface.centre).ravel()
+        change = surface.moments(surface.centre + self._step * self._unit).ravel() - moments
+        nearest = -(moments @ change) / (change @ change)
+        scale = xp.linalg.norm(moments + nearest * change) / xp.linalg.norm(change)
+        turns = nearest + scale * self._real(_SLOPES)
+        turns = xp.where(abs(turns) < FAR, turns, 0)
+        return xp.sort(xp.concatenate([self._real([*-_SCAN, 0, *_SCAN]), turns]))
 
-    def _near_misses(self, positions: list[float]) -> list[float]:
-        """Where the statistic turns back just short of the critical value, look between probes."""
-        from scipy import optimize
+    def _scan(self, restarts: Any) -> ConfidenceSet:
+        """Find every boundary that probes along the whole line reveal."""
+        xp, probes = self._xp, self._probes()
+        gaps = mapped(xp, lambda t: self._gap(t, restarts), probes)
+        skipped = xp.where(xp.isnan(gaps), probes, xp.nan)
+        known = ~xp.isnan(gaps) & (xp.diff(probes, prepend=-np.inf) > 0)
+        index, last = xp.arange(len(probes)), xp.sum(known) - 1
+        order = xp.argsort(~known, stable=True)[xp.minimum(index, last)]
+        probes, gaps = self._near_misses(probes[order], gaps[order], restarts)
+        inside = gaps <= 0
 
-        found = []
-        for a, t, b in zip(positions, positions[1:], positions[2:], strict=False):
-            side = np.sign(self.gap(t))
-            if side * self.gap(t) < min(side * self.gap(a), side * self.gap(b), 0.3):
-                with contextlib.suppress(_FailedError):
-                    turn = optimize.minimize_scalar(
-                        lambda x, side=side: side * self.gap(x),
-                        bounds=(a, b),
-                        options={"xatol": (b - a) / 1e3},
-                    )
-                    found.append(float(turn.x))
-        return found
+        def boundary(i: Any, found: tuple[Any, Any]) -> tuple[Any, Any]:
+            inner, outer = xp.where(inside[i], i, i + 1), xp.where(inside[i], i + 1, i)
 
-    def scan(self) -> list[float]:
-        """Return every boundary that probes along the whole line reveal."""
-        positions, skipped = [], []
-        for t in self._probe_positions():
-            try:
-                self.gap(t)
-                positions.append(t)
-            except _FailedError:
-                skipped.append(t)
-        probes = [(t, self.gap(t) <= 0) for t in sorted(positions + self._near_misses(positions))]
-        if not probes or any(
-            probes[side][1] and abs(probes[side][0]) < FAR / 2 for side in (0, -1)
-        ):
-            raise _FailedError
-        if skipped:
-            nearest = self.theta(min(skipped, key=abs))
-            self.notes.append(
-                f"{len(skipped)} probe(s) for further pieces failed, from {nearest:.3g} on"
+            def place(share: Any) -> Any:
+                return probes[inner] + (share - 1) * (probes[outer] - probes[inner])
+
+            share, gap = crossing(
+                xp,
+                lambda share: self._gap(place(share), restarts),
+                self._dtype,
+                self._tolerance,
+                (gaps[inner], gaps[outer]),
             )
-        ends = [
-            self.boundary(a, b) for (a, was), (b, now) in itertools.pairwise(probes) if was != now
-        ]
-        return [-np.inf] * int(probes[0][1]) + ends + [np.inf] * int(probes[-1][1])
+            here = xp.arange(len(probes) + 1) == i + 1
+            return xp.where(here, place(share), found[0]), xp.where(here, gap, found[1])
 
-    def ends(self) -> list[float]:
-        self._known, self.notes = {}, []
-        if not self._surface.setup.model._connected:
-            return self.scan()
-        return [self._guarded(sign) for sign in (-1, 1)]
+        changes = inside[1:] != inside[:-1]
+        sides = self._real(np.r_[-np.inf, np.zeros(len(changes)), np.inf])
+        ends, gaps = where_true(xp, changes, boundary, (sides, xp.zeros_like(sides)))
+        used = xp.concatenate([inside[:1], changes, inside[-1:]])
+        # A side on which every far probe failed may or may not be bounded.
+        failed = (
+            (last < 0)
+            | (inside[0] & (probes[0] > -FAR / 2))
+            | (inside[-1] & (probes[-1] < FAR / 2))
+        )
+        unknown = ConfidenceSet(sides * np.nan, sides != 0, gaps, skipped * np.nan)
+        return choose(xp, failed, unknown, ConfidenceSet(ends, used, gaps, skipped))
 
-    def _guarded(self, sign: int) -> float:
-        try:
-            return self.first_exit(sign)
-        except (_FailedError, ValueError):  # ValueError: the centre itself is rejected
-            return np.nan
+    def _near_misses(self, probes: Any, gaps: Any, restarts: Any) -> tuple[Any, Any]:
+        """Where the statistic turns back just short of the critical value, move the probe there."""
+        xp, sides = self._xp, self._xp.sign(gaps)
+        nearest = xp.minimum(xp.minimum(sides[1:-1] * gaps[:-2], sides[1:-1] * gaps[2:]), 0.3)
 
-    def has_lower_minimum(self, t: float) -> bool:
-        try:
-            return bool(np.isfinite(t)) and self._measure(t, True) < self.gap(t) - 1e-7
-        except _FailedError:
-            return False
+        def refine(i: Any, table: tuple[Any, Any]) -> tuple[Any, Any]:
+            def section(_: Any, state: tuple) -> tuple:
+                far, t, near, gap = choose(
+                    xp,
+                    abs(state[0] - state[1]) > abs(state[2] - state[1]),
+                    state,
+                    (*state[2::-1], state[3]),
+                )
+                trial = t + 0.382 * (far - t)
+                found = self._gap(trial, restarts)
+                closer = sides[i + 1] * found < sides[i + 1] * gap
+                return choose(xp, closer, (far, trial, t, found), (trial, t, near, gap))
 
+            start = (probes[i], probes[i + 1], probes[i + 2], gaps[i + 1])
+            _, t, _, gap = repeat(xp, _GOLDEN_STEPS, section, start)
+            here = xp.arange(len(probes)) == i + 1
+            return xp.where(here, t, table[0]), xp.where(here, gap, table[1])
 
-def confidence_set(surface: Surface, index: int, critical: float) -> ConfidenceSet:
-    if critical == np.inf:
-        note = "the critical value is infinite; use shorter blocks or a penalised method"
-        return ConfidenceSet(((-np.inf, np.inf),), (note,))
-    failure = "the optimiser failed, so an end is NaN; a penalised method is easier to profile"
-    if np.isnan(critical) or np.isnan(surface.lowest[0]):
-        return ConfidenceSet(((np.nan, np.nan),), (failure,))
-    search = _Search(surface, index, critical)
-    try:
-        ends = search.ends()
-        # One local search at each probe is the rule; an end that a restart beats reopens it.
-        if surface.parameters > 1 and any(np.isnan(t) or search.has_lower_minimum(t) for t in ends):
-            search.restarts = True
-            ends = search.ends()
-    except _FailedError:
-        ends = [np.nan, np.nan]
-    thetas = [search.theta(t) for t in ends]
-    found = ConfidenceSet(tuple(zip(thetas[::2], thetas[1::2], strict=True)))
-    shape = {
-        "failed": [failure],
-        "empty": ["the set is empty: the data reject the model at every value"],
-        "unbounded": ["the set is unbounded: the data do not pin this parameter down"],
-        "pieces": [f"the set is in {len(found.pieces)} pieces; low and high span them all"],
-    }
-    return found._replace(notes=(*shape.get(found.status, []), *search.notes))
+        return where_true(xp, abs(gaps[1:-1]) < nearest, refine, (probes, gaps))

@@ -1,71 +1,131 @@
 """Choose the block size and the penalty from the data."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._kernels.backend import each
-from .._kernels.dual import Effort
-from .._kernels.linalg import safe_inverse
-from .._methods.base import Method, is_auto
-from ..processes._bootstrap import BlockSampler
-from .problem import Setup
+from .._checks import dimension
+from .._engine import compiled, key_of
+from .._estimation import Problem, Procedure, Sample, prepare
+from .._methods import (
+    Form,
+    Method,
+    Setting,
+    check_sample,
+    forms_of,
+    fraction_of,
+    is_auto,
+    penalty_of,
+    with_fields,
+)
+from .._numerics import Resampling, each, namespace
+from .._solver import Effort
+from ..models import Model
 
 # The values of c in Zhang and Shao's table for PEBEL.
 PENALTIES = (0.001, 0.01, 0.05, 0.1, 0.2, 0.4, 0.6, 0.8, 1.0, 2.0)
 PENALTY_DRAWS = 100
 
 
-def persistence(moments: Array) -> Array:
-    """The first autocorrelation of each row."""
-    centred = moments - jnp.mean(moments, axis=1, keepdims=True)
-    products = jnp.sum(centred[:, 1:] * centred[:, :-1], axis=1)
-    return products * safe_inverse(jnp.sum(centred**2, axis=1))
-
-
-def candidates(method: Method, n: int, k: int) -> list[list[Method]]:
+class Candidates(NamedTuple):
     """The methods that "auto" chooses among: a row for each block size, a column for each c."""
-    rows = [method]
-    if is_auto(method._fraction):
+
+    methods: list[list[Method]]
+    procedure: Procedure
+    settings: Setting  # of (rows, columns) arrays
+    lengths: np.ndarray  # of the blocks in each row
+
+    def numbers(self, n: int, capacity: int) -> tuple:
+        """What `tune` takes; the last two are the resampling that chooses c."""
+        if len(self.methods[0]) == 1:
+            return self.settings, self.lengths, None, None
+        size = max(round(n ** (1 / 3)), 1)
+        blocks = Resampling(n, size, size, n // size)
+        return self.settings, self.lengths, blocks, np.pad(blocks.shares(n), (0, capacity - n))
+
+
+def candidates_of(method: Method, model: Model, n: int, columns: int) -> Candidates:
+    """Also checks that the method can be used on a sample of this shape."""
+    dimension(model.shape(columns)[0])
+    k = Procedure(model, Form.of(method)).dimension(columns)
+    rows, lengths = [method], np.ones(1)
+    if is_auto(fraction_of(method)):
         # Up to b = 1/(2k + 4), the limiting hull misses the origin under 0.2% of the time.
         largest = max(n // (2 * k + 4), 1)
-        sizes = np.unique(
-            np.minimum(np.round(1.3 ** np.arange(np.log(largest) / np.log(1.3) + 1)), largest)
-        )
-        rows = [method._with(b=float(size) / n) for size in sizes]
-    return [[row._with(c=c) for c in PENALTIES] if is_auto(method._c) else [row] for row in rows]
+        powers = 1.3 ** np.arange(np.log(largest) / np.log(1.3) + 1)
+        lengths = np.unique(np.minimum(np.round(powers), largest))
+        # A user's int(n b) must not fall short of the size.
+        fractions = np.where(n * (lengths / n) < lengths, np.nextafter(lengths / n, 1), lengths / n)
+        rows = [with_fields(method, b=b) for b in fractions.tolist()]
+    auto = is_auto(penalty_of(method))
+    methods = [[with_fields(row, c=c) for c in PENALTIES] if auto else [row] for row in rows]
+    check_sample(methods[-1][0], n, k)
+    form, settings = forms_of(methods, n)
+    size, *numbers = np.moveaxis(np.array(settings, float), 2, 0)
+    return Candidates(
+        methods, Procedure(model, form), Setting(size.astype(np.int32), *numbers), lengths
+    )
 
 
-def choose_size(residuals: Array, sizes: Array) -> Array:
-    """Index the size nearest to the AR(1) plug-in rule for the Bartlett kernel (Andrews, 1991)."""
-    rho = jnp.clip(jnp.mean(persistence(residuals)), -0.97, 0.97)
-    wanted = jnp.cbrt(1.5 * (2 * rho / (1 - rho**2)) ** 2 * residuals.shape[1])
-    return jnp.argmin(jnp.abs(jnp.log(sizes.astype(rho.dtype) / jnp.maximum(wanted, 1))))
+class Tuning(NamedTuple):
+    row: Any
+    columns: Any  # one for each level if c is chosen, and otherwise one
+    coverages: Any = None  # of each c, for each level
+    failures: Any = 0
 
 
-def bootstrap_block(n: int) -> int:
-    return max(round(n ** (1 / 3)), 1)
+def tune(
+    procedure: Procedure,
+    problem: Problem,
+    sample: Sample,
+    numbers: tuple,
+    criticals: Callable[[Any], Any],
+    levels: Any,
+    key: Any,
+    effort: Effort,
+) -> Tuning:
+    """``criticals(row)`` gives the fixed-b critical value for each level and each c of that row.
+
+    The block size is the nearest to the AR(1) plug-in rule for the Bartlett kernel (Andrews,
+    1991). The c is the one whose bootstrap coverage is nearest to the level, or the smaller.
+    """
+    xp, (settings, lengths, *resampling) = namespace(problem.estimate), numbers
+    rho = xp.clip(xp.mean(problem.persistence), -0.97, 0.97)
+    wanted = xp.cbrt(
+        1.5 * (2 * rho / (1 - rho**2)) ** 2 * xp.asarray(problem.residuals.n, rho.dtype)
+    )
+    row = xp.argmin(abs(xp.log(lengths / xp.maximum(wanted, 1)))) if len(lengths) > 1 else 0
+    if settings.c.shape[1] == 1:
+        return Tuning(row, xp.zeros(1, int))
+    settings = Setting(*(part[row] for part in settings))
+    values = _bootstrap(procedure, sample, settings, *resampling, key, effort)
+    coverages = xp.mean((values[None] <= criticals(row)[:, None]).astype(rho.dtype), axis=1)
+    columns = (abs(coverages - levels[:, None]) * (10 * PENALTY_DRAWS)).round().argmin(axis=1)
+    return Tuning(row, columns, coverages, xp.sum(xp.isnan(values)))
 
 
-def bootstrap_statistics(
-    setup: Setup, data: Array, size: Array, penalties: Array, key: Array, effort: Effort
+@compiled(static=1)
+def _bootstrap(
+    procedure: Procedure,
+    sample: Sample,
+    settings: Setting,
+    blocks: Resampling,
+    shares: Array,
+    key: Any,
+    effort: Effort,
 ) -> Array:
     """The (draws, penalties) statistics of non-overlapping block resamples, at their true θ."""
-    n = len(data)
-    sampler = BlockSampler(bootstrap_block(n), "nonoverlapping")
-    truth = setup.model._estimate(data, jnp.asarray(sampler.shares(n, n), data.dtype)).theta
+    truth = procedure.model.estimate(sample.data, shares).theta
+    blocks = Resampling(*(jnp.asarray(number, jnp.int32) for number in blocks))
 
     def one(key: Array) -> Array:
-        problem = setup.prepare(data[sampler.indices(key, n, n)])
+        data = sample.data[blocks.indices(key, len(sample.data))]
+        problem = prepare(procedure, True, sample._replace(data=data))
         delta = truth - problem.estimate
-        return lax.map(lambda c: setup.solve(problem, delta, size, c, effort).value, penalties)
+        return lax.map(lambda one: procedure.solve(problem, delta, one, effort).value, settings)
 
-    return each(one, jax.random.split(key, PENALTY_DRAWS))
-
-
-def choose_penalty(coverages: Any, level: Any) -> Any:
-    """Index the coverage nearest to the level. A tie goes to the smaller, safer c."""
-    return (abs(coverages - level) * (10 * PENALTY_DRAWS)).round().argmin()
+    return each(one, jax.random.split(key_of(key), PENALTY_DRAWS))

@@ -1,1 +1,26 @@
 """What a statistic is: blocking rules, penalties and scales."""
+
+from .blocks import MOVING, Blocks, Expanding, weight_values
+from .catalog import BEL, EBEL, EL, PBEL, PEBEL, SelfNormalized
+from .form import Form, Setting, forms_of
+from .method import (
+    Method,
+    blocks_of,
+    columns_of,
+    count_of,
+    fraction_of,
+    is_auto,
+    penalty_of,
+    with_fields,
+)
+from .statistic import Statistic, jax_floats, statistic
+from .trials import check_rule, check_sample, checked_method, identity_of
+from .twins import (
+    at_length,
+    chi2_factor,
+    has_limit_law,
+    is_stock,
+    measured_fraction,
+    simplest,
+    twin_of,
+)

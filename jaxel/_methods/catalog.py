@@ -1,27 +1,22 @@
 """The built-in methods."""
 
 import dataclasses
-import math
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._checks import real, whole
-from .._kernels.blocks import moving_sums, snap_to_zero
-from .base import Method, is_auto, is_traced
-from .family import Expanding, Rule, Windows
-from .weights import PROBE, Weight, checked_weight, weight_values
+from .blocks import MOVING, Blocks, Expanding, Weight, checked_weight
+from .method import Method, count_of, fraction_of, is_auto, plain_points
 
 
-class _Builtin(Method):
+class Builtin(Method):
     """Moving blocks if ``weight`` is absent, expansive ones if it is present."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        b, size = self._fraction, getattr(self, "block_size", None)
+        b, size = fraction_of(self), getattr(self, "block_size", None)
         if sum(given is not None for given in (b, size, self._weight)) > 1:
             raise ValueError("give only one of b, block_size and weight")
         if b is not None and not is_auto(b):
@@ -46,72 +41,36 @@ class _Builtin(Method):
         return f"{type(self).__name__}({', '.join(shown)})"
 
     def points(self, moments: Array) -> Array:
-        return self._points(jnp.asarray(moments).T).T
+        # Not by the hook, which is dropped for a subclass that builds on these points.
+        return plain_points(
+            Builtin.run_time_blocks(self), self.run_time_size(len(moments)), moments
+        )
+
+    def run_time_blocks(self) -> Blocks:
+        return MOVING if self._weight is None else Expanding(self._weight)
 
     def scale(self, n: int) -> float:
-        return 1.0 if self._weight is not None else 2 * self._count(n) / self._size(n)
+        if self.score_statistic:
+            return 2 * n
+        return 2 * count_of(self, n) / self.run_time_size(n) if self._weight is None else 1.0
+
+    def penalty_factor(self, n: int) -> float:
+        return super().penalty_factor(n) if self._weight is None else 1 / (2 * n)
 
     @property
     def _weight(self) -> Any:
         return getattr(self, "weight", None)
 
-    @property
-    def _traced(self) -> bool:
-        closure = callable(self._weight) and is_traced(weight_values(self._weight, PROBE))
-        return closure or super()._traced
 
-    def _rule(self) -> Rule:
-        return Windows() if self._weight is None else Expanding(self._weight)
-
-    def _points(self, moments: Array) -> Array:
-        n = moments.shape[1]
-        if self._weight is not None:
-            omega = jnp.asarray(weight_values(self._weight, np.arange(1, n + 1) / n), moments.dtype)
-            sums = jnp.cumsum(moments, axis=1)
-            if moments.dtype == jnp.float64:
-                sums = snap_to_zero(sums, jnp.cumsum(jnp.abs(moments), axis=1))
-            return sums * (omega[None] / n)
-        if (size := self._size(n)) == 1:
-            return moments
-        return snap_to_zero(moving_sums(moments, size), moving_sums(jnp.abs(moments), size)) / size
-
-    def _size(self, n: int) -> int:
-        if self._fraction is None:
-            size = getattr(self, "block_size", None) or 1
-        else:
-            size = math.floor(n * self._fraction * (1 + 1e-12))  # 100 × 0.29 is 28.999...
-        if size < 1:
-            raise ValueError(f"{self} makes empty blocks from {n} observations; b must be ≥ 1/{n}")
-        if size > n:
-            raise ValueError(f"a block of {size} is longer than the series, which has {n} rows")
-        return size
-
-    def _count(self, n: int) -> int:
-        return n - self._size(n) + 1
-
-    def _penalty(self, n: int) -> float:
-        return 1 / (2 * n) if self._weight is not None else super()._penalty(n)
-
-    def _block_description(self, n: int) -> str:
-        if self._weight is not None:
-            return f"expanding, from 1 to {n}"
-        return f"{self._size(n)} (b = {self._size(n) / n:.4g})"
-
-    def _at(self, n: int) -> Self:
-        if self._fraction is None and getattr(self, "block_size", None) is None:
-            return self
-        return self._with(b=self._size(n) / n, block_size=None)
-
-
-class _Blockwise(_Builtin):
+class _Blockwise(Builtin):
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self._fraction is None and getattr(self, "block_size", None) is None:
+        if fraction_of(self) is None and getattr(self, "block_size", None) is None:
             raise ValueError(f"{type(self).__name__} needs b (a fraction) or block_size (a count)")
 
 
 @dataclass(frozen=True, repr=False)
-class EL(_Builtin):
+class EL(Builtin):
     """Owen's empirical likelihood, for independent observations.
 
     Examples
@@ -175,7 +134,7 @@ class PBEL(_Blockwise):
 
 
 @dataclass(frozen=True, repr=False)
-class EBEL(_Builtin):
+class EBEL(Builtin):
     """Expansive blockwise EL: the points are weighted partial sums.
 
     Parameters
@@ -194,7 +153,7 @@ class EBEL(_Builtin):
 
 
 @dataclass(frozen=True, repr=False)
-class PEBEL(_Builtin):
+class PEBEL(Builtin):
     """Penalised expansive blockwise EL.
 
     Parameters
@@ -219,7 +178,7 @@ class PEBEL(_Builtin):
 
 
 @dataclass(frozen=True, repr=False)
-class SelfNormalized(_Builtin):
+class SelfNormalized(Builtin):
     """The self-normalised score statistic n x̄'Ψ⁻¹x̄, where x̄ is the mean of the points.
 
     By default the points are the moments themselves.
@@ -247,13 +206,4 @@ class SelfNormalized(_Builtin):
     kernel: str = "bartlett"
     bandwidth: float = 1.0
 
-    _score = True
-
-
-def unpenalized(method: Method) -> Method:
-    """The method with the same points and no penalty."""
-    if isinstance(method, PBEL):
-        return BEL(method.b, block_size=method.block_size)
-    if isinstance(method, PEBEL):
-        return EBEL(method.weight)
-    return method._with(c=math.inf) if method._penalized else method
+    score_statistic = True

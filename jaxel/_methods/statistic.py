@@ -1,9 +1,7 @@
 """``jaxel.statistic``: checks, batching, and the border between NumPy and JAX."""
 
-import functools
 import math
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,19 +11,21 @@ import numpy as np
 from jax import Array
 
 from .._checks import JaxelWarning, dimension, finite_array, fits_memory, float_array
-from .._kernels.backend import compiler_options, each, float64_device
-from .._kernels.dual import Effort
-from .._kernels.status import FAILED, Status
-from .base import Method, checked_method, is_traced
-from .evaluate import evaluate
+from .._engine import compiled
+from .._numerics import Series, each, float64_device, matmul, whitening
+from .._results import Result
+from .._solver import FAILED, INVALID, Effort, Status, with_status
+from .form import Form, Setting
+from .method import Method, is_traced, with_fields
+from .trials import check_sample, checked_method, holds_tracers
 
 _PIECE_BYTES = {"cpu": 2**21}  # other devices take 2**28
 _WORKING_COPIES = 8
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Statistic:
+@dataclass(frozen=True, eq=False)
+class Statistic(Result):
     """The result of `statistic`. Each field has the batch shape of the moments in front.
 
     Attributes
@@ -81,12 +81,12 @@ def statistic(method: Method, moments: Any, *, normalizer: Any = None) -> Statis
     (3,)
     """
     checked_method(method)
-    pure = isinstance(moments, Array) or isinstance(normalizer, Array) or method._traced
+    pure = isinstance(moments, Array) or isinstance(normalizer, Array) or holds_tracers(method)
     moments = jax_floats(moments) if pure else float_array("moments", moments)
     if moments.ndim == 0:
         raise ValueError("moments must have shape (n,), (n, k) or (..., n, k), got a scalar")
     *batch, n, k = (*moments.shape, 1) if moments.ndim == 1 else moments.shape
-    method._check_sample(n, k)
+    check_sample(method, n, k)
     dimension(k)
     fits_memory("one sample", 8.0 * _WORKING_COPIES * n * k, "use a shorter series")
     psi = None if normalizer is None else _normalizers(method, normalizer, batch, k, pure)
@@ -114,7 +114,7 @@ def jax_floats(moments: Any) -> Array:
 
 
 def _normalizers(method: Method, normalizer: Any, batch: list[int], k: int, pure: bool) -> Any:
-    if not (hasattr(method, "c") or method._score):
+    if not (hasattr(method, "c") or method.score_statistic):
         raise ValueError(f"{method} has no normalizer; only penalised methods take one")
     psi = normalizer if is_traced(normalizer) else finite_array("normalizer", normalizer)
     psi = psi.reshape(1, 1) if k == 1 and psi.shape in ((), (1,)) else psi
@@ -130,32 +130,52 @@ def _normalizers(method: Method, normalizer: Any, batch: list[int], k: int, pure
     return (jnp if pure else np).broadcast_to((psi + psi.mT) / 2, (*batch, k, k)).reshape(-1, k, k)
 
 
-def _batch(method: Method, thorough: bool, c: Array, moments: Array, psi: Any) -> Statistic:
+def _evaluate(form: Form, setting: Setting, moments: Series, psi: Any, effort: Effort) -> Statistic:
+    valid: Any = True
+    if form.normalizer is not None or effort.thorough:  # otherwise NaN and inf end as FAILED
+        psi = psi if form.normalizer else None
+        parts = jax.tree.leaves((moments.values, psi))
+        valid = jnp.all(jnp.array([setting.c > 0, *(jnp.isfinite(x).all() for x in parts)]))
+        values, psi = jax.tree.map(lambda x: jnp.where(valid, x, 0), (moments.values, psi))
+        moments = moments._replace(values=values)
+        setting = setting._replace(c=jnp.where(valid, setting.c, 1))
+    if form.normalizer is None or psi is not None:
+        found = form.solve(moments, psi, setting, effort)
+        multiplier, shift = found.multiplier, found.shift
+    else:
+        # Forming Ψ squares the condition number, so whiten first. The statistic is invariant.
+        white, backward = whitening(moments)
+        psi = form.normalize(moments._replace(values=white.varying(moments.values)))
+        found = form.solve(moments._replace(values=white(moments.values)), psi, setting, effort)
+        multiplier, shift = matmul(found.multiplier, white.forward), matmul(backward, found.shift)
+    status = jnp.where(valid, found.status, INVALID)
+    return Statistic(with_status(found.value, status), status, multiplier, shift, found.iterations)
+
+
+def _batch(
+    form: Form, size: int | None, thorough: bool, setting: Setting, length: Any, batch: tuple
+) -> Statistic:
+    """A ``size`` is compiled in; without one, the size and the length are run-time values."""
+    setting = setting._replace(size=jnp.int32(setting.size) if size is None else size)
+
     def one(sample: tuple[Array, Any]) -> Statistic:
-        found = evaluate(method, c, sample[0].T, sample[1], Effort(thorough=thorough))
-        return Statistic(found.value, found.status, found.multiplier, found.shift, found.iterations)
+        moments = Series(sample[0].T, length)
+        return _evaluate(form, setting, moments, sample[1], Effort(thorough=thorough))
 
-    if moments.shape[0] == 1:
-        single = one(jax.tree.map(lambda x: x[0], (moments, psi)))
-        return jax.tree.map(lambda field: field[None], single)
-    return each(one, (moments, psi))
+    if len(batch[0]) == 1:
+        return jax.tree.map(lambda field: field[None], one(jax.tree.map(lambda x: x[0], batch)))
+    return each(one, batch)
 
 
-_jitted_batch = jax.jit(_batch, static_argnums=(0, 1))
+_jitted_batch, _compiled_batch = jax.jit(_batch, static_argnums=(0, 1, 2)), compiled(3)(_batch)
 
 
 def _traced(method: Method, moments: Array, psi: Any) -> Statistic:
-    c = jnp.asarray(method._c, moments.dtype)
+    setting = Setting.of(method, moments.shape[1])
     psi = None if psi is None else psi.astype(moments.dtype)
-    # A method that holds tracers cannot be a key for compiled code.
-    run = _batch if method._static._traced else _jitted_batch
-    return run(method._static, True, c, moments, psi)
-
-
-@functools.lru_cache(maxsize=256)
-def _compiled(method: Method, thorough: bool, device: Any) -> Callable[..., Statistic]:
-    run = functools.partial(_batch, method, thorough)
-    return jax.jit(run, compiler_options=compiler_options(device))
+    # A rule that holds tracers cannot be a key for compiled code.
+    run = _batch if holds_tracers(with_fields(method, c=1.0)) else _jitted_batch
+    return run(Form.of(method), setting.size, True, setting, None, (moments, psi))
 
 
 def _in_pieces(method: Method, original: np.ndarray, shape: tuple, psi: Any) -> Statistic:
@@ -163,30 +183,27 @@ def _in_pieces(method: Method, original: np.ndarray, shape: tuple, psi: Any) -> 
     count, n, k = shape
     if count == 0:
         raise ValueError(f"moments holds no sample: its shape is {original.shape}")
-    moments, device = original.reshape(shape), float64_device()
-    most = max(_PIECE_BYTES.get(device.platform, 2**28) // (8 * n * k), 1)
+    moments, form, setting = original.reshape(shape), Form.of(method), Setting.of(method, n)
+    most = max(_PIECE_BYTES.get(float64_device().platform, 2**28) // (8 * n * k), 1)
     size = 1 << min((count - 1).bit_length(), most.bit_length() - 1)  # few shapes, few compiles
 
     def run(rows: Any, thorough: bool) -> Statistic:
-        compiled = _compiled(method._static, thorough, device)
-        found = compiled(np.float64(method._c), moments[rows], None if psi is None else psi[rows])
-        return jax.tree.map(np.asarray, found)
+        batch = moments[rows], None if psi is None else psi[rows]
+        return _compiled_batch(form, setting.size, thorough, setting, None, batch)
 
-    # The first context lets NumPy data be computed at once, even inside a caller's jit.
-    with jax.core.eval_context(), jax.enable_x64(True), jax.default_device(device):
-        pieces = []
-        for start in range(0, count, size):
-            full = start + size <= count
-            padded = np.minimum(np.arange(start, start + size), count - 1)
-            pieces.append(run(slice(start, start + size) if full else padded, False))
-            # NaN and inf never converge, so clean data pays for no scan.
-            if pieces[-1].status.any() and not np.isfinite(moments[start : start + size]).all():
-                finite_array("moments", original)
-        found = jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *pieces)
-        for row in np.flatnonzero(found.status >= FAILED):
-            again = run(slice(row, row + 1), True)
-            for field, new in zip(jax.tree.leaves(found), jax.tree.leaves(again), strict=True):
-                field[row] = new[0]
+    pieces = []
+    for start in range(0, count, size):
+        full = start + size <= count
+        padded = np.minimum(np.arange(start, start + size), count - 1)
+        pieces.append(run(slice(start, start + size) if full else padded, False))
+        # NaN and inf never converge, so clean data pays for no scan.
+        if pieces[-1].status.any() and not np.isfinite(moments[start : start + size]).all():
+            finite_array("moments", original)
+    found = jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *pieces)
+    for row in np.flatnonzero(found.status >= FAILED):
+        again = run(slice(row, row + 1), True)
+        for field, new in zip(jax.tree.leaves(found), jax.tree.leaves(again), strict=True):
+            field[row] = new[0]
     if failures := np.count_nonzero(found.status >= FAILED):
         message = f"{failures} of {count} solves failed; their values are NaN and status FAILED"
         warnings.warn(message, JaxelWarning, stacklevel=3)

@@ -1,7 +1,7 @@
 """Moment-condition models, for `jaxel.fit` and `jaxel.coverage`."""
 
-from ._base import Model
-from ._linear import IV, Mean, Regression
+from ._least_squares import IV, Mean, Regression
+from ._model import Estimate, Model
 from ._moments import Moments
 
-__all__ = ["IV", "Mean", "Model", "Moments", "Regression"]
+__all__ = ["IV", "Estimate", "Mean", "Model", "Moments", "Regression"]

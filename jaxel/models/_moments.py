@@ -6,14 +6,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._checks import finite_array
-from .._fingerprint import fingerprint, probe_series
-from .._kernels.linalg import matmul, safe_inverse
-from .._kernels.search import gauss_newton
-from ._base import Estimate, Model
+from ._model import Model
 
 
 @dataclass(frozen=True)
@@ -43,6 +39,7 @@ class Moments(Model):
     function: Callable[[Array, Array], Any]
     start: Any
     names: Sequence[str] | None = None
+    any_length = True
 
     def __post_init__(self) -> None:
         if not callable(self.function):
@@ -54,51 +51,15 @@ class Moments(Model):
         object.__setattr__(self, "start", start)
         object.__setattr__(self, "names", tuple(map(str, names)))
 
-    def _at(self, data: Array, theta: Array) -> Array:
+    def moments(self, data: Array, theta: Array) -> Array:
         def one(row: Array) -> Array:
             found = self.function(row[0] if len(row) == 1 else row, theta)
             return jnp.concatenate([jnp.ravel(part) for part in jax.tree.leaves(found)])
 
-        return jax.vmap(one, out_axes=1)(data).astype(theta.dtype)
+        return jax.vmap(one, out_axes=1)(data).astype(theta.dtype).T
 
-    def _shape(self, columns: int) -> tuple[int, int]:
-        p = len(self.start)
-        try:
-            k = jax.eval_shape(self._at, np.zeros((2, columns)), np.zeros(p)).shape[0]
-        except jax.errors.JAXTypeError as error:
-            raise TypeError(
-                "the moment function must be written with jax.numpy, and without Python branches "
-                f"on its arguments ({type(error).__name__})"
-            ) from None
-        if k < p:
-            raise ValueError(f"{k} moment(s) cannot identify {p} parameters")
-        return k, p
+    def initial(self, columns: int) -> Any:
+        return self.start
 
-    def _names(self, columns: list[str]) -> list[str]:
+    def parameter_names(self, columns: list[str]) -> list[str]:
         return list(self.names or ())
-
-    def _estimate(self, data: Array, shares: Array) -> Estimate:
-        start = jnp.asarray(self.start, data.dtype)
-
-        def size(theta: Array) -> Array:
-            return jnp.sqrt(matmul(self._at(data, theta) ** 2, shares))
-
-        # A root does not depend on the weights, so then the moments can be put on one scale.
-        spread = size(start)
-        unit = jnp.ones_like(spread)
-        if len(spread) == len(start):
-            unit = jnp.where(spread > 0, safe_inverse(spread), 1)
-        theta, removable = gauss_newton(lambda x: unit * matmul(self._at(data, x), shares), start)
-        tolerance = 1e-3 / len(data) ** 0.5  # of a standard error
-        return Estimate(theta, (data, theta), removable <= tolerance * jnp.min(unit * size(theta)))
-
-    def _moments(self, frame: Any, delta: Array) -> Array:
-        data, theta = frame
-        return self._at(data, theta + delta)
-
-    def _identity(self, columns: int) -> Any:
-        with jax.enable_x64(True):
-            found = self._at(
-                jnp.asarray(probe_series(columns, 8).T), jnp.asarray(self.start) + 0.37
-            )
-            return {"start": self.start, "fingerprint": fingerprint(np.asarray(found))}

@@ -1,43 +1,20 @@
 """Block bootstraps of a user's data."""
 
-from dataclasses import dataclass
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._checks import dimension, finite_array, one_of, whole
-from ._base import Process
+from .._engine import compiled
+from .._numerics import Resampling
+from ..models import Estimate, Model
+from ._process import Process
 
 
-@dataclass(frozen=True)
-class BlockSampler:
-    block_size: int
-    scheme: str
-
-    def starts(self, rows: int) -> range:
-        if self.scheme == "circular":
-            return range(rows)
-        step = self.block_size if self.scheme == "nonoverlapping" else 1
-        return range(0, rows - self.block_size + 1, step)
-
-    def indices(self, key: Array, rows: int, n: int) -> Array:
-        starts = self.starts(rows)
-        blocks = jax.random.randint(key, (-(-n // self.block_size), 1), 0, len(starts), jnp.int32)
-        offsets = jnp.arange(self.block_size, dtype=jnp.int32)[None]
-        return (blocks * starts.step + offsets).reshape(-1)[:n] % rows
-
-    def shares(self, rows: int, n: int) -> np.ndarray:
-        """The expected share of each row in a sample of n. Edge rows can have less than others."""
-        starts, shares = np.array(self.starts(rows)), np.zeros(rows)
-        for offset, uses in enumerate(np.bincount(np.arange(n) % self.block_size)):
-            shares[(starts + offset) % rows] += uses
-        return shares / shares.sum()
-
-    def __call__(self, parameters: Any, key: Array, n: int, dtype: Any, precision: str) -> Array:
-        return jnp.asarray(parameters)[self.indices(key, len(parameters), n)]
+@compiled(static=1)
+def _estimate(model: Model, data: Array, shares: Array) -> Estimate:
+    return model.estimate(data, shares)
 
 
 class BlockBootstrap(Process):
@@ -59,7 +36,7 @@ class BlockBootstrap(Process):
     array([0., 1., 2., 0., 1., 2.])
     """
 
-    _sampler: BlockSampler
+    any_length = True
 
     def __init__(self, data: Any, block_size: int, scheme: str = "nonoverlapping") -> None:
         data = np.array(finite_array("data", data))
@@ -68,15 +45,26 @@ class BlockBootstrap(Process):
         scheme = one_of(
             "scheme", str(scheme).replace("-", ""), ["nonoverlapping", "moving", "circular"]
         )
-        self._sampler = BlockSampler(whole("block_size", block_size), scheme)
-        if block_size > len(data) or len(self._sampler.starts(len(data))) < 2:
-            raise ValueError(f"blocks of {block_size} are too long to resample {len(data)} rows")
-        self._parameters = data.reshape(len(data), -1)
-        self.k = dimension(self._parameters.shape[1])
+        rows, size = len(data), whole("block_size", block_size)
+        step = size if scheme == "nonoverlapping" else 1
+        starts = rows if scheme == "circular" else (rows - size) // step + 1
+        if size > rows or starts < 2:
+            raise ValueError(f"blocks of {block_size} are too long to resample {rows} rows")
+        self.parameters = data.reshape(rows, -1)
+        self._resampling = Resampling(rows, size, step, starts)
+        self.k = dimension(self.parameters.shape[1])
         self._label = f"BlockBootstrap({block_size}, {scheme})"
 
-    def _shares(self, n: int) -> np.ndarray:
-        return self._sampler.shares(len(self._parameters), n)
+    def draw(self, key: Array, n: int) -> Array:
+        return self.parameters[self._resampling.indices(key, n)]
 
-    def _mean(self, n: int) -> np.ndarray:
-        return self._shares(n) @ self._parameters
+    def expectation(self, n: int) -> Any:
+        return self._resampling.shares(n) @ self.parameters
+
+    def truth(self, model: Model, n: int) -> Any:
+        if model.separable:
+            return self.expectation(n)
+        found = _estimate(model, self.parameters, self._resampling.shares(n))
+        if not found.converged:
+            raise ValueError("the model's estimate on the resampled data did not converge")
+        return found.theta

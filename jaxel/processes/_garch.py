@@ -1,6 +1,5 @@
 """Conditional heteroskedasticity."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,25 +7,8 @@ import numpy as np
 from jax import Array, lax
 
 from .._checks import dimension, real
-from ._base import Process
 from ._innovations import Innovations, burn_in
-
-
-@dataclass(frozen=True)
-class _GarchSampler:
-    k: int
-    innovations: Innovations
-    burn_in: int
-
-    def __call__(self, parameters: Any, key: Array, n: int, dtype: Any, precision: str) -> Array:
-        omega, alpha, beta = parameters
-
-        def step(variance: Array, shock: Array) -> tuple[Array, Array]:
-            return omega + (alpha * shock**2 + beta) * variance, jnp.sqrt(variance) * shock
-
-        shocks = self.innovations(key, (self.burn_in + n, self.k)).astype(dtype)
-        start = jnp.full(self.k, omega / (1 - alpha - beta), dtype)
-        return lax.scan(step, start, shocks)[1][self.burn_in :]
+from ._process import Process
 
 
 class GARCH(Process):
@@ -48,6 +30,8 @@ class GARCH(Process):
     GARCH(0.1, 0.85)
     """
 
+    any_length: Any = property(lambda self: self._shocks.any_length)
+
     def __init__(
         self,
         alpha: float = 0.1,
@@ -65,6 +49,16 @@ class GARCH(Process):
         if not 0 < omega < np.inf:
             raise ValueError(f"omega must be positive and finite, got {omega:g}")
         self.k = dimension(k)
-        self._sampler = _GarchSampler(self.k, shocks, burn_in(alpha + beta))
-        self._parameters = np.array([omega, alpha, beta])
+        self._shocks, self._burn_in = shocks, burn_in(alpha + beta)
+        self.parameters = np.array([omega, alpha, beta])
         self._label = f"GARCH({alpha:g}, {beta:g}{shocks.suffix})"
+
+    def draw(self, key: Array, n: int) -> Array:
+        omega, alpha, beta = self.parameters
+
+        def step(variance: Array, shock: Array) -> tuple[Array, Array]:
+            return omega + (alpha * shock**2 + beta) * variance, jnp.sqrt(variance) * shock
+
+        shocks = self._shocks(key, (self._burn_in + n, self.k))
+        start = jnp.full(self.k, omega / (1 - alpha - beta), shocks.dtype)
+        return lax.scan(step, start, shocks)[1][self._burn_in :]

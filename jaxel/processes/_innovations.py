@@ -24,6 +24,9 @@ class Innovations:
 
     def __call__(self, key: Array, shape: tuple[int, int]) -> Array:
         """Drawn in float32, so that both precisions see the same samples."""
+        return self._single(key, shape).astype(float)
+
+    def _single(self, key: Array, shape: tuple[int, int]) -> Array:
         if self.name == "normal":
             return jax.random.normal(key, shape, jnp.float32)
         if self.name == "skewed":
@@ -32,6 +35,10 @@ class Innovations:
         radial, angular = jax.random.uniform(key, (2, *shape), jnp.float32)
         radius = jnp.sqrt((self.df - 2) * jnp.expm1(-2 / self.df * jnp.log1p(-radial)))
         return radius * jnp.cos(2 * math.pi * angular)
+
+    @property
+    def any_length(self) -> bool:
+        return self.name != "t"
 
     @property
     def suffix(self) -> str:

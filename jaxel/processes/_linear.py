@@ -1,38 +1,43 @@
 """Linear processes."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .. import models
 from .._checks import dimension, finite_array, whole
-from .._kernels.linalg import matmul
-from .._kernels.recursion import autoregress
-from ._base import Process
+from .._numerics import autoregress, matmul
 from ._innovations import Innovations, burn_in
+from ._process import Process
 
 _MAX_STATE = 1000
 
 
-@dataclass(frozen=True)
-class _LinearSampler:
-    k: int
-    innovations: Innovations
-    burn_in: int
+class _Filter(Process):
+    """Shocks, mixed, through an autoregression and then a moving average."""
 
-    def __call__(self, parameters: Any, key: Array, n: int, dtype: Any, precision: str) -> Array:
-        ar, ma = parameters["ar"], parameters["ma"]
-        order = len(ar)
-        noise = self.innovations(key, (order + self.burn_in + len(ma) + n, self.k)).astype(dtype)
+    _shocks: Innovations
+    _burn_in: int
+    any_length: Any = property(lambda self: self._shocks.any_length)
+
+    @property
+    def independent_symmetric(self) -> bool:  # type: ignore[override]
+        dependent = self.parameters["ar"].any() or self.parameters["ma"].any()
+        return not dependent and self._shocks.name != "skewed" and "mixing" not in self.parameters
+
+    def draw(self, key: Array, n: int) -> Array:
+        numbers = self.parameters
+        order, ma = len(numbers["ar"]), numbers["ma"]
+        noise = self._shocks(key, (order + self._burn_in + len(ma) + n, self.k))
         series = noise[order:]
-        if "mixing" in parameters:
-            series = matmul(series, parameters["mixing"].T)
+        if "mixing" in numbers:
+            series = matmul(series, numbers["mixing"].T)
         if order:
-            root = parameters["start"]  # a root of the state's stationary covariance
+            root = numbers["start"]  # a root of the state's stationary covariance
             start = matmul(root, noise[:order].reshape(len(root), -1)).reshape(order, self.k)
-            series = autoregress(ar, start, series)[self.burn_in :]
+            series = autoregress(numbers["ar"], start, series)[self._burn_in :]
         return sum(
             (ma[j] * series[len(ma) - 1 - j :][:n] for j in range(len(ma))), series[len(ma) :]
         )
@@ -75,7 +80,7 @@ def _listed(values: np.ndarray) -> str:
     return text if len(values) == 1 else f"[{text}]"
 
 
-class ARMA(Process):
+class ARMA(_Filter):
     """k independent series x_t = Σ φ_j x_(t-j) + e_t + Σ θ_j e_(t-j), started stationary.
 
     Parameters
@@ -101,10 +106,9 @@ class ARMA(Process):
         ar, ma, shocks = _numbers("ar", ar), _numbers("ma", ma), Innovations(innovations, df)
         self.k = dimension(k)
         start, radius = _stationary_start(ar[:, None, None], np.eye(1))
-        burn = burn_in(radius) if len(ar) and innovations != "normal" else 0
-        self._sampler = _LinearSampler(self.k, shocks, burn)
-        self._parameters = {"ar": ar, "ma": ma, "start": start}
-        self._independent_symmetric = not (ar.any() or ma.any()) and innovations != "skewed"
+        self._shocks = shocks
+        self._burn_in = burn_in(radius) if len(ar) and innovations != "normal" else 0
+        self.parameters = {"ar": ar, "ma": ma, "start": start}
         shown = ", ".join(_listed(values) for values in (ar, ma) if len(values))
         self._label = f"{type(self).__name__}({shown}{shocks.suffix})"
 
@@ -141,7 +145,7 @@ class MA(ARMA):
         super().__init__([], theta, k, innovations=innovations, df=df)
 
 
-class VAR(Process):
+class VAR(_Filter):
     """A vector autoregression x_t = Σ A_j x_(t-j) + e_t, started stationary.
 
     Parameters
@@ -180,8 +184,8 @@ class VAR(Process):
         ):
             raise ValueError(f"covariance must be a symmetric positive definite {k} × {k} matrix")
         start, radius = _stationary_start(lags, covariance)
-        self._sampler = _LinearSampler(k, shocks, 0 if innovations == "normal" else burn_in(radius))
-        self._parameters = {
+        self._shocks, self._burn_in = shocks, 0 if innovations == "normal" else burn_in(radius)
+        self.parameters = {
             "ar": lags,
             "ma": np.zeros(0),
             "start": start,
@@ -190,18 +194,7 @@ class VAR(Process):
         self._label = f"VAR(order {len(lags)}, root {radius:.3g}{shocks.suffix})"
 
 
-@dataclass(frozen=True)
-class _RegressionSampler:
-    series: _LinearSampler
-
-    def __call__(self, parameters: Any, key: Array, n: int, dtype: Any, precision: str) -> Array:
-        sample = self.series(parameters, key, n, dtype, precision)
-        beta = parameters["beta"]
-        response = sample[:, 0] + beta[0] + matmul(sample[:, 1:], beta[1:])
-        return jnp.concatenate([response[:, None], sample[:, 1:]], axis=1)
-
-
-class Regression(Process):
+class Regression(_Filter):
     """Zhang and Shao's regression design: columns y, x_1, ..., with AR(1) regressors and errors.
 
     `coverage` fits it by a regression with an intercept, unless told otherwise.
@@ -223,6 +216,8 @@ class Regression(Process):
     (100, 5)
     """
 
+    any_length = _Filter.any_length
+
     def __init__(
         self,
         rho: float,
@@ -239,10 +234,20 @@ class Regression(Process):
             raise ValueError(
                 f"coefficients needs 1 or {self.k} entries: the intercept, then slopes"
             )
-        assert isinstance(series._sampler, _LinearSampler)
-        self._sampler = _RegressionSampler(series._sampler)
-        self._parameters = {**series._parameters, "beta": np.zeros(self.k) + beta}
-        self._label = f"Regression{series._label.removeprefix('AR')}"
+        vars(self).update(vars(series))
+        self.parameters = {**series.parameters, "beta": np.zeros(self.k) + beta}
+        self._label = f"Regression{repr(series).removeprefix('AR')}"
 
-    def _mean(self, n: int) -> np.ndarray:
-        return self._parameters["beta"][0] * np.eye(self.k)[0]
+    def draw(self, key: Array, n: int) -> Array:
+        sample, beta = super().draw(key, n), self.parameters["beta"]
+        response = sample[:, 0] + beta[0] + matmul(sample[:, 1:], beta[1:])
+        return jnp.concatenate([response[:, None], sample[:, 1:]], axis=1)
+
+    def expectation(self, n: int) -> Any:
+        return self.parameters["beta"][0] * np.eye(self.k)[0]
+
+    def default_model(self) -> models.Model:
+        return models.Regression()
+
+    def truth(self, model: models.Model, n: int) -> Any:
+        return self.parameters["beta"] if model == models.Regression() else super().truth(model, n)

@@ -8,6 +8,7 @@ Run with a released jaxel on the path, this writes that release's fixtures:
 import dataclasses
 import inspect
 import json
+import re
 import sys
 import warnings
 from pathlib import Path
@@ -37,7 +38,7 @@ METHODS = [
 
 def signature(function):
     return [
-        [name, parameter.kind.name, repr(parameter.default)]
+        [name, parameter.kind.name, re.sub(" at 0x[0-9a-f]+", "", repr(parameter.default))]
         for name, parameter in inspect.signature(function).parameters.items()
         if not name.startswith("_")
     ]
@@ -101,7 +102,7 @@ class Triangular(jaxel.Method):
 
 
 def sample(k, n=200):
-    noise = np.random.RandomState(k).normal(size=(n + 1, k))  # noqa: NPY002, a stream that is frozen
+    noise = np.random.RandomState(k).normal(size=(n + 1, k))  # a stream that NumPy has frozen
     return noise[1:] + 0.5 * noise[:-1]
 
 

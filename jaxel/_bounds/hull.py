@@ -1,0 +1,79 @@
+"""Simulate how often a finite sample's hull holds the origin."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._checks import fits_memory
+from .._engine import MAX_CELLS, Cells, Draw, Options, Run, Shelf, Task, grouped
+from .._methods import Form, Method, Setting, blocks_of, identity_of
+from .._numerics import Series
+from .._sampling import drawn, expectation_of, process_identity
+from .._solver import CONVERGED, FAILED, Effort, solve
+from ..processes import Process
+
+_THINNING, _THINNED = 8, 256  # try every 8th point first, if that leaves this many
+
+
+@dataclass(frozen=True)
+class HullKernel:
+    form: Form
+    n: int
+    k: int
+
+    @property
+    def footprint(self) -> int:
+        return 16 * self.k * self.n
+
+    def __call__(self, draw: Draw, parameters: Any) -> tuple[dict[str, Array], Array]:
+        process, mean, cells = parameters
+        series = Series(drawn(process, draw, draw.key, self.n).T - mean[:, None]).shared(mean)
+
+        def status(size: Array) -> Array:
+            cloud = self.form.cloud(series, size)
+            effort = Effort(draw.budget, draw.last_resort, "hull")
+            if cloud.points.shape[1] < _THINNED * _THINNING or draw.last_resort:
+                return solve(cloud.points, cloud.weights, None, effort).status
+            # If some of the points surround the origin, all do; the quick phase proves full rank.
+            mass = cloud.mass()[::_THINNING]
+            some = solve(cloud.points[:, ::_THINNING], mass / jnp.sum(mass), None, effort)
+            inside = some.status == CONVERGED
+            effort = replace(effort, steps=jnp.where(inside, 0, effort.steps))
+            return jnp.where(
+                inside, CONVERGED, solve(cloud.points, cloud.weights, None, effort).status
+            )
+
+        statuses = cells.map(status)
+        return {"status": statuses.astype(jnp.int8)}, jnp.all(statuses < FAILED)
+
+
+def hull_statuses(
+    cells: list[tuple[Method, Process, int]], replications: int, seed: int, options: Options
+) -> list[tuple[np.ndarray, dict[str, str]]]:
+    """For each (method, process, n), count the replications by status."""
+    fits_memory("the statuses", 2.0 * MAX_CELLS * replications, "ask for fewer replications")
+    settings = {
+        "study": "coverage bounds",
+        "cells": [
+            {**identity_of(m), **process_identity(p, n), "n": n, "k": p.k} for m, p, n in cells
+        ],
+        "seed": seed,
+    }
+    groups = list(grouped([(blocks_of(method), id(process), n) for method, process, n in cells]))
+    counts = {}
+    with Run(settings, options) as run:
+        run.expect(len(groups) * replications)
+        for (blocks, _, n), members in groups:
+            process = cells[members[0]][1]
+            kernel = HullKernel(Form(blocks), n, process.k)
+            sizes = Cells.of([Setting.of(cells[i][0], n).size for i in members])
+            parameters = (process, expectation_of(process, n), sizes)
+            work = (len(members) + 2) * (process.k + 1) * n
+            task = Task(kernel, parameters, seed, [Shelf(members)], work, len(members))
+            status = run.replicate(task, replications)
+            for column, i in enumerate(members):
+                counts[i] = np.bincount(status["status"][:, column], minlength=4), run.record
+    return [counts[i] for i in range(len(cells))]

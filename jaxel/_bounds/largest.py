@@ -1,0 +1,80 @@
+"""The longest blocks whose coverage bound still exceeds a level."""
+
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+
+from .._checks import probability
+from .._engine import Options, within
+from .._methods import BEL, EL
+from .bounding import BOUND_REPLICATIONS, Bound, Case, bounds_of, cases_of
+
+_STEPS = 1000  # b is searched to 1/1000 in the limit
+_TRIALS = 6
+
+
+@dataclass(frozen=True)
+class LargestBlock:
+    """The result of `largest_b`: the fraction, the size if n was given, and the `Bound` there.
+
+    Examples
+    --------
+    >>> import jaxel
+    >>> jaxel.largest_b(0.5).bound.exact
+    True
+    """
+
+    b: float
+    block_size: int | None
+    bound: Bound
+
+    def __float__(self) -> float:
+        return self.b
+
+
+def largest_b(
+    level: float = 0.95,
+    k: int | None = None,
+    n: int | None = None,
+    process: Any = None,
+    *,
+    replications: int = BOUND_REPLICATIONS,
+    seed: int = 0,
+    **options: Unpack[Options],
+) -> LargestBlock:
+    """Return the largest b at which BEL's coverage bound exceeds ``level``.
+
+    The search is over block sizes if n is given, and otherwise over b in steps of 0.001. The other
+    arguments are those of `coverage_bound`.
+
+    Returns
+    -------
+    LargestBlock
+
+    Examples
+    --------
+    >>> import jaxel
+    >>> jaxel.largest_b(0.8).b
+    0.514
+    """
+    level = probability(level)
+    ((_, process, n),) = cases_of([EL()], k, [n], None if process is None else [process])
+    steps = n or _STEPS
+    # Past this the blocks are too few, on the sample or on the coarsest grid of the limit.
+    passing, failing = 0, steps - process.k + 1 if n else int(steps * (1 - (process.k + 2) / 50))
+    best = None
+    while failing - passing > 1:
+        sizes = np.unique(np.linspace(passing, failing, _TRIALS + 2).round().astype(int))[1:-1]
+        cases: list[Case] = [(BEL(b=size / steps), process, n) for size in sizes]
+        stage = within(options, f"{passing}-{failing}")
+        for size, bound in zip(
+            sizes, bounds_of(cases, "auto", replications, seed, stage), strict=True
+        ):
+            if bound.value <= level:
+                failing = int(size)
+                break
+            passing, best = int(size), bound
+    if best is None:
+        raise ValueError(f"no block size has a bound above {level:g}; use a penalised method")
+    return LargestBlock(passing / steps, passing if n else None, best)

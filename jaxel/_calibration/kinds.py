@@ -1,0 +1,149 @@
+"""The calibrations, and their names."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+from jax import Array
+
+from .._checks import one_of, whole
+from .._engine import Options
+from .._hooks import Extensible
+from .._laws import chi2_quantile, chi2_tail, critical_value, pvalue, tail_of
+from .._methods import Method, chi2_factor, has_limit_law, twin_of
+from .._numerics import Series
+from .sieve import fit_sieve
+
+
+class Calibration(Extensible):
+    """Base class for a calibration of your own. Subclass it as a frozen dataclass.
+
+    For a law that does not depend on the sample, define ``critical`` and ``tail``. For a bootstrap,
+    give it a field ``draws`` and define ``resampler``.
+
+    Examples
+    --------
+    >>> import dataclasses, jax, jaxel
+    >>> @dataclasses.dataclass(frozen=True)
+    ... class Signs(jaxel.calibrations.Calibration):
+    ...     draws: int = 99
+    ...     def resampler(self, moments, length, key):
+    ...         return lambda key: moments * jax.random.rademacher(key, (len(moments), 1), float)
+    >>> jaxel.fit(jaxel.processes.AR(0.0).sample(200), calibration=Signs()).test(5).pvalue
+    0.01
+    """
+
+    any_length: ClassVar[bool] = False  # whether ``resampler`` takes padded moments
+    name: Any = property(lambda self: type(self).__name__)
+    _plain, _fast = ("critical", "tail", "resampler"), ("any_length", "name")
+
+    def __post_init__(self) -> None:
+        if hasattr(self, "draws"):
+            object.__setattr__(self, "draws", whole("draws", self.draws, 19, 10**6))
+
+    def objection(self, method: Method, n: int) -> str:
+        """Why this calibration does not suit a method; empty if it does."""
+        return ""
+
+    def critical(self, method: Method, n: int, k: int, level: float) -> tuple[float, float]:
+        """The critical value for k restrictions, and its Monte Carlo standard error."""
+        raise NotImplementedError(f"{self.name} must define critical, or draws and resampler")
+
+    def tail(self, method: Method, n: int, k: int, statistic: float) -> tuple[float, float, bool]:
+        """The p-value, its standard error, and whether it is only an upper bound."""
+        raise NotImplementedError(f"{self.name} must define tail, or draws and resampler")
+
+    def resampler(self, moments: Array, length: Any, key: Array) -> Callable[[Array], Array]:
+        """Fit the (n, k) moments at the estimate; return a JAX function that draws others by key.
+
+        The draws must have mean zero. With ``any_length``, rows after ``length`` are padding.
+        """
+        raise NotImplementedError(f"{self.name} must define resampler")
+
+
+@dataclass(frozen=True)
+class ChiSquare(Calibration):
+    """The limit for short blocks, "chi2": for BEL, the statistic times n/N is χ².
+
+    Examples
+    --------
+    >>> import jaxel
+    >>> print(f"{jaxel.calibrations.ChiSquare().critical(jaxel.EL(), 100, 1, 0.95)[0]:.3f}")
+    3.841
+    """
+
+    name = "chi2"
+
+    def objection(self, method: Method, n: int) -> str:
+        if chi2_factor(method, n) is not None:
+            return ""
+        return f'{type(method).__name__} has no χ² limit; use calibration "fixed-b" or "sieve"'
+
+    def critical(self, method: Method, n: int, k: int, level: float) -> tuple[float, float]:
+        return chi2_quantile(k, tail_of(level)) * (chi2_factor(method, n) or 0), 0.0
+
+    def tail(self, method: Method, n: int, k: int, statistic: float) -> tuple[float, float, bool]:
+        return chi2_tail(k, statistic / (chi2_factor(method, n) or 0)), 0.0, False
+
+
+@dataclass(frozen=True)
+class FixedB(Calibration):
+    """The limit in which blocks stay the same fraction of n, "fixed-b".
+
+    A rule that has no such limit gets its law for n normal observations. ``options`` are the run
+    options for any law that has to be simulated.
+
+    Examples
+    --------
+    >>> import jaxel
+    >>> method = jaxel.BEL(block_size=10)
+    >>> print(f"{jaxel.calibrations.FixedB().critical(method, 100, 1, 0.95)[0]:.1f}")
+    4.3
+    """
+
+    options: Options = field(default_factory=Options, compare=False, repr=False, kw_only=True)
+    name = "fixed-b"
+
+    def _law(self, method: Method, n: int) -> tuple[Method, float, Any]:
+        if twin := twin_of(method, n):
+            return *twin, self.options
+        return method, 1.0, {**self.options, "grid": None if has_limit_law(method) else n}
+
+    def critical(self, method: Method, n: int, k: int, level: float) -> tuple[float, float]:
+        method, factor, options = self._law(method, n)
+        found = critical_value(method, k, level, **options)
+        return factor * found.value, factor * found.stderr
+
+    def tail(self, method: Method, n: int, k: int, statistic: float) -> tuple[float, float, bool]:
+        method, factor, options = self._law(method, n)
+        found = pvalue(method, statistic / factor, k, **options)
+        return found.value, found.stderr, found.is_upper_bound
+
+
+@dataclass(frozen=True)
+class Sieve(Calibration):
+    """Simulate the statistic under a VAR fitted to the moments, "sieve".
+
+    Examples
+    --------
+    >>> import jaxel
+    >>> series = jaxel.processes.AR(0.3).sample(200)
+    >>> jaxel.fit(series, calibration=jaxel.calibrations.Sieve(draws=499)).test(5).pvalue
+    0.002
+    """
+
+    draws: int = 499
+    name, any_length = "sieve", True
+
+    def resampler(self, moments: Array, length: Any, key: Array) -> Callable[[Array], Array]:
+        return fit_sieve(Series(moments.T, None if isinstance(length, int) else length), key).draw
+
+
+def calibration_of(given: Any, draws: int, options: Options) -> Calibration:
+    """A calibration, from itself or from its name."""
+    if isinstance(given, Calibration):
+        if type(given).__hash__ in (None, object.__hash__):
+            raise TypeError(f"decorate {given.name} with @dataclass(frozen=True)")
+        return given
+    named = {kind.name: kind for kind in (FixedB(options=options), ChiSquare(), Sieve(draws))}
+    return named[one_of("calibration", given, named)]

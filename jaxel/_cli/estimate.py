@@ -1,0 +1,127 @@
+"""``jaxel fit``."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from typer import Argument, Option
+
+from .._checks import probability
+from .._data import formula_variables
+from .._files import read_table
+from .._fit import CALIBRATION, DRAWS, default_block_size
+from .._fit import fit as run_fit
+from .._methods import PBEL, Method
+from . import arguments as a
+from .running import Destination, say
+
+
+def fit(
+    file: Annotated[
+        str, Argument(help="CSV, TSV, a whitespace table or xlsx; - is standard input.")
+    ],
+    column: Annotated[
+        list[str] | None, Option(help="A name or position; repeat it for several means.")
+    ] = None,
+    formula: Annotated[str | None, Option(help='"y ~ x", or "y ~ x | z" with instruments.')] = None,
+    method: Annotated[str, Option(help=f"One of {', '.join(a.METHODS)}.")] = "pbel",
+    b: Annotated[
+        str | None,
+        Option("--b", help="Block fraction or auto; by default 1/√n, or 1.5/√n for a formula."),
+    ] = None,
+    c: Annotated[str | None, Option("--c", help=f"Penalty or auto; {PBEL.c} for pbel.")] = None,
+    block_size: a.BlockSize = None,
+    kernel: a.Kernel = None,
+    bandwidth: a.Bandwidth = None,
+    weight: a.Weight = None,
+    calibration: Annotated[str, Option(help="sieve, fixed-b or chi2.")] = CALIBRATION,
+    level: float = 0.95,
+    null: Annotated[float, Option(help="The value that each parameter is tested against.")] = 0.0,
+    missing: Annotated[str, Option(help="trim the ends, drop inner rows too, or raise.")] = "trim",
+    na: Annotated[list[str] | None, Option(help="A further mark of a missing value.")] = None,
+    decimal: Annotated[str | None, Option(help="The decimal mark: . or ,")] = None,
+    delimiter: Annotated[str | None, Option(help="One character, tab, space or none.")] = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    draws: Annotated[int, Option("--draws", "--replications", help="Sieve draws.")] = DRAWS,
+    seed: a.Seed = 0,
+    format: a.Format = None,
+    output: a.Output = None,
+    plot: a.Plot = None,
+    no_cache: a.NoCache = False,
+) -> None:
+    """Estimate a mean or a regression from a file, with confidence intervals."""
+    destination = Destination(format, output, plot)
+    probability(level)
+    if column and formula:
+        raise ValueError("give --column or --formula, not both")
+    if Path(file).exists() and any(
+        path and path.exists() and path.samefile(file) for path in (output, plot)
+    ):
+        raise ValueError("the output would overwrite the data; name another file")
+    settings = {
+        "b": b,
+        "c": c,
+        "block_size": block_size,
+        "kernel": kernel,
+        "bandwidth": bandwidth,
+        "weight": weight,
+    }
+    _method(method, settings, 1)  # refuse bad options before reading a large file
+
+    wanted = formula_variables(formula) if formula else column
+    frame = read_table(
+        file,
+        wanted,
+        na=na or (),
+        decimal=decimal,
+        delimiter=delimiter,
+        encoding=encoding,
+        sheet=sheet,
+    )
+    say(_what_was_read(frame))
+    if "times" in frame.attrs and frame.isna().any(axis=None):
+        labels = [
+            f"{line} ({time})" for line, time in zip(frame.index, frame.attrs["times"], strict=True)
+        ]
+        frame = frame.set_axis(labels).rename_axis("line")
+    fitted = run_fit(
+        frame,
+        formula,
+        method=_method(method, settings, default_block_size(len(frame.dropna()), mean=not formula)),
+        calibration=calibration,
+        level=level,
+        missing=missing,
+        draws=draws,
+        seed=seed,
+    )
+    summary = fitted.summary(null=null)
+    facts = {
+        "method": repr(fitted.method),
+        "calibration": calibration,
+        "level": level,
+        "n": fitted.n,
+    }
+    table = summary.table.assign(**facts, note="; ".join(summary.notes))
+    destination.write(table, fitted.plot, text=f"{summary}\n", digits=12)
+
+
+def _method(name: str, settings: dict[str, str | None], default_size: int) -> Method:
+    if name.lower() in ("bel", "pbel") and not (settings["b"] or settings["block_size"]):
+        settings = {**settings, "block_size": str(default_size)}
+    method, *others = a.methods_from(name, **settings)
+    if others:
+        raise ValueError("fit takes one method, and one value for each of its options")
+    return method
+
+
+def _what_was_read(frame: Any) -> str:
+    parts = [
+        f"read {frame.attrs['source']}: {len(frame)} rows, lines {frame.index[0]} to "
+        f"{frame.index[-1]}"
+    ]
+    if times := frame.attrs.get("times"):
+        parts.append(f"{times[0]} to {times[-1]}")
+    for name, values in frame.select_dtypes(np.number).items():
+        parts.append(f"{name} ranges from {values.min():.12g} to {values.max():.12g}")
+    return "; ".join(parts)

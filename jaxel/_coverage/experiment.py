@@ -1,0 +1,150 @@
+"""The kernel of a coverage experiment: one sample, tested by many methods."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._calibration import Calibration, FixedB, critical_rank, resampled
+from .._engine import Cells, Draw, Options
+from .._estimation import Procedure, Restriction, Sample, Surface, prepare
+from .._inference import PENALTY_DRAWS, infer, tune
+from .._methods import Setting
+from .._sampling import drawn
+from .._solver import Effort
+from .designs import Design
+
+COVERED, REJECTED, UNDECIDED = range(3)
+_TOLERANCE = 1e-3  # of the ends of an interval
+
+
+class Entry(NamedTuple):
+    """The run-time numbers of one design."""
+
+    candidates: tuple
+    criticals: Any  # (calibrations, levels, rows, columns); NaN for a bootstrap
+    tuning: Any  # the fixed-b ones that choose c
+
+
+@dataclass(frozen=True)
+class ExperimentKernel:
+    """Its outputs have a column for each design, calibration and level, in that order."""
+
+    procedure: Procedure
+    calibrations: tuple[Calibration, ...]
+    n: int
+    columns: int
+    width: bool
+    chooses: tuple[bool, bool]  # b, and c
+
+    @property
+    def resamples(self) -> int:
+        draws = sum(getattr(calibration, "draws", 0) for calibration in self.calibrations)
+        return max(draws + PENALTY_DRAWS * self.chooses[1], 1)
+
+    @property
+    def footprint(self) -> int:
+        return 16 * self.columns * self.n * self.resamples
+
+    def entry(self, design: Design, levels: list[float], options: Options) -> Entry:
+        methods, k = design.candidates.methods, self.procedure.dimension(self.columns)
+
+        def criticals(law: Calibration) -> np.ndarray:
+            if hasattr(law, "draws"):
+                return np.full((len(levels), len(methods), len(methods[0])), np.nan)
+            found = [
+                law.critical(m, design.n, k, p)[0] for p in levels for row in methods for m in row
+            ]
+            return np.reshape(found, (len(levels), len(methods), -1))
+
+        tuning = criticals(FixedB(options=options)) if self.chooses[1] else None
+        numbers = design.candidates.numbers(design.n, self.n)
+        return Entry(numbers, np.array([criticals(law) for law in self.calibrations]), tuning)
+
+    def ranks(self, levels: list[float]) -> list[Any]:
+        return [
+            np.array([critical_rank(law.draws, p) for p in levels])
+            if hasattr(law, "draws")
+            else None
+            for law in self.calibrations
+        ]
+
+    def __call__(self, draw: Draw, parameters: Any) -> tuple[dict[str, Array], Array]:
+        process, hypotheses, levels, ranks, entries = parameters
+        sample_key, tuning_key, bootstrap_key = jax.random.split(draw.key, 3)
+        procedure, effort = self.procedure, Effort(draw.budget, draw.last_resort, "draw")
+        sample = Sample(drawn(process, draw, sample_key, self.n))
+        plain = procedure.model.separable and procedure.form.normalizer is None
+        problem = prepare(
+            procedure, self.width or self.resamples > 1 or not plain or self.chooses[0], sample
+        )
+        sound = problem.converged & problem.identified
+
+        def tuned(entry: Entry) -> tuple[Setting, Array]:
+            """The settings, and their (calibrations, levels) critical values.
+
+            There is one setting, unless each level chooses its own c.
+            """
+            row, columns, _, failures = tune(
+                procedure,
+                problem,
+                sample,
+                entry.candidates,
+                lambda row: entry.tuning[:, row],
+                levels,
+                tuning_key,
+                effort,
+            )
+            setting = Setting(*(part[row, columns] for part in entry.candidates[0]))
+            criticals = entry.criticals[:, jnp.arange(len(levels)), row, columns]
+            criticals = criticals.reshape(len(criticals), len(columns), -1).swapaxes(0, 1)
+            return setting._replace(c=jnp.where(failures > 0, jnp.nan, setting.c)), criticals
+
+        found = entries.map(tuned)
+        variants = found[1].shape[1]
+        settings, criticals = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), found)
+        used = entries.used * variants
+        for i, law in enumerate(self.calibrations):
+            if ranks[i] is not None:
+                keys = jax.random.split(bootstrap_key)
+                values = resampled(
+                    law, procedure.form, problem.residuals, Cells(used, settings), keys, effort
+                )
+                wanted = jnp.tile(ranks[i].reshape(variants, -1), (len(criticals) // variants, 1))
+                criticals = criticals.at[:, i].set(Cells(used, (values.T, wanted)).map(_quantiles))
+
+        def outcomes(cell: tuple[Setting, Array]) -> dict[str, Array]:
+            setting, critical = cell[0], cell[1].ravel()
+            whole = Restriction.of(range(hypotheses.shape[1]), hypotheses.shape[1])
+            surface = Surface(procedure, problem, setting, effort)
+            _, values, sets = infer(
+                surface, whole, hypotheses, critical if self.width else (), _TOLERANCE
+            )
+            verdict = jnp.where(values[None] <= critical[:, None], COVERED, REJECTED)
+            verdict = jnp.where(
+                jnp.isnan(values[None] + critical[:, None]) | ~sound, UNDECIDED, verdict
+            )
+            outside = jnp.broadcast_to(values[0] == jnp.inf, critical.shape)
+            found = {"verdict": verdict.astype(jnp.int8), "outside": outside}
+            if sets is not None:
+                width = jnp.maximum(sets.width(jnp), 0)
+                found["width"] = jnp.where(sound, width, jnp.nan).astype(jnp.float32)
+            return found
+
+        def by_row(values: Array) -> Array:
+            shape = (-1, variants, *criticals.shape[1:], *values.shape[2:])
+            return values.reshape(shape).swapaxes(1, 2).reshape(-1, *values.shape[2:])
+
+        found = jax.tree.map(by_row, Cells(used, (settings, criticals)).map(outcomes))
+        failed = jnp.any(found["verdict"] == UNDECIDED) | jnp.any(
+            jnp.isnan(found.get("width", 0.0))
+        )
+        return found, ~failed
+
+
+def _quantiles(cell: tuple[Array, Array]) -> Array:
+    values, ranks = cell
+    return jnp.where(jnp.any(jnp.isnan(values)), jnp.nan, jnp.sort(values)[ranks])

@@ -1,0 +1,171 @@
+"""Batched coverage experiments."""
+
+import itertools
+import warnings
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, Unpack
+
+import numpy as np
+
+from .._calibration import Calibration, calibration_of
+from .._checks import JaxelWarning, fits_memory, probability, several, whole
+from .._engine import (
+    MAX_CELLS,
+    Cells,
+    Options,
+    Run,
+    Shelf,
+    Task,
+    checked_options,
+    checked_replications,
+    checked_seed,
+    grouped,
+)
+from .._laws import table_of
+from .._methods import Method, fraction_of, is_auto, penalty_of
+from ..models import Model
+from .designs import Design, designs_of
+from .experiment import ExperimentKernel
+from .tally import summaries
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+COVERAGE_REPLICATIONS = 10_000
+SIEVE_DRAWS = 199
+_WHOLE_SPACE = "the critical value is infinite, so the region is the whole parameter space"
+
+
+def coverage(
+    methods: Method | Iterable[Method],
+    process: Any,
+    n: int | Iterable[int],
+    level: float | Iterable[float] = 0.95,
+    calibration: str | Calibration | Iterable[str | Calibration] = "fixed-b",
+    *,
+    model: Model | None = None,
+    truth: Any = None,
+    alternatives: Any = None,
+    width: bool = True,
+    draws: int = SIEVE_DRAWS,
+    replications: int = COVERAGE_REPLICATIONS,
+    seed: int = 0,
+    **options: Unpack[Options],
+) -> "pd.DataFrame":
+    """Simulate the coverage of confidence regions. All methods see the same samples.
+
+    Parameters
+    ----------
+    methods, process, n, level, calibration
+        One value or several; every combination is run. A process may be a function (key, n).
+    model : Model, optional
+        By default the mean, or a regression for `processes.Regression`.
+    truth : array, optional
+        The true θ. It is known for the default models and for a block bootstrap.
+    alternatives : sequence, optional
+        False values of θ. Each adds a row, with the ``power`` of the test against it.
+    width : bool
+        Whether to find the intervals of a scalar parameter, which takes about ten times longer.
+    draws : int
+        Bootstrap draws in each sample, for the sieve.
+    replications, seed, **options
+        As for `critical_table`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``coverage`` and ``stderr``; ``bound``, the share of samples whose hull holds the truth;
+        ``width`` (the mean over bounded intervals), ``width_median`` and the share ``unbounded``;
+        and ``failures``, which count as not covering. Each estimate has a standard error.
+
+    Examples
+    --------
+    >>> import jaxel
+    >>> table = jaxel.coverage(jaxel.BEL(b=0.1), jaxel.processes.AR(0.5, k=2), n=100)
+    >>> table.coverage.round(1).tolist()
+    [0.9]
+    """
+    replications, seed = checked_replications(replications), checked_seed(seed)
+    draws, levels = (
+        whole("draws", draws, 19, 10**6),
+        list(map(probability, several("level", level))),
+    )
+    for_laws: Options = {**checked_options(options), "checkpoint": None}
+    laws = [calibration_of(value, draws, for_laws) for value in several("calibration", calibration)]
+    designs = designs_of(methods, process, n, model, truth, alternatives)
+    decisions = list(itertools.product(laws, levels))
+    cases = list(itertools.product(designs, decisions))
+    rows = [[{"note": design.objection(law)}] for design, (law, _) in cases]
+    if all(row["note"] for (row,) in rows):
+        raise ValueError(rows[0][0]["note"])
+    stored = min(len(designs), MAX_CELLS) * len(decisions) * (5 + len(designs[0].hypotheses)) + 32
+    fits_memory("the results", float(stored * replications), "ask for fewer replications")
+    settings = {
+        "study": "coverage",
+        "cells": [cell for design in designs for cell in design.identities(decisions, draws)],
+        "width": width,
+        "draws": draws,
+        "seed": seed,
+    }
+    keys = [(_kernel(design, laws, bool(width)), id(design.process)) for design in designs]
+    groups = [(kernel, members) for (kernel, _), members in grouped(keys) if kernel.calibrations]
+    ranks = [kernel.ranks(levels) for kernel, _ in groups]
+    with Run(settings, options) as run:
+        run.expect(len(groups) * replications)
+        for (kernel, members), rank in zip(groups, ranks, strict=True):
+            first, count = designs[members[0]], len(decisions)
+            places = [i * count + j for i in members for j in range(count)]
+            places = [place for place in places if not rows[place][0]["note"]]
+            entries = [kernel.entry(designs[i], levels, for_laws) for i in members]
+            parameters = (
+                first.process,
+                first.hypotheses,
+                np.array(levels),
+                rank,
+                Cells.of(entries),
+            )
+            solves = len(members) * (kernel.resamples + 10 * kernel.width * count + 1)
+            shelves = _shelves(places, [cases[place][1][0] for place in places])
+            task = Task(
+                kernel,
+                parameters,
+                seed,
+                shelves,
+                solves * (kernel.columns + 2) * first.n,
+                len(places),
+            )
+            outputs = run.replicate(task, replications)
+            infinite = np.isinf([entry.criticals for entry in entries]).any(axis=(3, 4)).ravel()
+            for column, place in enumerate(places):
+                mine = {name: values[:, column] for name, values in outputs.items()}
+                common = {**run.record, "note": _WHOLE_SPACE * int(infinite[column])}
+                rows[place] = [row | common for row in summaries(mine, first.hypotheses)]
+    table = table_of(
+        [
+            design.columns(*decision) | row
+            for (design, decision), found in zip(cases, rows, strict=True)
+            for row in found
+        ]
+    )
+    if failures := int(table.failures.sum()):
+        message = f"{failures} test(s) or interval(s) failed; see the column 'failures'"
+        warnings.warn(message, JaxelWarning, stacklevel=2)
+    return table
+
+
+def _kernel(design: Design, laws: list[Calibration], width: bool) -> ExperimentKernel:
+    columns, method = design.process.k, design.method
+    return ExperimentKernel(
+        design.candidates.procedure,
+        tuple(law for law in laws if not design.objection(law)),
+        design.n,
+        columns,
+        width and design.hypotheses.shape[1] == 1,
+        (is_auto(fraction_of(method)), is_auto(penalty_of(method))),
+    )
+
+
+def _shelves(places: list[int], laws: list[Calibration]) -> list[Shelf]:
+    """Checkpoints keep the rows of each bootstrap, and the others, MAX_CELLS to a folder."""
+    keys = [law if hasattr(law, "draws") else None for law in laws]
+    return [Shelf([places[i] for i in columns], columns) for _, columns in grouped(keys)]

@@ -1,0 +1,76 @@
+"""Compile a kernel into a program over a list of replication indices."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, PartitionSpec
+
+from .._numerics import compiler_options, first_rows
+from .task import Draw, Kernel, key_of
+
+
+class Batching(NamedTuple):
+    """Each device runs up to ``rounds`` batches of ``lanes`` replications in one launch."""
+
+    devices: tuple[Any, ...]
+    lanes: int
+    rounds: int
+
+    @property
+    def capacity(self) -> int:
+        return len(self.devices) * self.lanes * self.rounds
+
+
+class Terms(NamedTuple):
+    dtype: str
+    precision: str
+    last_resort: bool
+
+
+def cast(parameters: Any, dtype: str) -> Any:
+    def convert(leaf: Any) -> np.ndarray:
+        leaf = np.asarray(leaf)
+        return leaf.astype({"f": dtype, "i": "int32"}.get(leaf.dtype.kind, leaf.dtype))
+
+    return jax.tree.map(convert, parameters)
+
+
+def batched(kernel: Kernel, terms: Terms, lanes: int) -> Callable[..., Any]:
+    """Return the function that one device runs on (rounds, lanes) indices."""
+
+    def one(index: Array, seed: Array, budget: Array, parameters: Any) -> Any:
+        with jax.threefry_partitionable(True), jax.default_matmul_precision("highest"):
+            own, shared = jax.random.split(key_of(seed))
+            key, dtype = jax.random.fold_in(own, index), jnp.dtype(terms.dtype)
+            draw = Draw(key, shared, index, dtype, terms.precision, budget, terms.last_resort)
+            return kernel(draw, parameters)
+
+    def run(indices: Array, rounds: Array, *common: Any) -> Any:
+        def batch(row: Array) -> Any:
+            if lanes == 1:
+                return jax.tree.map(lambda output: output[None], one(row[0], *common))
+            return jax.vmap(lambda index: one(index, *common))(row)
+
+        return first_rows(batch, indices, rounds)
+
+    return run
+
+
+@functools.lru_cache(maxsize=128)
+def program(kernel: Kernel, terms: Terms, batching: Batching) -> Callable[..., Any]:
+    run = batched(kernel, terms, batching.lanes)
+    if len(batching.devices) > 1:
+        split, whole = PartitionSpec(None, "lanes"), PartitionSpec()
+        run = jax.shard_map(
+            run,
+            mesh=Mesh(np.array(batching.devices), ("lanes",)),
+            in_specs=(split, whole, whole, whole, whole),
+            out_specs=split,
+            check_vma=False,  # nothing is exchanged between devices
+        )
+    return jax.jit(run, compiler_options=compiler_options(batching.devices[0]))

@@ -1,0 +1,40 @@
+"""Evaluate many cells of a table on a shared sample."""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from .._numerics import first_rows
+
+MAX_CELLS = 16  # enough to spread the cost of a sample, few enough to bound the stored results
+
+Key = TypeVar("Key", bound=Hashable)
+
+
+class Cells(NamedTuple):
+    """Arrays padded to MAX_CELLS rows, so that the number of cells compiles nothing."""
+
+    used: Any
+    rows: Any
+
+    @classmethod
+    def of(cls, rows: Sequence[Any]) -> "Cells":
+        """Each row is a pytree of numbers."""
+        rows, used = [*rows, *rows[-1:] * (MAX_CELLS - len(rows))], np.int32(len(rows))
+        return cls(used, jax.tree.map(lambda *leaves: np.array(leaves), *rows))
+
+    def map(self, function: Callable[[Any], Any]) -> Any:
+        """Apply a function to each row in use; the other rows of the result are zero."""
+        return first_rows(function, self.rows, self.used)
+
+
+def grouped(keys: Sequence[Key]) -> Iterator[tuple[Key, list[int]]]:
+    """Yield each key with the positions that have it, at most MAX_CELLS at a time."""
+    positions: dict[Key, list[int]] = {}
+    for position, key in enumerate(keys):
+        positions.setdefault(key, []).append(position)
+    for key, members in positions.items():
+        for start in range(0, len(members), MAX_CELLS):
+            yield key, members[start : start + MAX_CELLS]

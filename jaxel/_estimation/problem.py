@@ -1,0 +1,124 @@
+"""A model fitted to one sample, and its statistic as a function of θ. Pure JAX."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._engine import compiled
+from .._methods import Form, Setting
+from .._numerics import (
+    Series,
+    Whitening,
+    least_squares_step,
+    matmul,
+    padded,
+    safe_inverse,
+    whitening,
+)
+from .._solver import OUTSIDE, Effort, Solution
+from ..models import Model
+
+
+class Sample(NamedTuple):
+    """(capacity, columns) data. Rows after the first ``length`` repeat real ones."""
+
+    data: Any
+    length: Any = None  # None without padding
+
+    @classmethod
+    def of(cls, data: np.ndarray, capacity: int | None) -> "Sample":
+        return cls(data) if capacity is None else cls(padded(data, capacity), np.int32(len(data)))
+
+
+class Problem(NamedTuple):
+    """``delta`` always means θ less the estimate. Outside compiled code the fields are NumPy."""
+
+    estimate: Any
+    converged: Any
+    identified: Any
+    frame: Any  # the model's data, transposed
+    origin: Any
+    white: Whitening | None  # from the model's moments to those that the statistic sees
+    residuals: Series  # those, at the estimate
+    persistence: Any  # their first autocorrelations
+    jacobian: Any  # of their mean
+    psi: Any  # None without a normaliser
+
+
+@dataclass(frozen=True)
+class Procedure:
+    """The part of an inference that shapes its compiled code."""
+
+    model: Model
+    form: Form
+
+    @property
+    def any_length(self) -> bool:
+        return self.model.any_length and self.form.blocks.any_length
+
+    def dimension(self, columns: int) -> int:
+        """The number of moments that the statistic sees."""
+        k, p = self.model.shape(columns)
+        return k if self.form.normalizer is None else p
+
+    def moments(self, problem: Problem, delta: Array) -> tuple[Series, Array]:
+        """Also returns whether they are defined; if not, they are zero."""
+        found = self.model.moments(problem.frame.T, problem.origin + delta).T
+        defined = jnp.all(jnp.isfinite(found))
+        found = problem.residuals.masked(jnp.where(defined, found, 0).astype(delta.dtype))
+        found = found if problem.white is None else problem.white(found)
+        return problem.residuals._replace(values=found), defined
+
+    def solve(self, problem: Problem, delta: Array, setting: Setting, effort: Effort) -> Solution:
+        moments, defined = self.moments(problem, delta)
+        found = self.form.solve(moments.shared(), problem.psi, setting, effort)
+        # Where the model is undefined, θ is outside the parameter space.
+        value = jnp.where(defined, found.value, jnp.inf)
+        return found._replace(value=value, status=jnp.where(defined, found.status, OUTSIDE))
+
+
+@compiled(static=2)
+def prepare(procedure: Procedure, whiten: bool, sample: Sample) -> Problem:
+    """Estimate θ. Only the statistic of a mean, with no normaliser, can do without ``whiten``."""
+    model, normalizer, rows = (
+        procedure.model,
+        procedure.form.normalizer,
+        Series(sample.data.T, sample.length),
+    )
+    theta, data, origin, converged, weighting = model.estimate(sample.data, rows.shares)
+
+    def mean(theta: Array) -> tuple[Array, Series]:
+        moments = rows.like(model.moments(data, theta).T.astype(theta.dtype))
+        return moments.mean(), moments
+
+    jacobian, residuals = jax.jacfwd(mean, has_aux=True)(origin)
+    white, identified = None, jnp.bool_(True)
+    if whiten:
+        combined = jnp.eye(len(jacobian), dtype=theta.dtype) if weighting is None else weighting
+        if normalizer is not None and len(jacobian) > len(theta):
+            # The paper's G'W f. Its further factor (G'WG)⁻¹ cannot change the statistic.
+            combined = matmul(matmul(combined, jacobian).T, combined)
+        white = whitening(residuals._replace(values=matmul(combined, residuals.values)))[0]
+        white = white._replace(forward=matmul(white.forward, combined))
+        residuals = residuals._replace(values=white.varying(residuals.values))
+        jacobian = matmul(white.forward, jacobian)
+    if not model.separable:
+        identified = least_squares_step(jacobian, jacobian[:, 0])[2]
+    centred = residuals.centred().values
+    products = jnp.sum(centred[:, 1:] * centred[:, :-1], axis=1)
+    return Problem(
+        theta,
+        converged & jnp.all(jnp.isfinite(sample.data)),
+        identified,
+        data.T,
+        origin,
+        white,
+        residuals,
+        products * safe_inverse(jnp.sum(centred**2, axis=1)),
+        jacobian,
+        None if normalizer is None else normalizer(residuals),
+    )

@@ -1,0 +1,20 @@
+"""The part of θ that a hypothesis is about."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Restriction(NamedTuple):
+    """A hypothesis gives values to ``rows @ θ``, for any independent rows."""
+
+    rows: Any  # (q, p)
+    moves: Any  # (p, q): each changes one of those values by 1
+    free: Any  # (p, p - q): these change none
+
+    @classmethod
+    def of(cls, fixed: Sequence[int], parameters: int) -> "Restriction":
+        """Fix some coordinates."""
+        axes = np.eye(parameters)
+        return cls(axes[list(fixed)], axes[:, list(fixed)], np.delete(axes, list(fixed), axis=1))

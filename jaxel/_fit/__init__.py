@@ -1,0 +1,7 @@
+"""One sample, explained."""
+
+from .defaults import CALIBRATION, DRAWS, default_block_size
+from .findings import ConfidenceInterval, ConfidenceRegion, HypothesisTest
+from .fitted import Fit
+from .fitting import fit
+from .summary import Summary

@@ -1,0 +1,118 @@
+"""What the methods of a fit return."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._results import Result
+from . import pictures
+from .parameters import Parameters
+from .views import Views
+
+
+@dataclass(frozen=True, eq=False)
+class HypothesisTest(Result):
+    """The result of `Fit.test` and `Fit.overidentification_test`.
+
+    Attributes
+    ----------
+    statistic, pvalue, pvalue_stderr
+        Both are NaN if an optimiser failed.
+    pvalue_is_upper_bound
+        True if the statistic lies beyond all that the calibration resolves.
+    dimension
+        That of the reference law.
+    hypothesis : str
+
+    Examples
+    --------
+    >>> import jaxel
+    >>> jaxel.fit(jaxel.processes.AR(0.3).sample(200)).test(0).hypothesis
+    'x1 = 0'
+    """
+
+    statistic: float
+    pvalue: float
+    pvalue_stderr: float
+    pvalue_is_upper_bound: bool
+    dimension: int
+    hypothesis: str
+
+
+@dataclass(frozen=True, eq=False)
+class ConfidenceInterval(Result):
+    """The result of `Fit.confidence_interval`; each field but the level has one entry a parameter.
+
+    Attributes
+    ----------
+    low, high
+        The ends of the set: infinite if it is unbounded, NaN if it is empty or a search failed.
+    status
+        "bounded", "unbounded", "pieces", "empty" or "failed".
+    pieces
+        The (low, high) of each piece.
+    critical_value, critical_stderr
+        The statistic at the ends, and the Monte Carlo error of that value.
+    names, notes, level
+
+    Examples
+    --------
+    >>> import jaxel
+    >>> jaxel.fit(jaxel.processes.AR(0.3).sample(200)).confidence_interval().status
+    ('bounded',)
+    """
+
+    low: np.ndarray
+    high: np.ndarray
+    status: tuple[str, ...]
+    pieces: tuple[tuple[tuple[float, float], ...], ...]
+    critical_value: np.ndarray
+    critical_stderr: np.ndarray
+    names: tuple[str, ...]
+    notes: tuple[str, ...]
+    level: float
+
+
+@dataclass(frozen=True, eq=False)
+class ConfidenceRegion(Result):
+    """The result of `Fit.confidence_region`: the θ whose statistic is at most the critical value.
+
+    Examples
+    --------
+    >>> import jaxel
+    >>> fit = jaxel.fit(jaxel.processes.AR(0.3, k=2).sample(200))
+    >>> region = fit.confidence_region(0.95)
+    >>> region.contains(fit.estimate), [5, 5] in region
+    (True, False)
+    """
+
+    level: float
+    critical_value: float
+    critical_stderr: float
+    _views: Views = field(repr=False)
+    _parameters: Parameters = field(repr=False)
+
+    def _compared(self) -> Any:
+        return self.level, self.critical_value, self._views.data, self._views.method
+
+    def contains(self, theta: Any) -> bool:
+        """Whether the region holds a value of the whole parameter."""
+        (value,) = self._views.statistics(
+            self._parameters.every, self._parameters.whole(theta)[None]
+        )
+        if np.isnan(value):
+            raise ArithmeticError(f"the solver failed at {theta}, so membership is unknown")
+        return bool(value <= self.critical_value)
+
+    __contains__ = contains
+
+    def plot(self, parameters: Any = (0, 1), ax: Any = None) -> Any:
+        """Draw the joint region of two parameters, with any others profiled out.
+
+        ``parameters`` holds two names or positions. Returns the Matplotlib figure.
+        """
+        names = self._parameters.names
+        if len(names) < 2 or len(set(pair := self._parameters.indices(parameters))) != 2:
+            raise ValueError("a region's plot needs two parameters; for one, use fit.plot()")
+        return pictures.region(self._views, names, pair, self.level, ax)

@@ -1,0 +1,104 @@
+"""``jaxel.fit``."""
+
+from typing import Any
+
+import numpy as np
+
+from .._calibration import Calibration, FixedB, calibration_of
+from .._checks import probability, whole
+from .._data import Dataset, dataset
+from .._engine import checked_seed, key_data
+from .._estimation import check_problem, prepare
+from .._inference import PENALTIES, PENALTY_DRAWS, Candidates, candidates_of, tune
+from .._laws import share_stderr
+from .._methods import PBEL, Method, checked_method
+from . import defaults
+from .fitted import Fit
+from .views import DRAWN, Views, report_failures, sample_of
+
+
+def fit(
+    data: Any,
+    model: Any = None,
+    *,
+    method: Method | None = None,
+    calibration: str | Calibration = defaults.CALIBRATION,
+    level: float = 0.95,
+    missing: str = "raise",
+    draws: int = defaults.DRAWS,
+    seed: int = 0,
+) -> Fit:
+    """Estimate a model on a time series, ready for tests and confidence sets.
+
+    Parameters
+    ----------
+    data : array, Series, DataFrame, or a tuple of them
+        One row a period, in time order.
+    model : Model or str, optional
+        By default the mean of each column. A formula ``"y ~ x"`` is a regression, and
+        ``"y ~ x + w | z + w"`` lists instruments after the bar.
+    method : Method, optional
+        By default `PBEL` with c = 0.5, and blocks of √n for a mean or 1.5 √n for other models.
+        ``b`` and ``c`` may be "auto".
+    calibration : {"sieve", "fixed-b", "chi2"} or Calibration
+        Simulate the statistic under a VAR fitted to the moments, or use its limit law, or χ².
+    level : float
+        The default level of the sets, and the one that ``c="auto"`` aims for.
+    missing : {"raise", "trim", "drop"}
+        Refuse NaN; cut it off the ends; or also drop rows inside the series.
+    draws, seed : int
+        For the sieve and for ``c="auto"``. The same call gives the same result.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> import jaxel
+    >>> fit = jaxel.fit(10 + jaxel.processes.AR(0.5).sample(200))
+    >>> interval = fit.confidence_interval(0.95)
+    >>> bool(interval.low[0] < fit.estimate[0] < interval.high[0])
+    True
+    """
+    level, seed = probability(level), checked_seed(seed)
+    calibration = calibration_of(calibration, whole("draws", draws, 19, 10**6), {})
+    if method is not None:
+        checked_method(method, auto=True)
+    data = dataset(data, model, missing)
+    n, columns = data.values.shape
+    method = method or PBEL(block_size=defaults.default_block_size(n, mean=data.model.separable))
+    candidates = candidates_of(method, data.model, n, columns)
+    if objection := calibration.objection(candidates.methods[-1][0], n):
+        raise ValueError(objection)
+    evidence = None
+    if candidates.settings.c.size > 1 or candidates.methods[0][0] != method:
+        method, evidence = _tuned(data, candidates, calibration, level, seed)
+    return Fit(Views(data, method, calibration, seed), level, evidence)
+
+
+def _tuned(
+    data: Dataset, candidates: Candidates, calibration: Calibration, level: float, seed: int
+) -> tuple[Method, dict[str, Any] | None]:
+    """Replace "auto" by numbers. Also returns the bootstrap coverage of each candidate c."""
+    procedure, n = candidates.procedure, len(data.values)
+    sample = sample_of(data.values, procedure, calibration)
+    check_problem(problem := prepare(procedure, True, sample))
+
+    def criticals(row: int) -> np.ndarray:
+        k = len(problem.jacobian)
+        return np.array([[FixedB().critical(m, n, k, level)[0] for m in candidates.methods[row]]])
+
+    numbers, key = candidates.numbers(n, len(sample.data)), (key_data(seed), 2)
+    row, (column,), coverages, failures = tune(
+        procedure, problem, sample, numbers, criticals, np.array([level]), key, DRAWN
+    )
+    report_failures(failures, PENALTY_DRAWS * len(PENALTIES), "block bootstrap")
+    if coverages is None:
+        return candidates.methods[row][column], None
+    return candidates.methods[row][column], {
+        "c": PENALTIES,
+        "coverage": coverages[0],
+        "stderr": [share_stderr(share * PENALTY_DRAWS, PENALTY_DRAWS) for share in coverages[0]],
+        "chosen": np.arange(len(PENALTIES)) == column,
+    }

@@ -1,0 +1,117 @@
+"""The summary of a fit, as a table, as text and as HTML."""
+
+import html
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._methods import MOVING, Expanding, Method, blocks_of, count_of
+from .._results import Result
+from .findings import ConfidenceInterval, HypothesisTest
+from .views import Views
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Summary(Result):
+    """The result of `Fit.summary`. It prints as text, and shows as a table in a notebook.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        One row a parameter.
+    facts : dict
+        The model, method, block size, calibration and hypothesis.
+    notes : tuple of str
+
+    Examples
+    --------
+    >>> import jaxel
+    >>> list(jaxel.fit(jaxel.processes.AR(0.3).sample(200)).summary().table)[:4]
+    ['parameter', 'estimate', 'low', 'high']
+    """
+
+    table: "pd.DataFrame"
+    facts: dict[str, str]
+    notes: tuple[str, ...]
+
+    def _shown(self) -> "pd.DataFrame":
+        table = self.table
+        shown = table[["parameter"]].copy()
+        # Enough digits to tell the ends apart, even for a series far from zero.
+        with np.errstate(all="ignore"):
+            extra = np.log10(np.abs(table.estimate / (table.high - table.low)).to_numpy())
+        digits = np.clip(np.nan_to_num(extra, nan=0, posinf=0), 0, 11).astype(int) + 5
+        for name in ("estimate", "low", "high"):
+            shown[name] = [
+                f"{value:.{count}g}" for value, count in zip(table[name], digits, strict=True)
+            ]
+        shown["statistic"] = [f"{value:.4g}" for value in table.statistic]
+        bounds = zip(table.pvalue, table.pvalue_is_upper_bound, strict=True)
+        shown["pvalue"] = [f"{'<= ' if bound else ''}{value:.3g}" for value, bound in bounds]
+        shown["pvalue_stderr"] = [f"{value:.1g}" for value in table.pvalue_stderr]
+        return shown.assign(status=table.status)
+
+    def __repr__(self) -> str:
+        facts = [f"{name + ':':<13}{fact}" for name, fact in self.facts.items()]
+        notes = [f"Note: {note}" for note in self.notes]
+        return "\n".join([*facts, "", self._shown().to_string(index=False), *notes])
+
+    def _repr_html_(self) -> str:
+        facts = "<br>".join(
+            f"<b>{name}:</b> {html.escape(fact)}" for name, fact in self.facts.items()
+        )
+        notes = "".join(f"<p>Note: {html.escape(note)}</p>" for note in self.notes)
+        table = self._shown().to_html(index=False)
+        return f'<div class="tex2jax_ignore"><p>{facts}</p>{table}{notes}</div>'
+
+
+def _described_blocks(method: Method, n: int) -> str:
+    if blocks_of(method) == MOVING:
+        return f"{method.run_time_size(n)} (b = {method.run_time_size(n) / n:.4g})"
+    if isinstance(blocks_of(method), Expanding):
+        return f"expanding, from 1 to {n}"
+    return f"{count_of(method, n)} blocks by the rule's own design"
+
+
+def summarize(
+    views: Views,
+    interval: ConfidenceInterval,
+    nulls: np.ndarray,
+    tests: list[HypothesisTest],
+    notes: list[str],
+) -> Summary:
+    import pandas as pd
+
+    tested = ("statistic", "pvalue", "pvalue_stderr", "pvalue_is_upper_bound")
+    table = {
+        "parameter": interval.names,
+        "estimate": views.whole.problem.estimate,
+        "low": interval.low,
+        "high": interval.high,
+        "status": interval.status,
+        "null": nulls,
+        **{name: [getattr(test, name) for test in tests] for name in tested},
+        "critical_value": interval.critical_value,
+        "critical_stderr": interval.critical_stderr,
+    }
+    draws = getattr(views.calibration, "draws", 0)
+    alone = " (each alone)" * (len(tests) > 1)
+    facts = {
+        "Model": f"{type(views.data.model).__name__}, {views.n} observations",
+        "Method": repr(views.method),
+        "Block size": _described_blocks(views.method, views.n),
+        "Calibration": views.calibration.name
+        + f" ({draws} draws, seed {views.seed})" * bool(draws),
+        "Level": f"{100 * interval.level:g}%",
+        "Hypothesis": "; ".join(test.hypothesis for test in tests) + alone,
+    }
+    unions = [
+        f"{name}: " + " ∪ ".join(f"[{low:.6g}, {high:.6g}]" for low, high in pieces)
+        for name, pieces in zip(interval.names, interval.pieces, strict=True)
+        if len(pieces) > 1
+    ]
+    return Summary(pd.DataFrame(table), facts, (*notes, *unions))

@@ -1,0 +1,94 @@
+"""One sample under one method and calibration. It keeps what a fit has found so far."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._calibration import Calibration, Draws, Tabulated, resampled
+from .._checks import JaxelWarning
+from .._data import Dataset
+from .._engine import key_data
+from .._estimation import Procedure, Restriction, Sample, Surface, check_problem, prepare
+from .._inference import infer
+from .._methods import Form, Method, Setting
+from .._numerics import capacity_for
+from .._solver import Effort
+from .pieces import Pieces, pieces_of
+
+DRAWN = Effort(accuracy="draw")
+
+
+def report_failures(failures: int, total: int, kind: str) -> None:
+    if failures:
+        message = f"{failures} of {total} {kind} statistics failed, and count as infinite"
+        warnings.warn(message, JaxelWarning, stacklevel=4)
+
+
+def sample_of(values: np.ndarray, procedure: Procedure, calibration: Calibration) -> Sample:
+    pads = procedure.any_length and (calibration.any_length or not hasattr(calibration, "draws"))
+    return Sample.of(values, capacity_for(len(values)) if pads else None)
+
+
+@dataclass
+class Views:
+    """``fixed`` always lists the positions of the parameters that a question is about."""
+
+    data: Dataset
+    method: Method
+    calibration: Calibration
+    seed: int
+    _surfaces: dict[tuple[int, ...], Surface] = field(default_factory=dict, init=False)
+    _draws: dict[tuple[int, ...], Draws] = field(default_factory=dict, init=False)
+
+    @property
+    def n(self) -> int:
+        return len(self.data.values)
+
+    @property
+    def whole(self) -> Surface:
+        return self._surface(tuple(range(len(self.data.columns))))
+
+    def _surface(self, columns: tuple[int, ...]) -> Surface:
+        if columns not in self._surfaces:
+            procedure = Procedure(self.data.model, Form.of(self.method))
+            sample = sample_of(self.data.values[:, columns], procedure, self.calibration)
+            check_problem(problem := prepare(procedure, True, sample))
+            size, *numbers = Setting.of(self.method, self.n)
+            setting = Setting(np.int32(size), *map(np.float64, numbers))
+            self._surfaces[columns] = Surface(procedure, problem, setting)
+        return self._surfaces[columns]
+
+    def view(self, fixed: Sequence[int]) -> tuple[Surface, Restriction]:
+        """The surface on which to study some parameters, and their place on it."""
+        if self.data.model.separable and fixed:
+            return self._surface(tuple(fixed)), Restriction.of(range(len(fixed)), len(fixed))
+        return self.whole, Restriction.of(fixed, len(self.whole.problem.estimate))
+
+    def dimension(self, fixed: Sequence[int]) -> int:
+        """Each free parameter can meet one constraint at no cost, whatever the blocks."""
+        k, p = self.whole.problem.jacobian.shape
+        return k - p + len(fixed)
+
+    def statistics(self, fixed: Sequence[int], hypotheses: Any) -> np.ndarray:
+        return infer(*self.view(fixed), hypotheses=hypotheses).statistics
+
+    def confidence_set(self, index: int, critical: float) -> Pieces:
+        return pieces_of(infer(*self.view([index]), criticals=np.array([critical])), critical)
+
+    def reference(self, fixed: Sequence[int]) -> Tabulated | Draws:
+        if not hasattr(self.calibration, "draws"):
+            return Tabulated(self.calibration, self.method, self.n, self.dimension(fixed))
+        if (key := tuple(fixed)) not in self._draws:
+            surface, restriction = self.view(fixed)
+            residuals, keys = (
+                surface.residuals(restriction),
+                [(key_data(self.seed), i) for i in (0, 1)],
+            )
+            form = surface.procedure.form
+            values = resampled(self.calibration, form, residuals, surface.setting, keys, DRAWN)
+            report_failures(np.isnan(values).sum(), len(values), self.calibration.name)
+            self._draws[key] = Draws(np.sort(np.where(np.isnan(values), np.inf, values)))
+        return self._draws[key]

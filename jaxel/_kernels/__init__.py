@@ -1,1 +1,0 @@
-"""Pure JAX numerics on one sample. Time is the last axis; the dtype follows the input."""

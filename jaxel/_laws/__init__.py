@@ -1,0 +1,6 @@
+"""The null laws of the statistics: simulated, cached or shipped."""
+
+from .answers import CriticalValue, PValue
+from .critical import chi2_quantile, chi2_tail, critical_table, critical_value, pvalue, table_of
+from .law import Tail, share_stderr, tail_of
+from .simulate import MIN_REPLICATIONS, Plan, simulate_laws

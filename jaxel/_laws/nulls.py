@@ -1,0 +1,119 @@
+"""Kernels that draw a statistic under the null: in the limit, or for n normal observations."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._engine import Cells, Draw
+from .._methods import (
+    MOVING,
+    Form,
+    Method,
+    Setting,
+    check_rule,
+    check_sample,
+    fraction_of,
+    is_stock,
+    measured_fraction,
+    penalty_of,
+    with_fields,
+)
+from .._numerics import Series, choose, inverse_form
+from .._solver import Effort
+from .brownian import brownian, roughened
+from .grids import EVEN_SIZES, SMALLEST_BLOCK, STRIDES, Grid, limit_grid
+
+SMALLEST_FRACTION = SMALLEST_BLOCK / EVEN_SIZES[-1]
+
+
+@dataclass(frozen=True)
+class NullKernel:
+    """Each cell's statistic on one path, on each nested grid."""
+
+    form: Form
+    k: int
+    grid: Grid
+    strides: tuple[int, ...] = (1,)
+    rough: bool = False
+
+    @property
+    def footprint(self) -> int:
+        return 16 * self.k * self.grid.count
+
+    def cell(self, method: Method) -> Any:
+        """For each grid: the settings of the two nearest block sizes, and the larger's chance.
+
+        Rounding the block size at random interpolates the law between grid points.
+        """
+        b, grids = fraction_of(method), []
+        for n in (self.grid.size // stride for stride in self.strides):
+            exact, pair = 0.0, [method, method]
+            if b and len(self.strides) > 1 and method.run_time_blocks():
+                exact = round(n * b, 9)
+                sizes = np.clip([math.floor(exact), math.ceil(exact)], 1, n).tolist()
+                pair = [with_fields(method, b=size / n) for size in sizes]
+            grids.append((*(Setting.of(one, n) for one in pair), exact % 1))
+        return grids
+
+    def __call__(self, draw: Draw, cells: Cells) -> tuple[dict[str, Array], Array]:
+        values, weight, dither = brownian(draw, self.grid, self.k)
+        even = values[:, self.grid.even_rows()] if self.grid.octaves else values
+        psi = self.form.normalize(Series(jnp.diff(even, axis=1, prepend=0) * self.grid.size**0.5))
+        statistics = cells.map(lambda cell: self._statistics(draw, values, psi, dither, cell))
+        outputs = {
+            "statistic": statistics.astype(jnp.float32),
+            "weight": weight.astype(jnp.float32),
+        }
+        return outputs, ~jnp.any(jnp.isnan(statistics))
+
+    def _statistics(self, draw: Draw, values: Array, psi: Any, dither: Array, cell: Any) -> Array:
+        found, effort = [], Effort(draw.budget, draw.last_resort, "draw")
+        for stride, (low, high, chance) in zip(self.strides, cell, strict=True):
+            seen, widths = values[:, stride - 1 :: stride], self.grid.widths(stride)
+            # In the units of n unit normals. A graded grid has more points than its n.
+            unit = seen.shape[1] / math.sqrt(self.grid.size // stride)
+            sums = (roughened(seen) if self.rough else seen) * unit
+            uneven = None if widths is None else (self.grid.times[stride - 1 :: stride], widths)
+            series = Series(jnp.diff(sums, axis=1, prepend=0), sums=sums, uneven=uneven)
+            setting = choose(jnp, dither < chance, high, low)
+            found.append(self.form.solve(series, psi, setting, effort).value)
+        return jnp.stack(found)
+
+
+@dataclass(frozen=True)
+class VanishingKernel(NullKernel):
+    """Blocks too short for any grid. As b → 0 the statistic is W(1)'(I + Ψ b/c)⁻¹ W(1)."""
+
+    def cell(self, method: Method) -> Any:
+        return (fraction_of(method) or 0) / penalty_of(method)
+
+    def _statistics(self, draw: Draw, values: Array, psi: Any, dither: Array, cell: Any) -> Array:
+        spread = jnp.eye(self.k, dtype=draw.dtype) + (0 if psi is None else psi * cell)
+        return inverse_form(spread, values[:, -1])[0][None]
+
+
+def null_kernel(method: Method, k: int, n: int | None) -> NullKernel:
+    """The kernel for n normal observations, or for the limit if n is None."""
+    form, b = Form.of(method), fraction_of(method) or 0.0
+    if n is not None:
+        check_sample(method, n, k)
+        return NullKernel(form, k, Grid(n))
+    if getattr(method, "block_size", None) is not None:
+        raise ValueError(
+            f"the limit law of {method} depends on b = block_size/n: give b, or a sample size"
+        )
+    if form.blocks == MOVING and b < SMALLEST_FRACTION and not method.score_statistic:
+        if b and not is_stock(method):
+            raise ValueError(f"b = {b:g} is too small for the grids of a limit law; give a size")
+        return VanishingKernel(form, k, limit_grid(method, 0, k))
+    grid = limit_grid(
+        method, b or (0 if method.run_time_blocks() else measured_fraction(method)), k
+    )
+    check_rule(method, grid.size, k)
+    if b and grid.size * (1 - b) < STRIDES[-1] * (k + 1):
+        raise ValueError(f"b = {b:g} leaves too few blocks for k = {k}; lower b")
+    return NullKernel(form, k, grid, STRIDES, rough=not method.score_statistic)

@@ -1,0 +1,119 @@
+"""Simulate null laws, for a fixed number of replications or to a given accuracy."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._checks import fits_memory
+from .._engine import MAX_CELLS, Cells, Options, Run, Shelf, Task, grouped
+from .._methods import Method, fraction_of, identity_of, simplest
+from .brownian import GROUPS
+from .nulls import NullKernel, VanishingKernel, null_kernel
+from .quantiles import Quantiles, quantiles
+
+MIN_REPLICATIONS = GROUPS
+_SORTING_BYTES = 36  # for each draw of the cell that is being summarised
+
+
+class Plan(NamedTuple):
+    """With ``rtol``, a cell stops early once its ``targets`` are that accurate."""
+
+    tails: np.ndarray
+    replications: int
+    seed: int
+    n: int | None = None
+    rtol: float | None = None
+    targets: Sequence[float] = ()
+    first_stage: int = 8192
+
+
+class Simulated(NamedTuple):
+    quantiles: Quantiles
+    record: dict[str, Any]  # grid, precision, device
+
+
+def simulate_laws(cells: list[tuple[Method, int]], plan: Plan, options: Options) -> list[Simulated]:
+    """Return the law of each (method, k). Cells of one form and one k share their paths."""
+    identities = [identity_of(method) for method, _ in cells]
+    if plan.n is None:
+        cells = [(simplest(method), k) for method, k in cells]
+    kernels = [null_kernel(method, k, plan.n) for method, k in cells]
+    largest = max(kernels, key=lambda kernel: kernel.footprint)
+    fits_memory("one path", 8.0 * largest.footprint, "use a smaller grid or k")
+    grids = max(len(kernel.strides) for kernel in kernels)
+    stored = grids * (4.0 * min(len(cells), MAX_CELLS) + _SORTING_BYTES)
+    fits_memory("the statistics", stored * plan.replications, "ask for fewer replications")
+
+    settings = {
+        "study": "critical values",
+        "k": sorted({k for _, k in cells}),
+        "methods": [
+            {**identity, "k": k} for identity, (_, k) in zip(identities, cells, strict=True)
+        ],
+        "grid": plan.n,
+        "seed": plan.seed,
+    }
+    results: dict[int, Simulated] = {}
+    groups = list(grouped(kernels))
+    with Run(settings, options) as run:
+        run.expect(len(groups) * _first_stop(plan))
+        for kernel, members in groups:
+            laws = _simulate_group(run, kernel, {i: cells[i][0] for i in members}, plan)
+            for i, law in laws.items():
+                if isinstance(kernel, VanishingKernel):
+                    # The first-order effect of b is under (k + 1) b of the value.
+                    slack = (kernel.k + 1) * (fraction_of(cells[i][0]) or 0)
+                    law = law._replace(grid_error=slack * law.value)
+                results[i] = Simulated(law, {"grid": kernel.grid.count, **run.record})
+    return [results[i] for i in range(len(cells))]
+
+
+def _first_stop(plan: Plan) -> int:
+    if plan.rtol is None:
+        return plan.replications
+    rarest = min(min(tail, 1 - tail) for tail in plan.targets)
+    return min(plan.replications, max(plan.first_stage, _rounded_up(100 / rarest)))
+
+
+def _rounded_up(replications: float) -> int:
+    return int(np.ceil(replications / 1024)) * 1024
+
+
+def _simulate_group(
+    run: Run, kernel: NullKernel, methods: dict[int, Method], plan: Plan
+) -> dict[int, Quantiles]:
+    draws: dict[int, list[np.ndarray]] = {i: [] for i in methods}
+    weights: list[np.ndarray] = []
+    laws: dict[int, Quantiles] = {}
+    start, stop = 0, _first_stop(plan)
+    while True:
+        active = list(draws)
+        cells = Cells.of([kernel.cell(methods[i]) for i in active])
+        work = (len(active) + 1) * (kernel.k + 1) * kernel.grid.count
+        task = Task(kernel, cells, plan.seed, [Shelf(active)], work, len(active))
+        outputs = run.replicate(task, stop, start)
+        weights = [np.concatenate([*weights, outputs["weight"]])]
+        wanted = []
+        for column, i in enumerate(active):
+            joined = np.concatenate([*draws.pop(i), outputs["statistic"][:, column]])
+            needed = stop
+            if plan.rtol is not None and stop < plan.replications:
+                needed = _needed(quantiles(joined, weights[0], np.array(plan.targets)), plan.rtol)
+            if needed > stop:
+                draws[i] = [joined]
+                wanted.append(needed)
+            else:
+                laws[i] = quantiles(joined, weights[0], plan.tails)
+        if not wanted:
+            return laws
+        target = np.clip(1.05 * min(wanted), 1.25 * stop, 3 * stop)
+        start, stop = stop, min(_rounded_up(target), plan.replications)
+        run.expect(stop - start)
+
+
+def _needed(law: Quantiles, rtol: float) -> int:
+    """The replications at which each quantile is accurate, or clearly infinite."""
+    doubt = 3 * law.p_infinite_stderr / np.maximum(np.abs(law.p_infinite - law.tails), 1e-12)
+    excess = np.where(np.isfinite(law.value), law.stderr / (rtol * law.value), doubt)
+    return int(np.ceil(law.replications * min(excess.max(), 100) ** 2))

@@ -1,0 +1,20 @@
+"""Sums, small linear algebra and searches, in pure JAX. Time is the last axis."""
+
+from .backend import compiler_options, each, first_rows, float64_device, has_float64, host_device
+from .flow import branch, choose, loop, mapped, namespace, repeat, where_true
+from .fused import as_one_kernel, integer_type, reach, sums
+from .linalg import (
+    inverse_form,
+    matmul,
+    orthonormalize,
+    rounding,
+    safe_inverse,
+    semidefinite_factor,
+    typical_size,
+)
+from .minimizers import gauss_newton, lbfgs, least_squares_step
+from .normalizers import KERNELS, Normalizer, Whitening, whitening
+from .recursion import autoregress, companion, spectral_radius
+from .resampling import Resampling
+from .roots import FAR, crossing
+from .series import Series, capacity_for, padded

@@ -1,0 +1,59 @@
+"""Control flow that is written once: Python runs it on NumPy values, and JAX traces it.
+
+So a fit steps through small compiled pieces as it needs them, and an experiment compiles the very
+same steps into one kernel. ``xp`` is the array module in use.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+
+def namespace(value: Any) -> Any:
+    return jnp if isinstance(value, jax.Array) else np
+
+
+def choose(xp: Any, condition: Any, new: Any, old: Any) -> Any:
+    if xp is np:
+        return new if condition else old
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
+
+
+def loop(xp: Any, running: Callable[[Any], Any], step: Callable[[Any], Any], state: Any) -> Any:
+    if xp is np:
+        while running(state):
+            state = step(state)
+        return state
+
+    def typed_step(old: Any) -> Any:
+        return jax.tree.map(lambda a, b: jnp.asarray(a).astype(b.dtype), step(old), old)
+
+    return lax.while_loop(running, typed_step, state)
+
+
+def repeat(xp: Any, count: Any, step: Callable[[Any, Any], Any], state: Any) -> Any:
+    """Apply ``step(i, state)`` for each i below ``count``."""
+    start = (xp.int32(0), state)
+    return loop(xp, lambda s: s[0] < count, lambda s: (s[0] + 1, step(*s)), start)[1]
+
+
+def branch(xp: Any, condition: Any, change: Callable[[Any], Any], state: Any) -> Any:
+    """A loop, not a cond: under vmap it is still skipped unless some sample needs it."""
+    return repeat(xp, xp.int32(condition), lambda _, state: change(state), state)
+
+
+def where_true(xp: Any, mask: Any, step: Callable[[Any, Any], Any], state: Any) -> Any:
+    """Apply ``step(i, state)`` for each i at which the mask holds."""
+    places = xp.argsort(~mask, stable=True)
+    return repeat(xp, xp.sum(mask), lambda i, state: step(places[i], state), state)
+
+
+def mapped(xp: Any, function: Callable[[Any], Any], rows: Any) -> Any:
+    """Stack the results for each row, computed in turn."""
+    if xp is jnp and len(rows) > 1:
+        return lax.map(function, rows)
+    return jax.tree.map(lambda *parts: xp.stack(parts), *map(function, rows))

@@ -1,0 +1,162 @@
+"""The one solver behind every statistic, with its implicit derivatives.
+
+V = max over (a, λ) of Σ w log*(a + λ'x) + 1 - a - λ'Rλ/2
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._numerics import matmul, orthonormalize, rounding, semidefinite_factor
+from .careful import careful
+from .newton import newton
+from .status import CONVERGED, FAILED, OUTSIDE, Optimum
+
+QUICK_STEPS = 100
+# On the last step's relative change in any z. The value is off by about its square times the
+# last gain, and any tolerance below 1 proves the value finite.
+_TOLERANCES = {"full": 1e-4, "draw": 0.03, "hull": 0.9}
+
+
+@partial(
+    jax.tree_util.register_dataclass, data_fields=["steps"], meta_fields=["thorough", "accuracy"]
+)
+@dataclass(frozen=True)
+class Effort:
+    """How hard to try. ``steps`` may be traced; the other fields shape the compiled code."""
+
+    steps: Array | int = QUICK_STEPS
+    thorough: bool = True  # fall back on the careful phase
+    accuracy: str = "full"  # or "draw", about six digits; or "hull", the status alone
+
+
+class Solution(NamedTuple):
+    """The value is inf outside the hull and NaN on failure; λ, μ* and π are then zero."""
+
+    value: Array
+    multiplier: Array
+    shift: Array
+    probabilities: Array
+    status: Array
+    iterations: Array
+
+
+def solve(points: Array, weights: Array | None, penalty: Array | None, effort: Effort) -> Solution:
+    """Solve the dual for (k, N) points. Weights sum to one and default to 1/N."""
+    tolerance = _TOLERANCES[effort.accuracy]
+    if points.dtype != jnp.float64:
+        tolerance = max(tolerance, 3e-3)
+    frozen = lax.stop_gradient((points, weights, penalty))
+    found = _optimum(*frozen, jnp.asarray(effort.steps, jnp.int32), tolerance, effort.thorough)
+
+    # Where there is no optimum a harmless problem stands in, so derivatives are 0 and not NaN.
+    solved = found.status == CONVERGED
+    mass = _mass(points, weights)
+    points = jnp.where(solved, points, 0)
+    penalty = None if penalty is None else jnp.where(solved, penalty, 0)
+    theta = _implicit(jnp.where(solved, found.theta, 0), points, mass, penalty)
+    value = _envelope(jnp.maximum(found.value, 0), theta, points, mass, penalty)
+    multiplier = theta[-points.shape[0] :]
+    return Solution(
+        with_status(value, found.status),
+        multiplier,
+        jnp.zeros_like(multiplier) if penalty is None else matmul(penalty, multiplier),
+        jnp.where(solved, _probabilities(theta, points, mass, penalty), 0),
+        found.status,
+        found.iterations,
+    )
+
+
+def with_status(value: Array, status: Array) -> Array:
+    """The value where it converged, inf outside the hull, and NaN otherwise."""
+    missing = jnp.where(status == OUTSIDE, jnp.inf, jnp.nan).astype(value.dtype)
+    return jnp.where(status == CONVERGED, value, missing)
+
+
+def _mass(points: Array, weights: Array | None) -> Array:
+    count = points.shape[1]
+    return jnp.full(count, 1 / count, points.dtype) if weights is None else weights
+
+
+@partial(jax.jit, static_argnames=("tolerance", "thorough"))
+def _optimum(
+    points: Array,
+    weights: Array | None,
+    penalty: Array | None,
+    steps: Array,
+    tolerance: float,
+    thorough: bool,
+) -> Optimum:
+    quick = newton(points, weights, penalty, steps, tolerance)
+    if not thorough:
+        return quick
+
+    def retry(state: tuple[Optimum, Array]) -> tuple[Optimum, Array]:
+        # The barrier keeps XLA from hoisting this work out of a loop that seldom runs.
+        inputs, _ = lax.optimization_barrier((points, state[1]))
+        again = careful(inputs, _mass(points, weights), penalty, tolerance)
+        return again._replace(iterations=again.iterations + quick.iterations), jnp.bool_(False)
+
+    # A loop, not a cond: under vmap it is still skipped unless some sample needs it.
+    return lax.while_loop(lambda state: state[1], retry, (quick, quick.status == FAILED))[0]
+
+
+def _rows(points: Array, penalty: Array | None) -> Array:
+    return points if penalty is None else jnp.concatenate([jnp.ones_like(points[:1]), points])
+
+
+def _probabilities(theta: Array, points: Array, mass: Array, penalty: Array | None) -> Array:
+    # At the optimum z ≥ w; the floor only guards against rounding.
+    z = 1 + matmul(theta, _rows(points, penalty))
+    return mass / jnp.maximum(z, jnp.where(mass > 0, mass / 2, 1))
+
+
+@jax.custom_jvp
+def _implicit(theta: Array, points: Array, mass: Array, penalty: Array | None) -> Array:
+    """The optimum θ, differentiated by the implicit function theorem."""
+    return theta
+
+
+@_implicit.defjvp
+def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    _, points, mass, penalty = primals
+    theta = _implicit(*primals)
+
+    def gradient(points: Array, penalty: Array | None) -> Array:
+        total = matmul(_rows(points, penalty), _probabilities(theta, points, mass, penalty))
+        return total if penalty is None else total - jnp.pad(matmul(penalty, theta[1:]), (1, 0))
+
+    _, push = jax.jvp(gradient, (points, penalty), (tangents[1], tangents[3]))
+    # The Hessian is the Gram matrix of these columns; it is never formed, to keep its digits.
+    roots = _probabilities(theta, points, mass, penalty) * lax.rsqrt(jnp.where(mass > 0, mass, 1))
+    columns = _rows(points, penalty) * roots[None]
+    if penalty is not None:
+        factor = jnp.pad(semidefinite_factor(penalty)[0], ((1, 0), (0, 0)))
+        columns = jnp.concatenate([columns, factor], axis=1)
+    noise = rounding(points) * jnp.linalg.norm(lax.stop_gradient(columns), axis=1)
+    _, whitener, kept = orthonormalize(columns, jnp.ones_like(columns[0]), noise)
+    whitener = jnp.where(kept[:, None], whitener, 0)
+    return theta, matmul(matmul(whitener, push), whitener)
+
+
+@jax.custom_jvp
+def _envelope(
+    value: Array, theta: Array, points: Array, mass: Array, penalty: Array | None
+) -> Array:
+    """The maximum, differentiated by the envelope theorem."""
+    return value
+
+
+@_envelope.defjvp
+def _envelope_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    _, theta, points, mass, penalty = primals
+    multiplier = theta[-points.shape[0] :]
+    probabilities = _probabilities(theta, points, mass, penalty)
+    change = matmul(multiplier, matmul(tangents[2], probabilities))
+    if penalty is not None:
+        change -= matmul(multiplier, matmul(tangents[4], multiplier)) / 2
+    return _envelope(*primals), change

@@ -1,0 +1,110 @@
+"""What inference needs from a model."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._hooks import Extensible
+from .._numerics import gauss_newton, matmul, safe_inverse
+
+
+class Estimate(NamedTuple):
+    """The result of `Model.estimate`.
+
+    The moments at ``theta + delta`` are ``moments(data, origin + delta)``, so a linear model can
+    hand back residuals and a zero origin, and a series near 1e9 keeps its digits. A (k, k)
+    ``weighting`` multiplies the moments, where the estimate does not weight them equally.
+
+    Examples
+    --------
+    >>> import jax.numpy as jnp, jaxel
+    >>> found = jaxel.models.Mean().estimate(jnp.array([[1.0], [5.0]]), jnp.array([0.5, 0.5]))
+    >>> found.theta.tolist(), found.data.tolist()
+    ([3.0], [[-2.0], [2.0]])
+    """
+
+    theta: Array
+    data: Array
+    origin: Array
+    converged: Array | bool = True
+    weighting: Array | None = None
+
+
+class Model(Extensible):
+    """Base class for a model of your own; `Moments` is shorter for a function of one row.
+
+    Subclass it as a frozen dataclass, and define ``moments`` and ``initial``.
+
+    Attributes
+    ----------
+    any_length : bool
+        Each row of the moments depends on that row of the data alone, so data may be padded.
+    connected : bool
+        The moments are linear in θ, and every confidence set is one piece, so none needs a scan.
+    separable : bool
+        Parameter j is the mean of column j, so profiling just drops columns.
+
+    Examples
+    --------
+    >>> import dataclasses, jaxel
+    >>> @dataclasses.dataclass(frozen=True)
+    ... class Variance(jaxel.models.Model):
+    ...     def moments(self, data, theta):
+    ...         return data**2 - theta[0]
+    ...     def initial(self, columns):
+    ...         return [1.0]
+    >>> jaxel.fit(3 * jaxel.processes.AR(0.0).sample(2000), Variance()).estimate.round()
+    array([9.])
+    """
+
+    any_length: ClassVar[bool] = False
+    connected: ClassVar[bool] = False
+    separable: ClassVar[bool] = False
+    _plain, _fast = ("moments",), ("estimate", "shape", "any_length", "connected", "separable")
+
+    def moments(self, data: Array, theta: Array) -> Array:
+        """Map (n, columns) data to (n, k) moments with JAX; NaN puts θ outside its space."""
+        raise NotImplementedError(f"{type(self).__name__} must define moments(self, data, theta)")
+
+    def initial(self, columns: int) -> Any:
+        """Where the search for the estimate begins, for data with this many columns."""
+        raise NotImplementedError(f"{type(self).__name__} must define initial(self, columns)")
+
+    def parameter_names(self, columns: list[str]) -> list[str]:
+        """Name the parameters, given the names of the columns."""
+        return [f"theta{i}" for i in range(np.size(self.initial(len(columns))))]
+
+    def shape(self, columns: int) -> tuple[int, int]:
+        """The numbers of moments and of parameters."""
+        p = np.size(self.initial(columns))
+        try:
+            found = jax.eval_shape(self.moments, np.zeros((100, columns)), np.zeros(p)).shape
+        except jax.errors.JAXTypeError as error:
+            raise TypeError(
+                "the moment function must be written with jax.numpy, and without Python branches "
+                f"on its arguments ({type(error).__name__})"
+            ) from None
+        if len(found) != 2 or found[0] != 100:
+            raise ValueError(f"moments must have shape (n, k), but n = 100 gave {found}")
+        if found[1] < p:
+            raise ValueError(f"{found[1]} moment(s) cannot identify {p} parameters")
+        return found[1], p
+
+    def estimate(self, data: Array, shares: Array) -> Estimate:
+        """One-step GMM with equal weights. The rows have shares that sum to one."""
+        start = jnp.asarray(self.initial(data.shape[1]), data.dtype).reshape(-1)
+
+        def size(theta: Array) -> Array:
+            return jnp.sqrt(matmul(shares, self.moments(data, theta) ** 2))
+
+        # A root does not depend on the weights, so then the moments can be put on one scale.
+        spread = size(start)
+        unit = jnp.ones_like(spread)
+        if len(spread) == len(start):
+            unit = jnp.where(spread > 0, safe_inverse(spread), 1)
+        theta, left = gauss_newton(lambda x: unit * matmul(shares, self.moments(data, x)), start)
+        tolerance = 1e-3 * jnp.linalg.norm(shares)  # of a standard error
+        return Estimate(theta, data, theta, left <= tolerance * jnp.min(unit * size(theta)))

@@ -1,0 +1,177 @@
+"""Plots of coverage experiments, bounds and the choice of c."""
+
+from typing import Any
+
+import numpy as np
+
+from .._checks import one_of
+from .._drawing import literal, panels
+
+_SETTINGS = ["b", "block_size", "c", "kernel", "bandwidth", "weight", "calibration", "level"]
+_STYLES = ["-", "--", "-.", ":"]
+
+
+def _varying(table: Any, names: list[str]) -> list[str]:
+    return [name for name in names if name in table and table[name].nunique() > 1]
+
+
+def _groups(table: Any, names: list[str]) -> list[tuple[str, Any]]:
+    """Split a table by some columns, and label each part."""
+
+    def word(name: str, value: Any) -> str:
+        if isinstance(value, str) and name in ("method", "process", "calibration"):
+            return value
+        return f"{name} = {value:.4g}" if isinstance(value, float) else f"{name} = {value}"
+
+    parts = table.groupby(names, dropna=False, sort=False) if names else [((), table)]
+    return [
+        (
+            literal(
+                ", ".join(
+                    word(n, v) for n, v in zip(names, key, strict=True) if v == v and v is not None
+                )
+            ),
+            part,
+        )
+        for key, part in parts
+    ]
+
+
+def _band(ax: Any, x: Any, y: Any, stderr: Any, span: Any, index: int, label: str) -> None:
+    """A line with two standard errors either side. A value that has no x is drawn level."""
+    x, y, stderr = (np.asarray(values, float) for values in (x, y, stderr))
+    style = {"color": f"C{index % 10}", "linestyle": _STYLES[index // 10 % 4], "marker": "o"}
+    if not np.isfinite(x).any():
+        x, y, stderr = np.asarray(span, float), y[[0, 0]], stderr[[0, 0]]
+        style |= {"linestyle": "--", "marker": ""}
+    order = np.argsort(x)
+    x, y, stderr = x[order], np.where(np.isfinite(y), y, np.nan)[order], stderr[order]
+    ax.plot(x, y, markersize=3, label=label, **style)
+    ax.fill_between(
+        x, y - 2 * stderr, y + 2 * stderr, color=style["color"], alpha=0.15, linewidth=0
+    )
+    if len(x) == 1:
+        ax.errorbar(x, y, 2 * stderr, color=style["color"])
+
+
+def _numbers(column: Any) -> np.ndarray:
+    return np.array([np.nan if isinstance(value, str) else value for value in column], float)
+
+
+def _span(values: np.ndarray) -> list[float]:
+    finite = values[np.isfinite(values)]
+    if not len(finite):
+        return [0, 1]
+    return [finite.min(), finite.max()] if np.ptp(finite) else [finite[0] / 2, finite[0] * 1.5]
+
+
+def coverage(table: Any, against: str | None = None) -> Any:
+    """Plot coverage, and width where there is one, with bands of two standard errors.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        From `jaxel.coverage`. Each process, k and n gets a panel.
+    against : {"b", "block_size", "c"}, optional
+        By default the one that takes most values.
+
+    Examples
+    --------
+    >>> import jaxel
+    >>> methods = [jaxel.BEL(b=0.05), jaxel.BEL(b=0.1)]
+    >>> table = jaxel.coverage(methods, jaxel.processes.AR(0.5, k=2), n=100, replications=500)
+    >>> jaxel.plots.coverage(table).axes[0].get_xlabel()
+    'b'
+    """
+    choices = ["b", "block_size", "c"]
+    table = table[table.coverage.notna()]
+    if "alternative" in table:
+        table = table[
+            table.groupby(["process", "k", "n", "method", *_SETTINGS], dropna=False).cumcount() == 0
+        ]
+    cells = _groups(table, ["process", "k", "n"])
+    with_width = bool(table.width.notna().any())
+    columns = 2 if with_width or len(cells) > 1 else 1
+    figure, axes = panels(len(cells) if with_width else -(-len(cells) // columns), columns)
+    slots = axes if with_width else axes.reshape(-1, 1)
+    for spare in slots[len(cells) :].ravel():
+        spare.remove()
+    for row, (title, cell) in zip(slots, cells, strict=False):
+        x_name = one_of(
+            "against", against or max(choices, key=lambda name: cell[name].nunique()), choices
+        )
+        span = _span(_numbers(cell[x_name]))
+        # "auto" has no place on the axis, so it is a line of its own.
+        cell = cell.assign(
+            method=cell.method.where(cell[x_name] != "auto", cell.method + f", {x_name} = auto")
+        )
+        lines = _groups(
+            cell, ["method", *_varying(cell, [name for name in _SETTINGS if name != x_name])]
+        )
+        for ax, (y, stderr) in zip(
+            row, [("coverage", "stderr"), ("width", "width_stderr")], strict=False
+        ):
+            for index, (label, line) in enumerate(lines):
+                _band(ax, _numbers(line[x_name]), line[y], line[stderr], span, index, label)
+            ax.set(title=title, xlabel=x_name, ylabel="mean width" if y == "width" else y)
+            if not np.isfinite(_numbers(cell[x_name])).any():
+                ax.set(xlabel="", xticks=[])
+            elif x_name == "c":
+                ax.set_xscale("log")
+        for level in cell.level.unique():
+            row[0].axhline(level, color="black", linestyle=":", linewidth=1)
+        row[0].legend(fontsize="x-small")
+    return figure
+
+
+def bounds(table: Any) -> Any:
+    """Plot coverage bounds against 1/b, with a line for each k.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        From `jaxel.bound_table`. A method without a b is drawn as a level, dashed line.
+
+    Examples
+    --------
+    >>> import jaxel
+    >>> table = jaxel.bound_table([jaxel.BEL(b=1 / L) for L in (2, 3, 4)])
+    >>> jaxel.plots.bounds(table).axes[0].get_xlabel()
+    '1/b'
+    """
+    figure, ((ax,),) = panels(1, 1)
+    figure.set_size_inches(7.5, 4)
+    blocks = (1 / table.b).fillna(table.n / table.block_size)
+    table = table.assign(blocks=blocks)
+    names = _varying(table, ["k", "n", "process", "c", "weight"])
+    for _, part in _groups(table, ["method"]):
+        for index, (label, line) in enumerate(_groups(part, ["method", *names])):
+            label += " (upper bound)" * bool(line.is_upper_bound.any())
+            _band(ax, line.blocks, line.value, line.stderr, _span(_numbers(blocks)), index, label)
+    ax.set(xlabel="1/b", ylabel="coverage bound")
+    if blocks.isna().all():
+        ax.set(xlabel="", xticks=[])
+    figure.legend(fontsize="small", loc="outside right upper")
+    return figure
+
+
+def tuning(fit: Any) -> Any:
+    """Plot the block-bootstrap coverage of each candidate, for a fit with ``c="auto"``.
+
+    Examples
+    --------
+    >>> import jaxel
+    >>> fit = jaxel.fit(jaxel.processes.AR(0.3).sample(200), method=jaxel.PBEL(b=0.1, c="auto"))
+    >>> jaxel.plots.tuning(fit).axes[0].get_xlabel()
+    'c'
+    """
+    if (table := fit.tuning) is None:
+        raise ValueError('this fit did not choose c; fit with c="auto"')
+    figure, ((ax,),) = panels(1, 1)
+    _band(ax, table.c, table.coverage, table.stderr, None, 0, "bootstrap coverage")
+    chosen = table[table.chosen]
+    ax.plot(chosen.c, chosen.coverage, "*", color="C3", markersize=12, label="chosen")
+    ax.axhline(fit.level, color="black", linestyle=":", linewidth=1, label="nominal")
+    ax.set(xlabel="c", ylabel="coverage", xscale="log")
+    ax.legend(fontsize="small")
+    return figure

@@ -1,0 +1,154 @@
+"""What every process offers, and the wrapper for a user's function."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._checks import finite_array, fits_memory, whole
+from .._engine import checked_seed, compiled, key_data, key_of
+from .._fingerprint import Snapshot
+from .._hooks import Extensible
+from .._numerics import capacity_for
+from ..models import Mean, Model
+
+
+class Process(Extensible):
+    """Base class for a stationary series of your own; `Custom` is shorter for a function.
+
+    Define ``draw``, and ``expectation`` if the mean is not zero.
+
+    Attributes
+    ----------
+    k : int
+        The number of columns.
+    parameters : pytree of arrays
+        Numbers that ``draw`` gets as tracers, so that other values compile nothing.
+    any_length : bool
+        A sample is the start of any longer one from the same key, so lengths can share code.
+    independent_symmetric : bool
+        The rows are so, with a continuous law, and the exact bounds hold.
+
+    Examples
+    --------
+    >>> import jax, jaxel
+    >>> class Uniform(jaxel.processes.Process):
+    ...     def draw(self, key, n):
+    ...         return jax.random.uniform(key, (n, 2), minval=-1)
+    >>> Uniform().sample(100, seed=1).shape
+    (100, 2)
+    """
+
+    k: int
+    parameters: Any = ()
+    any_length = independent_symmetric = False
+    _plain, _fast = ("draw", "sample"), ("any_length", "independent_symmetric")
+    _label = ""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+
+        def flatten(process: Process) -> tuple[tuple, Snapshot]:
+            return (process.parameters,), Snapshot(process, ignored=("parameters", "_label"))
+
+        def unflatten(rest: Snapshot, children: Any) -> Process:
+            process = copy.copy(rest.item)
+            vars(process)["parameters"] = children[0]
+            return process
+
+        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+
+    def __getattr__(self, name: str) -> Any:
+        if name != "k":
+            raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
+        return jax.eval_shape(lambda: self._drawn(jax.random.key(0), 100)).shape[1]
+
+    def __repr__(self) -> str:
+        return self._label or type(self).__name__
+
+    def draw(self, key: Array, n: int) -> Array:
+        """Return a sample of shape (n,) or (n, k), with JAX operations."""
+        raise NotImplementedError(f"{type(self).__name__} must define draw(self, key, n)")
+
+    def expectation(self, n: int) -> Any:
+        """The expectation of a sample's mean."""
+        return np.zeros(self.k)
+
+    def default_model(self) -> Model:
+        """What `jaxel.coverage` fits unless it is told otherwise."""
+        return Mean()
+
+    def truth(self, model: Model, n: int) -> Any:
+        """The true θ of a model, or None if it is not known."""
+        return self.expectation(n) if model.separable else None
+
+    def sample(self, n: int, seed: int | Array = 0) -> Any:
+        """Draw an (n, k) sample.
+
+        An integer seed gives a float64 NumPy array. A JAX key gives a JAX array, and the method is
+        then a pure function that can be mapped over keys.
+        """
+        n = whole("n", n)
+        fits_memory("the sample", 64.0 * n * self.k, "use a smaller n")
+        if isinstance(seed, Array):
+            return self._drawn(seed, n)
+        capacity = capacity_for(n) if self.any_length else n
+        return _seeded(capacity, self, key_data(checked_seed(seed)))[:n].copy()
+
+    def _drawn(self, key: Array, n: int) -> Array:
+        sample = jnp.asarray(jax.tree.map(_as_real, self).draw(key, n))
+        if sample.ndim not in (1, 2) or len(sample) != n:
+            raise ValueError(
+                f"a process must return shape (n,) or (n, k); n = {n} gave {sample.shape}"
+            )
+        return sample.reshape(n, -1).astype(float)
+
+
+def _as_real(leaf: Any) -> Array:
+    leaf = jnp.asarray(leaf)
+    return leaf.astype(float) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+
+
+@compiled(static=1)
+def _seeded(n: int, process: Process, seed: Array) -> Array:
+    return Process.sample(process, n, key_of(seed))
+
+
+class Custom(Process):
+    """A process given by a JAX function.
+
+    Parameters
+    ----------
+    function : callable
+        ``function(key, n)`` returns a sample of shape (n,) or (n, k).
+    mean : float or array
+        Its true mean.
+    name : str, optional
+        Its label in tables.
+
+    Examples
+    --------
+    >>> import jax
+    >>> from jaxel import processes
+    >>> processes.Custom(lambda key, n: jax.random.exponential(key, (n, 2)), mean=1.0).k
+    2
+    """
+
+    def __init__(
+        self, function: Callable[[Array, int], Array], mean: Any = 0.0, name: str | None = None
+    ) -> None:
+        self._function, self._label = function, name or str(getattr(function, "__name__", "custom"))
+        self.k = self.k  # found once, by a trial
+        self._mean = finite_array("mean", mean).reshape(-1)
+        if self._mean.size not in (1, self.k):
+            raise ValueError(f"mean must have 1 or {self.k} entries, got {self._mean.size}")
+
+    def draw(self, key: Array, n: int) -> Array:
+        return self._function(key, n)
+
+    def expectation(self, n: int) -> Any:
+        return np.zeros(self.k) + self._mean
