@@ -19,7 +19,7 @@ class Result:
 
 
 def _frozen(value: Any) -> Any:
-    if hasattr(value, "columns"):
+    if hasattr(value, "to_dict"):
         value = value.to_dict("split")
     elif hasattr(value, "__array__"):
         value = np.asarray(value).tolist()

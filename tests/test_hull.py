@@ -84,3 +84,10 @@ def test_a_singular_normalizer_keeps_the_constraint_it_does_not_relax(rng):
     moments = rng.normal(size=(40, 2)) + np.array([0, 9])
     assert jaxel.statistic(PBEL(b=0.1, c=1), moments, normalizer=np.diag([1, 0])).value == np.inf
     assert jaxel.statistic(PBEL(b=0.1, c=1), moments, normalizer=np.diag([0, 1])).value < np.inf
+
+
+def test_beyond_the_digits_of_the_data_the_penalty_alone_gives_the_value(rng):
+    offsets = np.exp(np.arange(25.0, 300, 5))
+    moments = rng.normal(size=(len(offsets), 200, 1)) + offsets[:, None, None]
+    found = jaxel.statistic(PBEL(b=0.1, c=0.2), moments, normalizer=1.0).value
+    np.testing.assert_allclose(found, 0.2 / 0.1 * 200 * offsets**2, rtol=1e-8)  # (c/b) n x̄²/Ψ

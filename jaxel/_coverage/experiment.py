@@ -34,7 +34,7 @@ class ExperimentKernel:
     """Its outputs have a column for each design, calibration and level, in that order."""
 
     procedure: Procedure
-    calibrations: tuple[Calibration, ...]
+    bootstraps: tuple[Any, ...]  # for each calibration: itself if it draws, or else None
     n: int
     columns: int
     width: bool
@@ -42,14 +42,14 @@ class ExperimentKernel:
 
     @property
     def resamples(self) -> int:
-        draws = sum(getattr(calibration, "draws", 0) for calibration in self.calibrations)
+        draws = sum(law.draws for law in self.bootstraps if law)
         return max(draws + PENALTY_DRAWS * self.chooses[1], 1)
 
     @property
     def footprint(self) -> int:
         return 16 * self.columns * self.n * self.resamples
 
-    def entry(self, design: Design, levels: list[float], options: Options) -> Entry:
+    def entry(self, design: Design, laws: Any, levels: list[float], options: Options) -> Entry:
         methods, k = design.candidates.methods, self.procedure.dimension(self.columns)
 
         def criticals(law: Calibration) -> np.ndarray:
@@ -62,14 +62,12 @@ class ExperimentKernel:
 
         tuning = criticals(FixedB(options=options)) if self.chooses[1] else None
         numbers = design.candidates.numbers(design.n, self.n)
-        return Entry(numbers, np.array([criticals(law) for law in self.calibrations]), tuning)
+        return Entry(numbers, np.array([criticals(law) for law in laws]), tuning)
 
     def ranks(self, levels: list[float]) -> list[Any]:
         return [
-            np.array([critical_rank(law.draws, p) for p in levels])
-            if hasattr(law, "draws")
-            else None
-            for law in self.calibrations
+            law and np.array([critical_rank(law.draws, p) for p in levels])
+            for law in self.bootstraps
         ]
 
     def __call__(self, draw: Draw, parameters: Any) -> tuple[dict[str, Array], Array]:
@@ -78,10 +76,8 @@ class ExperimentKernel:
         procedure, effort = self.procedure, Effort(draw.budget, draw.last_resort, "draw")
         sample = Sample(drawn(process, draw, sample_key, self.n))
         plain = procedure.model.separable and procedure.form.normalizer is None
-        problem = prepare(
-            procedure, self.width or self.resamples > 1 or not plain or self.chooses[0], sample
-        )
-        sound = problem.converged & problem.identified
+        plain &= not (self.width or any(self.bootstraps) or any(self.chooses))
+        problem = prepare(procedure, not plain, sample)
 
         def tuned(entry: Entry) -> tuple[Setting, Array]:
             """The settings, and their (calibrations, levels) critical values.
@@ -103,46 +99,45 @@ class ExperimentKernel:
             criticals = criticals.reshape(len(criticals), len(columns), -1).swapaxes(0, 1)
             return setting._replace(c=jnp.where(failures > 0, jnp.nan, setting.c)), criticals
 
-        found = entries.map(tuned)
-        variants = found[1].shape[1]
-        settings, criticals = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), found)
-        used = entries.used * variants
-        for i, law in enumerate(self.calibrations):
-            if ranks[i] is not None:
-                keys = jax.random.split(bootstrap_key)
-                values = resampled(
-                    law, procedure.form, problem.residuals, Cells(used, settings), keys, effort
-                )
-                wanted = jnp.tile(ranks[i].reshape(variants, -1), (len(criticals) // variants, 1))
-                criticals = criticals.at[:, i].set(Cells(used, (values.T, wanted)).map(_quantiles))
+        chosen = entries.map(tuned)
+        variants = chosen[1].shape[1]
+        settings, criticals = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), chosen)
+        cells, keys = Cells(entries.used * variants, settings), jax.random.split(bootstrap_key)
+        for i, law in enumerate(self.bootstraps):
+            if law:
+                values = resampled(law, procedure.form, problem.residuals, cells, keys, effort)
+                wanted = jnp.tile(ranks[i].reshape(variants, -1), (len(chosen[1]), 1))
+                drawn_criticals = cells._replace(rows=(values.T, wanted)).map(_quantiles)
+                criticals = criticals.at[:, i].set(drawn_criticals)
 
         def outcomes(cell: tuple[Setting, Array]) -> dict[str, Array]:
-            setting, critical = cell[0], cell[1].ravel()
-            whole = Restriction.of(range(hypotheses.shape[1]), hypotheses.shape[1])
-            surface = Surface(procedure, problem, setting, effort)
-            _, values, sets = infer(
-                surface, whole, hypotheses, critical if self.width else (), _TOLERANCE
-            )
-            verdict = jnp.where(values[None] <= critical[:, None], COVERED, REJECTED)
-            verdict = jnp.where(
-                jnp.isnan(values[None] + critical[:, None]) | ~sound, UNDECIDED, verdict
-            )
-            outside = jnp.broadcast_to(values[0] == jnp.inf, critical.shape)
-            found = {"verdict": verdict.astype(jnp.int8), "outside": outside}
-            if sets is not None:
-                width = jnp.maximum(sets.width(jnp), 0)
-                found["width"] = jnp.where(sound, width, jnp.nan).astype(jnp.float32)
-            return found
+            surface = Surface(procedure, problem, cell[0], effort)
+            return self._outcomes(surface, hypotheses, cell[1].ravel())
 
         def by_row(values: Array) -> Array:
             shape = (-1, variants, *criticals.shape[1:], *values.shape[2:])
             return values.reshape(shape).swapaxes(1, 2).reshape(-1, *values.shape[2:])
 
-        found = jax.tree.map(by_row, Cells(used, (settings, criticals)).map(outcomes))
-        failed = jnp.any(found["verdict"] == UNDECIDED) | jnp.any(
-            jnp.isnan(found.get("width", 0.0))
+        found = jax.tree.map(by_row, cells._replace(rows=(settings, criticals)).map(outcomes))
+        undecided = jnp.any(found["verdict"] == UNDECIDED)
+        return found, ~(undecided | jnp.any(jnp.isnan(found.get("width", 0.0))))
+
+    def _outcomes(self, surface: Surface, hypotheses: Array, criticals: Array) -> dict[str, Array]:
+        whole = Restriction.of(range(hypotheses.shape[1]), hypotheses.shape[1])
+        _, values, sets = infer(
+            surface, whole, hypotheses, criticals if self.width else (), _TOLERANCE
         )
-        return found, ~failed
+        sound = surface.problem.converged & surface.problem.identified
+        verdict = jnp.where(values[None] <= criticals[:, None], COVERED, REJECTED)
+        verdict = jnp.where(
+            jnp.isnan(values[None] + criticals[:, None]) | ~sound, UNDECIDED, verdict
+        )
+        outside = jnp.broadcast_to(values[0] == jnp.inf, criticals.shape)
+        found = {"verdict": verdict.astype(jnp.int8), "outside": outside}
+        if sets is not None:
+            width = jnp.maximum(sets.width(jnp), 0)
+            found["width"] = jnp.where(sound, width, jnp.nan).astype(jnp.float32)
+        return found
 
 
 def _quantiles(cell: tuple[Array, Array]) -> Array:

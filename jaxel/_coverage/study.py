@@ -107,33 +107,23 @@ def coverage(
         "draws": draws,
         "seed": seed,
     }
-    keys = [(_kernel(design, laws, bool(width)), id(design.process)) for design in designs]
-    groups = [(kernel, members) for (kernel, _), members in grouped(keys) if kernel.calibrations]
-    ranks = [kernel.ranks(levels) for kernel, _ in groups]
+    suited = [tuple(law for law in laws if not design.objection(law)) for design in designs]
+    kernels = [_kernel(*pair, bool(width)) for pair in zip(designs, suited, strict=True)]
+    ranks = [kernel.ranks(levels) for kernel in kernels]
+    keys = [(suited[i], kernels[i], id(design.process)) for i, design in enumerate(designs)]
+    groups = [members for key, members in grouped(keys) if key[0]]
     with Run(settings, options) as run:
         run.expect(len(groups) * replications)
-        for (kernel, members), rank in zip(groups, ranks, strict=True):
-            first, count = designs[members[0]], len(decisions)
+        for members in groups:
+            first, kernel, count = designs[members[0]], kernels[members[0]], len(decisions)
             places = [i * count + j for i in members for j in range(count)]
             places = [place for place in places if not rows[place][0]["note"]]
-            entries = [kernel.entry(designs[i], levels, for_laws) for i in members]
-            parameters = (
-                first.process,
-                first.hypotheses,
-                np.array(levels),
-                rank,
-                Cells.of(entries),
-            )
-            solves = len(members) * (kernel.resamples + 10 * kernel.width * count + 1)
+            entries = [kernel.entry(designs[i], suited[i], levels, for_laws) for i in members]
+            numbers = (first.hypotheses, np.array(levels), ranks[members[0]], Cells.of(entries))
             shelves = _shelves(places, [cases[place][1][0] for place in places])
-            task = Task(
-                kernel,
-                parameters,
-                seed,
-                shelves,
-                solves * (kernel.columns + 2) * first.n,
-                len(places),
-            )
+            solves = len(members) * (kernel.resamples + 10 * kernel.width * count + 1)
+            work = solves * (kernel.columns + 2) * first.n
+            task = Task(kernel, (first.process, *numbers), seed, shelves, work, len(places))
             outputs = run.replicate(task, replications)
             infinite = np.isinf([entry.criticals for entry in entries]).any(axis=(3, 4)).ravel()
             for column, place in enumerate(places):
@@ -153,11 +143,11 @@ def coverage(
     return table
 
 
-def _kernel(design: Design, laws: list[Calibration], width: bool) -> ExperimentKernel:
+def _kernel(design: Design, laws: tuple[Calibration, ...], width: bool) -> ExperimentKernel:
     columns, method = design.process.k, design.method
     return ExperimentKernel(
         design.candidates.procedure,
-        tuple(law for law in laws if not design.objection(law)),
+        tuple(law if hasattr(law, "draws") else None for law in laws),
         design.n,
         columns,
         width and design.hypotheses.shape[1] == 1,

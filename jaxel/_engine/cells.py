@@ -22,8 +22,8 @@ class Cells(NamedTuple):
     @classmethod
     def of(cls, rows: Sequence[Any]) -> "Cells":
         """Each row is a pytree of numbers."""
-        rows, used = [*rows, *rows[-1:] * (MAX_CELLS - len(rows))], np.int32(len(rows))
-        return cls(used, jax.tree.map(lambda *leaves: np.array(leaves), *rows))
+        padded = [*rows, *[rows[-1]] * (MAX_CELLS - len(rows))]
+        return cls(np.int32(len(rows)), jax.tree.map(lambda *leaves: np.array(leaves), *padded))
 
     def map(self, function: Callable[[Any], Any]) -> Any:
         """Apply a function to each row in use; the other rows of the result are zero."""

@@ -135,7 +135,7 @@ class Run:
         return size
 
 
-def _gaps(filled: np.ndarray, offset: int, size: int) -> Iterator[tuple[int, int]]:
+def _gaps(filled: Any, offset: int, size: int) -> Iterator[tuple[int, int]]:
     edges = offset + np.flatnonzero(np.diff(filled, prepend=True, append=True))
     for low, high in edges.reshape(-1, 2).tolist():
         for start in range(low, high, size):

@@ -28,7 +28,7 @@ class Quantiles(NamedTuple):
     replications: int
 
 
-class _Sample:
+class _Ranking:
     """The draws on one grid, sorted from the largest down."""
 
     def __init__(self, values: np.ndarray, weights: np.ndarray) -> None:
@@ -90,7 +90,7 @@ def quantiles(statistics: np.ndarray, weights: np.ndarray, tails: np.ndarray) ->
 
 def _extrapolated(statistics: np.ndarray, weights: np.ndarray, tails: np.ndarray) -> Quantiles:
     limit, residue = _LIMIT[statistics.shape[1]], _RESIDUE[statistics.shape[1]]
-    samples = [_Sample(column, weights) for column in statistics.T]
+    samples = [_Ranking(column, weights) for column in statistics.T]
     shares = np.array([sample.p_infinite for sample in samples])
     share_errors = np.array([sample.tail_errors(np.array(sample.infinite)) for sample in samples])
     p_infinite = float(np.clip(limit @ shares, 0, 1))

@@ -138,7 +138,8 @@ def has_limit_law(method: Method) -> bool:
         return [_lengths(middle) / n, scale, penalty]
 
     rounded = 1 / _LONG[0] / (fraction_of(method) or 1)
-    return np.allclose(*map(proportions, _LONG), rtol=0.15 + min(rounded, 0.5), atol=0)
+    short, long = map(proportions, _LONG)
+    return np.allclose(short, long, rtol=0.15 + min(rounded, 0.5), atol=0)
 
 
 def chi2_factor(method: Method, n: int) -> float | None:

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._numerics import (
+    choose,
+    inverse_form,
     matmul,
     orthonormalize,
     rounding,
@@ -106,5 +108,32 @@ def careful(points: Array, weights: Array, penalty: Array | None, tolerance: flo
         lambda state: (state.status == RUNNING) & (state.iterations < MAX_STEPS), advance, start
     )
     value = jnp.sum(weights * end.log_z) - jnp.sum(end.theta * linear) - jnp.sum(end.pull**2) / 2
-    status = jnp.where(end.status == RUNNING, FAILED, end.status)
-    return Optimum(value, end.theta / scale, status, end.iterations)
+    # The value at the start is 0, so an optimum well below that is the work of rounding.
+    spoiled = (end.status == RUNNING) | ((end.status == CONVERGED) & ~(value > -tolerance))
+    found = Optimum(
+        value, end.theta / scale, jnp.where(spoiled, FAILED, end.status), end.iterations
+    )
+    return found if penalty is None else _unless_distant(found, points, weights, penalty, valid)
+
+
+def _unless_distant(
+    found: Optimum, points: Array, weights: Array, penalty: Array, valid: Array
+) -> Optimum:
+    """Far from the points z is all cancellation, but there the penalty alone gives the value.
+
+    For their mean x̄ and λ = R⁻¹x̄, the value lies between min λ'x - λ'x̄/2 and λ'x̄/2.
+    """
+    mean = matmul(points, weights)
+    size = jnp.max(jnp.abs(mean))
+    square, multiplier, inside = inverse_form(penalty, mean / size)
+    shortfall = square - jnp.min(matmul(multiplier, points / size))
+    distant = (
+        valid
+        & inside
+        & (square > 0)
+        & (shortfall <= (1e-9 if points.dtype == jnp.float64 else 1e-5) * square)
+    )
+    square *= size * size
+    theta = jnp.concatenate([-square[None], multiplier * size])
+    known = Optimum(square / 2, theta, jnp.int32(CONVERGED), found.iterations)
+    return choose(jnp, distant, known, found)
