@@ -5,7 +5,7 @@ from ._bounds import Bound, LargestBlock, bound_table, coverage_bound, largest_b
 from ._checks import JaxelWarning
 from ._coverage import coverage
 from ._files import format_table, read_table
-from ._fit import ConfidenceInterval, ConfidenceRegion, Fit, HypothesisTest, Summary, fit
+from ._fit import ConfidenceInterval, ConfidenceRegion, Fit, HypothesisTest, Summary, fit, rolling
 from ._laws import CriticalValue, PValue, critical_table, critical_value, pvalue
 from ._methods import (
     BEL,
@@ -59,5 +59,6 @@ __all__ = [
     "processes",
     "pvalue",
     "read_table",
+    "rolling",
     "statistic",
 ]

@@ -10,6 +10,7 @@ from jax import Array
 from ._checks import fits_memory
 from ._engine import Draw
 from ._fingerprint import fingerprint
+from ._numerics import standard_key
 from .processes import Custom, Process
 
 
@@ -55,5 +56,5 @@ def drawn(process: Process, draw: Draw, key: Array, n: int) -> Array:
         lambda x: x.astype(draw.precision) if x.dtype.kind == "f" else x, process
     )
     with jax.enable_x64(draw.precision == "float64"):
-        sample = jnp.asarray(process.sample(n, key))
+        sample = jnp.asarray(process.sample(n, standard_key(key)))
     return sample.reshape(n, -1).astype(draw.dtype)

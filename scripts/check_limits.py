@@ -4,6 +4,7 @@ import numpy as np
 
 import jaxel
 from jaxel._engine import Cells, Run, Shelf, Task
+from jaxel._laws.brownian import steps_of
 from jaxel._laws.grids import Grid
 from jaxel._laws.nulls import NullKernel
 from jaxel._laws.quantiles import quantiles
@@ -21,7 +22,10 @@ if __name__ == "__main__":
             found = run.replicate(
                 Task(
                     kernel,
-                    Cells.of([kernel.cell(method) for method in METHODS]),
+                    (
+                        steps_of(kernel.grid, None),
+                        Cells.of([kernel.cell(method) for method in METHODS]),
+                    ),
                     0,
                     [Shelf(None)],
                     1e5,

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._checks import fits_memory
-from .._engine import MAX_CELLS, Cells, Draw, Options, Run, Shelf, Task, grouped
+from .._engine import MAX_CELLS, Cells, Draw, Options, Run, Shelf, Task, grouped, study_capacity
 from .._methods import Form, Method, Setting, blocks_of, identity_of
 from .._numerics import Series
 from .._sampling import drawn, expectation_of, process_identity
@@ -29,8 +29,9 @@ class HullKernel:
         return 16 * self.k * self.n
 
     def __call__(self, draw: Draw, parameters: Any) -> tuple[dict[str, Array], Array]:
-        process, mean, cells = parameters
-        series = Series(drawn(process, draw, draw.key, self.n).T - mean[:, None]).shared(mean)
+        process, mean, length, cells = parameters
+        moments = drawn(process, draw, draw.key, self.n).T - mean[:, None]
+        series = Series(moments, length).like(moments).shared(mean)
 
         def status(size: Array) -> Array:
             cloud = self.form.cloud(series, size)
@@ -68,11 +69,13 @@ def hull_statuses(
         run.expect(len(groups) * replications)
         for (blocks, _, n), members in groups:
             process = cells[members[0]][1]
-            kernel = HullKernel(Form(blocks), n, process.k)
+            work = (len(members) + 2) * (process.k + 1)
+            pads = blocks.any_length and process.any_length
+            capacity = study_capacity(n, work * replications) if pads else None
+            kernel = HullKernel(Form(blocks), capacity or n, process.k)
             sizes = Cells.of([Setting.of(cells[i][0], n).size for i in members])
-            parameters = (process, expectation_of(process, n), sizes)
-            work = (len(members) + 2) * (process.k + 1) * n
-            task = Task(kernel, parameters, seed, [Shelf(members)], work, len(members))
+            parameters = (process, expectation_of(process, n), capacity and n, sizes)
+            task = Task(kernel, parameters, seed, [Shelf(members)], work * n, len(members))
             status = run.replicate(task, replications)
             for column, i in enumerate(members):
                 counts[i] = np.bincount(status["status"][:, column], minlength=4), run.record

@@ -7,12 +7,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._engine import Cells, compiled, key_of
+from .._engine import Cells, compiled
 from .._laws import Tail, share_stderr
 from .._methods import Form, Method
-from .._numerics import Series, each
+from .._numerics import Series, each, key_of, standard_key
 from .._solver import Effort
-from .kinds import Calibration
+from .kinds import Calibration, Sieve
 
 
 @compiled(static=2)
@@ -20,10 +20,11 @@ def resampled(
     calibration: Any, form: Form, residuals: Series, settings: Any, keys: Any, effort: Effort
 ) -> Array:
     """Bootstrap statistics: (draws,) for one setting, and (draws, cells) for `Cells` of them."""
-    draw = calibration.resampler(residuals.values.T, residuals.n, key_of(keys[0]))
+    handed = (lambda key: key) if type(calibration).resampler is Sieve.resampler else standard_key
+    draw = calibration.resampler(residuals.values.T, residuals.n, handed(key_of(keys[0])))
 
     def statistics(key: Array) -> Array:
-        series = residuals.like(draw(key).T.astype(residuals.values.dtype)).shared()
+        series = residuals.like(draw(handed(key)).T.astype(residuals.values.dtype)).shared()
         psi = form.normalize(series)
 
         def statistic(setting: Any) -> Array:

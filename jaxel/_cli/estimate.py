@@ -6,10 +6,11 @@ from typing import Annotated, Any
 import numpy as np
 from typer import Argument, Option
 
+from .. import plots
 from .._checks import probability
 from .._data import formula_variables
 from .._files import read_table
-from .._fit import CALIBRATION, DRAWS, default_block_size
+from .._fit import CALIBRATION, DRAWS, default_block_size, rolling
 from .._fit import fit as run_fit
 from .._methods import PBEL, Method
 from . import arguments as a
@@ -45,6 +46,9 @@ def fit(
     sheet: str | None = None,
     draws: Annotated[int, Option("--draws", "--replications", help="Sieve draws.")] = DRAWS,
     seed: a.Seed = 0,
+    window: Annotated[int | None, Option(help="Fit each window of this many rows.")] = None,
+    step: Annotated[int, Option(help="Rows from one window to the next.")] = 1,
+    expanding: Annotated[bool, Option("--expanding", help="Start each window at row 1.")] = False,
     format: a.Format = None,
     output: a.Output = None,
     plot: a.Plot = None,
@@ -55,6 +59,8 @@ def fit(
     probability(level)
     if column and formula:
         raise ValueError("give --column or --formula, not both")
+    if window is None and (expanding or step != 1):
+        raise ValueError("--step and --expanding need --window")
     if Path(file).exists() and any(
         path and path.exists() and path.samefile(file) for path in (output, plot)
     ):
@@ -80,21 +86,22 @@ def fit(
         sheet=sheet,
     )
     say(_what_was_read(frame))
+    size = default_block_size(window or len(frame.dropna()), mean=not formula)
+    chosen = _method(method, settings, size) if method != "pbel" or any(settings.values()) else None
+    options: Any = {"calibration": calibration, "level": level, "missing": missing}
+    options |= {"method": chosen, "draws": draws, "seed": seed}
+    if window is not None:
+        if "times" in frame.attrs:
+            frame = frame.set_axis(frame.attrs["times"]).rename_axis("period")
+        windows = rolling(frame, formula, window=window, step=step, expanding=expanding, **options)
+        destination.write(windows.reset_index(), lambda: plots.rolling(windows), digits=6)
+        return
     if "times" in frame.attrs and frame.isna().any(axis=None):
         labels = [
             f"{line} ({time})" for line, time in zip(frame.index, frame.attrs["times"], strict=True)
         ]
         frame = frame.set_axis(labels).rename_axis("line")
-    fitted = run_fit(
-        frame,
-        formula,
-        method=_method(method, settings, default_block_size(len(frame.dropna()), mean=not formula)),
-        calibration=calibration,
-        level=level,
-        missing=missing,
-        draws=draws,
-        seed=seed,
-    )
+    fitted = run_fit(frame, formula, **options)
     summary = fitted.summary(null=null)
     facts = {
         "method": repr(fitted.method),

@@ -9,6 +9,7 @@ import typer
 from .._engine import Options, Placement, cache_folder, core_count
 from .._laws import critical_table
 from .._methods import BEL, PBEL
+from .._numerics import tuned_path
 from . import arguments as a
 from .running import Destination, say
 
@@ -64,6 +65,7 @@ def benchmark(
     import pandas as pd
 
     destination = Destination(format, output)
+    say(f"tuned path on the CPU: {tuned_path()}")
     methods, rows = [BEL(b=b / 100) for b in range(6, 22, 2)], []
     for k in (1, 2, 5):
         timings = []
@@ -82,5 +84,13 @@ def benchmark(
                 "paths_per_second": round(replications / timings[-1]),
                 "times_cpu": timings[0] / timings[-1],
             }
-            rows.append({**row, "stderr": found.stderr, **speed, "jax": jax.__version__})
+            rows.append(
+                {
+                    **row,
+                    "stderr": found.stderr,
+                    **speed,
+                    "jax": jax.__version__,
+                    "tuned": tuned_path(),
+                }
+            )
     destination.write(pd.DataFrame(rows), digits=4)

@@ -11,7 +11,7 @@ from typing import Any
 import typer
 
 from .._checks import JaxelWarning, one_of
-from .._engine import enable_compilation_cache, write_atomically
+from .._engine import write_atomically
 from .._files import FORMATS, format_table, printable
 
 _SUFFIXES = {".csv": "csv", ".json": "json", ".tex": "latex"}
@@ -28,7 +28,6 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
     def run(**arguments: Any) -> None:
         if arguments.get("no_cache"):
             os.environ["JAXEL_NO_CACHE"] = "1"
-        enable_compilation_cache()
         seen = set()
 
         def show(message: Any, *_: Any, **__: Any) -> None:

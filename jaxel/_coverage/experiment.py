@@ -35,7 +35,7 @@ class ExperimentKernel:
 
     procedure: Procedure
     bootstraps: tuple[Any, ...]  # for each calibration: itself if it draws, or else None
-    n: int
+    n: int  # with any padding
     columns: int
     width: bool
     chooses: tuple[bool, bool]  # b, and c
@@ -48,6 +48,10 @@ class ExperimentKernel:
     @property
     def footprint(self) -> int:
         return 16 * self.columns * self.n * self.resamples
+
+    @property
+    def any_length(self) -> bool:
+        return self.procedure.any_length and all(law.any_length for law in self.bootstraps if law)
 
     def entry(self, design: Design, laws: Any, levels: list[float], options: Options) -> Entry:
         methods, k = design.candidates.methods, self.procedure.dimension(self.columns)
@@ -71,10 +75,13 @@ class ExperimentKernel:
         ]
 
     def __call__(self, draw: Draw, parameters: Any) -> tuple[dict[str, Array], Array]:
-        process, hypotheses, levels, ranks, entries = parameters
+        process, length, hypotheses, levels, ranks, entries = parameters
         sample_key, tuning_key, bootstrap_key = jax.random.split(draw.key, 3)
         procedure, effort = self.procedure, Effort(draw.budget, draw.last_resort, "draw")
-        sample = Sample(drawn(process, draw, sample_key, self.n))
+        sample = Sample(data := drawn(process, draw, sample_key, self.n), length)
+        if length is not None:
+            real = jnp.arange(self.n, dtype=length.dtype)[:, None] < length
+            sample = Sample(jnp.where(real, data, data[:1]), length)
         plain = procedure.model.separable and procedure.form.normalizer is None
         plain &= not (self.width or any(self.bootstraps) or any(self.chooses))
         problem = prepare(procedure, not plain, sample)

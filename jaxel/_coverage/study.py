@@ -1,5 +1,6 @@
 """Batched coverage experiments."""
 
+import dataclasses
 import itertools
 import warnings
 from collections.abc import Iterable
@@ -20,6 +21,7 @@ from .._engine import (
     checked_replications,
     checked_seed,
     grouped,
+    study_capacity,
 )
 from .._laws import table_of
 from .._methods import Method, fraction_of, is_auto, penalty_of
@@ -118,12 +120,16 @@ def coverage(
             first, kernel, count = designs[members[0]], kernels[members[0]], len(decisions)
             places = [i * count + j for i in members for j in range(count)]
             places = [place for place in places if not rows[place][0]["note"]]
+            solves = len(members) * (kernel.resamples + 10 * kernel.width * count + 1)
+            work, length = solves * (kernel.columns + 2), None
+            pads = kernel.any_length and first.process.any_length
+            if pads and (capacity := study_capacity(first.n, work * replications)):
+                kernel, length = dataclasses.replace(kernel, n=capacity), first.n
             entries = [kernel.entry(designs[i], suited[i], levels, for_laws) for i in members]
             numbers = (first.hypotheses, np.array(levels), ranks[members[0]], Cells.of(entries))
             shelves = _shelves(places, [cases[place][1][0] for place in places])
-            solves = len(members) * (kernel.resamples + 10 * kernel.width * count + 1)
-            work = solves * (kernel.columns + 2) * first.n
-            task = Task(kernel, (first.process, *numbers), seed, shelves, work, len(places))
+            parameters = (first.process, length, *numbers)
+            task = Task(kernel, parameters, seed, shelves, work * first.n, len(places))
             outputs = run.replicate(task, replications)
             infinite = np.isinf([entry.criticals for entry in entries]).any(axis=(3, 4)).ravel()
             for column, place in enumerate(places):

@@ -1,3 +1,3 @@
 """Any table, with any formula, to float64 arrays with labels."""
 
-from .dataset import Dataset, dataset, formula_variables
+from .dataset import Dataset, Rows, dataset, formula_variables

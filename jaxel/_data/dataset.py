@@ -17,6 +17,31 @@ class Dataset(NamedTuple):
     model: Model
 
 
+class Rows(NamedTuple):
+    """Data that can be cut into windows."""
+
+    data: Any
+    labels: Any
+
+    @classmethod
+    def of(cls, data: Any) -> "Rows":
+        import pandas as pd
+
+        data = pd.DataFrame(data) if isinstance(data, dict) else data
+        parts = data if isinstance(data, tuple) and all(np.ndim(part) for part in data) else (data,)
+        parts = tuple(part if _is_pandas(part) else np.asanyarray(part) for part in parts)
+        if len(lengths := {len(part) for part in parts}) > 1:
+            raise ValueError(f"the parts of the data differ in length: {sorted(lengths)}")
+        labels = next(
+            (part.index for part in parts if _is_pandas(part)), pd.RangeIndex(len(parts[0]))
+        )
+        return cls(parts, labels)
+
+    def between(self, start: int, stop: int) -> Any:
+        parts = tuple(getattr(part, "iloc", part)[start:stop] for part in self.data)
+        return parts if len(parts) > 1 else parts[0]
+
+
 def dataset(data: Any, model: Any, missing: str) -> Dataset:
     one_of("missing", missing, ["raise", "trim", "drop"])
     if isinstance(model, str):

@@ -1,10 +1,12 @@
 """Run any function of a key many times: chunks, devices, checkpoints, cluster, compiled code."""
 
 from .atomic import write_atomically
-from .cache import cache_folder, enable_compilation_cache, recall, remember
+from .cache import cache_folder, recall, remember
 from .cells import MAX_CELLS, Cells, grouped
 from .compiling import at_once, compiled
 from .devices import Placement, core_count
+from .packing import staging
+from .progress import Progress
 from .run import Options, Run, checked_options, within
 from .task import (
     Draw,
@@ -14,6 +16,5 @@ from .task import (
     checked_replications,
     checked_seed,
     key_data,
-    key_of,
     study_capacity,
 )

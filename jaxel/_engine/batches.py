@@ -1,6 +1,5 @@
 """Compile a kernel into a program over a list of replication indices."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from .._numerics import compiler_options, first_rows
-from .task import Draw, Kernel, key_of
+from .._numerics import first_rows, key_of
+from .task import Draw, Kernel
 
 
 class Batching(NamedTuple):
@@ -44,11 +43,10 @@ def batched(kernel: Kernel, terms: Terms, lanes: int) -> Callable[..., Any]:
     """Return the function that one device runs on (rounds, lanes) indices."""
 
     def one(index: Array, seed: Array, budget: Array, parameters: Any) -> Any:
-        with jax.threefry_partitionable(True), jax.default_matmul_precision("highest"):
-            own, shared = jax.random.split(key_of(seed))
-            key, dtype = jax.random.fold_in(own, index), jnp.dtype(terms.dtype)
-            draw = Draw(key, shared, index, dtype, terms.precision, budget, terms.last_resort)
-            return kernel(draw, parameters)
+        own, shared = jax.random.split(key_of(seed))
+        key, dtype = jax.random.fold_in(own, index), jnp.dtype(terms.dtype)
+        draw = Draw(key, shared, index, dtype, terms.precision, budget, terms.last_resort)
+        return kernel(draw, parameters)
 
     def run(indices: Array, rounds: Array, *common: Any) -> Any:
         def batch(row: Array) -> Any:
@@ -61,8 +59,8 @@ def batched(kernel: Kernel, terms: Terms, lanes: int) -> Callable[..., Any]:
     return run
 
 
-@functools.lru_cache(maxsize=128)
-def program(kernel: Kernel, terms: Terms, batching: Batching) -> Callable[..., Any]:
+def launch(kernel: Kernel, terms: Terms, batching: Batching, *arguments: Any) -> Any:
+    """Run `batched` on each device's share of the indices."""
     run = batched(kernel, terms, batching.lanes)
     if len(batching.devices) > 1:
         split, whole = PartitionSpec(None, "lanes"), PartitionSpec()
@@ -73,4 +71,4 @@ def program(kernel: Kernel, terms: Terms, batching: Batching) -> Callable[..., A
             out_specs=split,
             check_vma=False,  # nothing is exchanged between devices
         )
-    return jax.jit(run, compiler_options=compiler_options(batching.devices[0]))
+    return run(*arguments)

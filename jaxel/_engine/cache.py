@@ -6,7 +6,6 @@ import os
 from pathlib import Path
 from typing import Any
 
-import jax
 import platformdirs
 
 from .._fingerprint import digest
@@ -19,16 +18,6 @@ def cache_folder() -> Path | None:
     if os.environ.get("JAXEL_NO_CACHE", "") not in ("", "0"):
         return None
     return Path(os.environ.get("JAXEL_CACHE_DIR") or platformdirs.user_cache_dir("jaxel"))
-
-
-def enable_compilation_cache() -> None:
-    """Keep compiled code between processes. This changes JAX's settings, so only commands do it."""
-    if (folder := cache_folder()) is None or jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
-        return
-    with contextlib.suppress(OSError):
-        write_atomically(folder / "compiled" / "writable", b"")
-        jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 def recall(settings: Any) -> Any:

@@ -1,45 +1,124 @@
-"""Pure functions that are compiled for NumPy input, and traced in place for JAX input."""
+"""Pure functions that are compiled for NumPy input, and the bounded store of that code."""
 
+import collections
 import contextlib
 import functools
+import threading
 from collections.abc import Callable, Iterator
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._numerics import compiler_options, float64_device
+from .packing import Shapes, pack, shapes_of, unpack
+from .persistence import Executable, StoredCode
+from .progress import compiling_notice
+
+_MOST_PROGRAMS = 64
+_MOST_MAPS = 30_000  # Linux kills a process at 65,530 memory maps, and code holds hundreds
+
+_programs: collections.OrderedDict[Any, Executable] = collections.OrderedDict()
+_compiling = threading.RLock()
+
+
+class _Signature(NamedTuple):
+    """All that a compiled program depends on."""
+
+    function: Callable[..., Any]
+    statics: tuple
+    tree: Any
+    shapes: Shapes
+    device: Any
+    packed: bool
 
 
 @contextlib.contextmanager
-def at_once() -> Iterator[Any]:
-    """Compute in float64, and now, even inside a caller's trace. Yields the device."""
-    device = float64_device()
+def at_once(device: Any = None, dtype: str = "float64") -> Iterator[Any]:
+    """Compute now, even inside a caller's trace, whatever the caller's settings of JAX."""
+    device = device or float64_device()
     with (
         jax.core.eval_context(),
-        jax.enable_x64(True),
+        jax.enable_x64(dtype == "float64"),
         jax.threefry_partitionable(True),  # or draws would depend on the padding
+        jax.default_matmul_precision("highest"),
         jax.default_device(device),
     ):
         yield device
 
 
+def run_compiled(
+    function: Callable[..., Any], statics: tuple, arguments: tuple, device: Any, dtype: str
+) -> Any:
+    """Return ``function(*statics, *arguments)`` in NumPy. The statics are compiled in."""
+    leaves, tree = jax.tree.flatten(arguments)
+    leaves, packed = [np.asarray(leaf) for leaf in leaves], dtype == "float64"
+    signature = _Signature(function, statics, tree, shapes_of(leaves), device, packed)
+    arrays = pack(np, leaves) if packed else leaves
+    with at_once(device, dtype):
+        program = _program(signature, arrays)
+        found = [np.asarray(array) for array in program.run(*arrays)]
+    return program.tree.unflatten(unpack(found, program.shapes) if packed else found)
+
+
 def compiled(static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """The first ``static`` arguments shape the code. NumPy input gives NumPy output, in float64."""
+    """Compile for NumPy input, in float64, with the first ``static`` arguments in the code.
+
+    With JAX input the function is traced in place.
+    """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        @functools.cache
-        def jitted(device: Any) -> Callable[..., Any]:
-            options = compiler_options(device)
-            return jax.jit(function, static_argnums=range(static), compiler_options=options)
-
         @functools.wraps(function)
         def call(*args: Any) -> Any:
             if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(args[static:])):
                 return function(*args)
-            with at_once() as device:
-                return jax.tree.map(np.asarray, jitted(device)(*args))
+            return run_compiled(function, args[:static], args[static:], float64_device(), "float64")
 
         return call
 
     return decorate
+
+
+def _program(signature: _Signature, arrays: list[np.ndarray]) -> Executable:
+    with contextlib.suppress(KeyError):
+        _programs.move_to_end(signature)
+        return _programs[signature]
+    with _compiling:  # or every thread would compile its own copy
+        if signature not in _programs:
+            while len(_programs) >= _MOST_PROGRAMS or (_programs and _maps() > _MOST_MAPS):
+                _programs.popitem(last=False)
+            _programs[signature] = _built(signature, arrays)
+        return _programs[signature]
+
+
+def _maps() -> int:
+    with contextlib.suppress(OSError):
+        return Path("/proc/self/maps").read_bytes().count(b"\n")
+    return 0
+
+
+def _built(signature: _Signature, arrays: list[np.ndarray]) -> Executable:
+    function, statics, tree, shapes, device, packed = signature
+    store, described = StoredCode(function.__name__, device), []
+    if found := store.load(signature):
+        return found
+
+    def flat(*inputs: Any) -> list[Any]:
+        arguments = tree.unflatten(unpack(list(inputs), shapes) if packed else inputs)
+        results, structure = jax.tree.flatten(function(*statics, *arguments))
+        results = [jnp.asarray(result) for result in results]
+        described[:] = structure, shapes_of(results)
+        return pack(jnp, results) if packed else results
+
+    flat.__name__ = function.__name__
+    with compiling_notice():
+        lowered = jax.jit(flat, keep_unused=True).lower(*arrays)
+        text = lowered.as_text() if store.folder else ""
+        if found := store.load(text):
+            return Executable(found.run, *described)
+        code = lowered.compile(compiler_options(device))
+    program = Executable(code, *described)
+    store.save(program, signature, text, len(arrays))
+    return program

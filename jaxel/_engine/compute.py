@@ -1,6 +1,5 @@
 """Compute one chunk on this machine's devices."""
 
-import threading
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,14 +7,13 @@ import jax
 import numpy as np
 
 from .._numerics import host_device
-from .batches import Batching, Terms, cast, program
+from .batches import Batching, Terms, cast, launch
+from .compiling import run_compiled
 from .devices import Placement, choose_batching, describe
 from .task import Chunk, Outputs, Task, key_data
 
 FULL_BUDGET = 400
 WIDE_BUDGET = 16  # a wide batch waits for its slowest lane, so stragglers are regrouped
-
-_compiling = threading.Lock()
 
 
 @dataclass
@@ -25,7 +23,6 @@ class Worker:
     placement: Placement
     stopped: bool = False
     _batchings: dict[Any, Batching] = field(default_factory=dict)
-    _warm: set[Any] = field(default_factory=set)
 
     def compute(self, task: Task, start: int, stop: int) -> Chunk:
         placement = self.placement
@@ -71,17 +68,11 @@ class Worker:
     ) -> tuple[Outputs, np.ndarray]:
         indices = np.resize(batch, (batching.rounds, batching.capacity // batching.rounds))
         rounds = np.int32(-(-len(batch) // indices.shape[1]))
-        # These settings are local to a thread, so each launch makes them itself.
-        with jax.enable_x64(terms.dtype == "float64"), jax.default_device(batching.devices[0]):
-            with _compiling:
-                run = program(task.kernel, terms, batching)
-                if run not in self._warm:  # or every thread would compile its own copy
-                    jax.block_until_ready(run(indices, np.int32(0), *common))
-                    self._warm.add(run)
-            result = run(indices, rounds, *common)
+        statics, device = (task.kernel, terms, batching), batching.devices[0]
+        result = run_compiled(launch, statics, (indices, rounds, *common), device, terms.dtype)
 
-        def unpadded(output: jax.Array) -> np.ndarray:
-            rows = np.asarray(output).reshape(indices.size, *output.shape[2:])[: len(batch)]
+        def unpadded(output: np.ndarray) -> np.ndarray:
+            rows = output.reshape(indices.size, *output.shape[2:])[: len(batch)]
             return rows if rows.ndim == 1 else rows[:, : task.columns].copy()
 
         return jax.tree.map(unpadded, result)

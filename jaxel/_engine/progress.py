@@ -1,11 +1,42 @@
-"""A progress bar on standard error."""
+"""Signs of life on standard error: a progress bar, and a notice of compilation."""
 
+import contextlib
 import sys
+import threading
 import time
+from collections.abc import Iterator
 from typing import Any
 
 _QUIET_SECONDS = 1.0
 _LOG_SECONDS = 15.0
+_NOTICE = "jaxel is compiling; it does so once for each kind of problem"
+
+_burst = [0.0, -_LOG_SECONDS]  # the start and the end of the latest run of compilations
+
+
+@contextlib.contextmanager
+def compiling_notice() -> Iterator[None]:
+    """On a terminal, show a line while compiling, once a run of compilations has proved slow."""
+    if (now := time.monotonic()) - _burst[1] > _QUIET_SECONDS:
+        _burst[0] = now
+    shown = threading.Event()
+
+    def show() -> None:
+        shown.set()
+        print(_NOTICE, end="\r", file=sys.stderr, flush=True)
+
+    timer = threading.Timer(max(_burst[0] + _QUIET_SECONDS - now, 0), show)
+    if watched := bool(sys.stderr and sys.stderr.isatty()):
+        timer.start()
+    try:
+        yield
+    finally:
+        _burst[1] = time.monotonic()
+        if watched:
+            timer.cancel()
+            timer.join()
+        if shown.is_set():
+            print(" " * len(_NOTICE), end="\r", file=sys.stderr, flush=True)
 
 
 class Progress:

@@ -4,7 +4,6 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -13,7 +12,7 @@ from .._numerics import capacity_for
 
 MAX_REPLICATIONS = 2**31 - 1  # an index is folded into its key as 32 bits
 
-_WORTH_COMPILING = 2e8  # numbers processed, from which padding costs more than a compilation
+_WORTH_COMPILING = 5e8  # numbers that are processed in about the time of a compilation
 
 Outputs = dict[str, np.ndarray]
 
@@ -77,14 +76,7 @@ def key_data(seed: int) -> np.ndarray:
     return np.array([seed >> 32, seed & 0xFFFFFFFF], np.uint32)
 
 
-def study_capacity(n: int, work: float) -> int:
-    """The size to pad a length to, for a job that processes ``work`` numbers for each period."""
-    return capacity_for(n) if work * (capacity_for(n) - n) < _WORTH_COMPILING else n
-
-
-def key_of(seed: Any) -> Array:
-    """The key for `key_data`, or for a pair of it and a purpose. A key is left as it is."""
-    if isinstance(seed, tuple):
-        return jax.random.fold_in(key_of(seed[0]), seed[1])
-    # Threefry gives the same draws for any batching and sharding.
-    return jax.random.wrap_key_data(seed, impl="threefry2x32") if seed.shape else seed
+def study_capacity(n: int, work: float) -> int | None:
+    """The size to pad n to, unless ``work`` numbers for each period repay code of its own."""
+    waste = max(capacity_for(n) - n, n / 10)  # even masks that hide nothing have a cost
+    return capacity_for(n) if work * waste < _WORTH_COMPILING else None

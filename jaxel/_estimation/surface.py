@@ -14,8 +14,18 @@ from jax import Array
 
 from .._engine import compiled
 from .._methods import Setting
-from .._numerics import branch, choose, lbfgs, least_squares_step, loop, matmul, namespace, repeat
-from .._solver import Effort
+from .._numerics import (
+    branch,
+    choose,
+    lbfgs,
+    least_squares_step,
+    loop,
+    matmul,
+    namespace,
+    repeat,
+    safe_inverse,
+)
+from .._solver import Effort, escalated
 from .problem import Problem, Procedure
 from .restriction import Restriction
 
@@ -40,10 +50,11 @@ class Surface:
         return namespace(self.problem.estimate)
 
     def value(self, delta: Any) -> Any:
-        return _value(self.procedure, self.problem, delta, self.setting, self.effort)
+        run = functools.partial(_value, self.procedure, self.problem, delta, self.setting)
+        return escalated(run, self.effort, np.isnan)
 
     def probabilities(self, delta: Any) -> Any:
-        return _probabilities(self.procedure, self.problem, delta, self.setting, self.effort)
+        return _probabilities(self.procedure, self.problem, delta, self.setting, Effort())
 
     def moments(self, delta: Any) -> Any:
         return _moments(self.procedure, self.problem, delta)
@@ -135,7 +146,8 @@ class Surface:
         if c is not None:
             problem = problem._replace(psi=self._real(np.eye(len(problem.jacobian))))
             setting = setting._replace(c=c)
-        return _minimum(self.procedure, problem, start, basis, setting, self.effort)
+        run = functools.partial(_minimum, self.procedure, problem, start, basis, setting)
+        return escalated(run, self.effort, lambda end: not (end.success or end.value == np.inf))
 
     def _from_outside(self, start: Any, basis: Any, enough: Any) -> Minimum:
         """A penalty that tightens in turn leads the search back inside the hull."""
@@ -187,6 +199,13 @@ def _minimum(
 @compiled(static=1)
 def _balance(procedure: Procedure, problem: Problem, size: Array) -> Array:
     """Where the points average to zero, and so the statistic is zero, if there is such a θ."""
+
+    if procedure.model.separable:  # the points are linear in the moments, so no search is needed
+        rows = problem.residuals.like(
+            jnp.concatenate([problem.frame, jnp.ones_like(problem.frame[:1])])
+        )
+        means = procedure.form.cloud(rows.shared(), size).mean()
+        return means[:-1] * safe_inverse(means[-1] ** 2) * means[-1]
 
     def mean(delta: Array) -> Array:
         moments, defined = procedure.moments(problem, delta)

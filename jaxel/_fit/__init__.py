@@ -5,3 +5,4 @@ from .findings import ConfidenceInterval, ConfidenceRegion, HypothesisTest
 from .fitted import Fit
 from .fitting import fit
 from .summary import Summary
+from .windows import rolling

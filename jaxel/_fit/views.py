@@ -1,5 +1,6 @@
 """One sample under one method and calibration. It keeps what a fit has found so far."""
 
+import functools
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -15,10 +16,10 @@ from .._estimation import Procedure, Restriction, Sample, Surface, check_problem
 from .._inference import infer
 from .._methods import Form, Method, Setting
 from .._numerics import capacity_for
-from .._solver import Effort
+from .._solver import Effort, escalated
 from .pieces import Pieces, pieces_of
 
-DRAWN = Effort(accuracy="draw")
+DRAWN = Effort(thorough=False, accuracy="draw")
 
 
 def report_failures(failures: int, total: int, kind: str) -> None:
@@ -58,7 +59,9 @@ class Views:
             check_problem(problem := prepare(procedure, True, sample))
             size, *numbers = Setting.of(self.method, self.n)
             setting = Setting(np.int32(size), *map(np.float64, numbers))
-            self._surfaces[columns] = Surface(procedure, problem, setting)
+            # A scan goes so far out that it would always end up compiling both phases.
+            effort = Effort(thorough=not self.data.model.connected)
+            self._surfaces[columns] = Surface(procedure, problem, setting, effort)
         return self._surfaces[columns]
 
     def view(self, fixed: Sequence[int]) -> tuple[Surface, Restriction]:
@@ -88,7 +91,10 @@ class Views:
                 [(key_data(self.seed), i) for i in (0, 1)],
             )
             form = surface.procedure.form
-            values = resampled(self.calibration, form, residuals, surface.setting, keys, DRAWN)
+            run = functools.partial(
+                resampled, self.calibration, form, residuals, surface.setting, keys
+            )
+            values = escalated(run, DRAWN, lambda values: np.isnan(values).any())
             report_failures(np.isnan(values).sum(), len(values), self.calibration.name)
             self._draws[key] = Draws(np.sort(np.where(np.isnan(values), np.inf, values)))
         return self._draws[key]

@@ -1,5 +1,6 @@
 """Choose the block size and the penalty from the data."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._checks import dimension
-from .._engine import compiled, key_of
+from .._engine import compiled
 from .._estimation import Problem, Procedure, Sample, prepare
 from .._methods import (
     Form,
@@ -22,8 +23,8 @@ from .._methods import (
     penalty_of,
     with_fields,
 )
-from .._numerics import Resampling, each, namespace
-from .._solver import Effort
+from .._numerics import Resampling, each, key_of, namespace
+from .._solver import Effort, escalated
 from ..models import Model
 
 # The values of c in Zhang and Shao's table for PEBEL.
@@ -102,7 +103,8 @@ def tune(
     if settings.c.shape[1] == 1:
         return Tuning(row, xp.zeros(1, int))
     settings = Setting(*(part[row] for part in settings))
-    values = _bootstrap(procedure, sample, settings, *resampling, key, effort)
+    run = functools.partial(_bootstrap, procedure, sample, settings, *resampling, key)
+    values = escalated(run, effort, lambda values: np.isnan(values).any())
     coverages = xp.mean((values[None] <= criticals(row)[:, None]).astype(rho.dtype), axis=1)
     columns = (abs(coverages - levels[:, None]) * (10 * PENALTY_DRAWS)).round().argmin(axis=1)
     return Tuning(row, columns, coverages, xp.sum(xp.isnan(values)))

@@ -2,21 +2,23 @@
 
 import functools
 import math
-from typing import NamedTuple
+from importlib import resources
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._engine import Draw
-from .._numerics import matmul
+from .._numerics import matmul, running_sums
 from .grids import Grid
 
 GROUPS = 64  # independent randomisations; replication i belongs to group i mod GROUPS
 ROUGHNESS = 0.461  # from scripts/roughness.py
 _COSINES = 8
 _SOBOL_BITS = 16
+DIRECTIONS = "sobol_directions.npy"
 _TILT, _SPREAD = 0.6, 0.9  # near the best for tail probabilities from 0.1 to 0.005
 
 
@@ -26,25 +28,47 @@ class Brownian(NamedTuple):
     uniform: Array  # independent of the path
 
 
-def brownian(draw: Draw, grid: Grid, k: int) -> Brownian:
+class Steps(NamedTuple):
+    """The run-time numbers of a grid, padded with zeros."""
+
+    length: Any  # None without padding
+    roots: Any  # of the time steps
+    basis: Any  # orthonormal rows over the standardised increments; the first gives W(1)
+
+
+@functools.lru_cache(maxsize=16)
+def steps_of(grid: Grid, capacity: int | None) -> Steps:
+    steps = np.diff(grid.times, prepend=0)
+    angles = np.pi * np.outer(grid.times - steps / 2, np.arange(min(_COSINES, grid.count)))
+    basis, triangle = np.linalg.qr(np.cos(angles) * np.sqrt(steps)[:, None])
+    extra = (capacity or grid.count) - grid.count
+    basis = np.pad(
+        (basis * np.sign(np.diag(triangle))).T, ((0, _COSINES - len(triangle)), (0, extra))
+    )
+    return Steps(capacity and grid.count, np.pad(np.sqrt(steps), (0, extra)), basis)
+
+
+def brownian(draw: Draw, steps: Steps, k: int) -> Brownian:
     """Draw a path, up to a rotation, whose leading cosine coefficients are Sobol points.
 
     No statistic changes under a rotation, so W(1) is put on the first axis. Its length, which
     matters most, is then a single stratified coordinate.
     """
-    # Drawn in float32 whatever the precision, so both precisions see the same paths. And drawn in
-    # one call, as each takes a quarter of a second to compile.
-    noise = jax.random.normal(draw.key, (k, grid.count + _COSINES + 1), jnp.float32)
+    # Drawn in float32 whatever the precision, so both precisions see the same paths.
+    width, basis = len(steps.roots) + _COSINES + 1, steps.basis
+    noise = jax.random.normal(draw.key, (k, width), jnp.float32)
+    if steps.length is not None:  # each row starts where it would without the padding
+        starts = jnp.arange(k, dtype=jnp.int32) * (steps.length + _COSINES + 1)
+        noise = jax.vmap(lambda start: lax.dynamic_slice(noise.ravel(), [start], [width]))(starts)
     spare, jitter, noise = jnp.split(noise.astype(draw.dtype), [1, 1 + _COSINES], axis=1)
-    basis = jnp.asarray(_cosines(grid), draw.dtype)
-    leading = _sobol_normals(draw, jitter)[:, : len(basis)]
+    leading = _sobol_normals(draw, jitter)
     length, weight = _tilted_length(leading[0, 0], k)
     end = length * jnp.eye(k, 1, dtype=draw.dtype)
     leading = jnp.concatenate([end, leading[:, 1:]], axis=1)
 
     noise += matmul(leading - matmul(noise, basis.T), basis)
-    increments = noise * jnp.asarray(np.sqrt(np.diff(grid.times, prepend=0)), draw.dtype)[None]
-    return Brownian(jnp.cumsum(increments, axis=1), weight, jax.scipy.special.ndtr(spare[0, 0]))
+    increments = noise * steps.roots[None]
+    return Brownian(running_sums(increments), weight, jax.scipy.special.ndtr(spare[0, 0]))
 
 
 def _tilted_length(normal: Array, k: int) -> tuple[Array, Array]:
@@ -65,35 +89,18 @@ def roughened(values: Array) -> Array:
     return values + ROUGHNESS * jnp.diff(values, axis=1, prepend=0)
 
 
-@functools.lru_cache(maxsize=16)
-def _cosines(grid: Grid) -> np.ndarray:
-    """Orthonormal rows over the standardised increments. The first gives W(1)."""
-    steps = np.diff(grid.times, prepend=0)
-    angles = np.pi * np.outer(grid.times - steps / 2, np.arange(min(_COSINES, grid.count)))
-    basis, triangle = np.linalg.qr(np.cos(angles) * np.sqrt(steps)[:, None])
-    return (basis * np.sign(np.diag(triangle))).T
-
-
 @functools.cache
-def _directions(dimension: int) -> np.ndarray:
-    """Sobol's direction numbers, read off the points at which the Gray code gains a bit."""
-    from scipy.stats import qmc
-
-    sequence, rows = qmc.Sobol(dimension, scramble=False), []
-    for bit in range(_SOBOL_BITS):
-        sequence.reset()
-        if bit:
-            sequence.fast_forward(2**bit - 1)
-        before, after = (sequence.random(2) * 2**_SOBOL_BITS).astype(np.uint32)
-        rows.append(before ^ after)
-    return np.array(rows)
+def _directions() -> np.ndarray:
+    """SciPy's, from Joe and Kuo. They are shipped, as importing scipy.stats takes a second."""
+    with (resources.files(__package__) / DIRECTIONS).open("rb") as file:
+        return np.load(file, allow_pickle=False)
 
 
 def _sobol_normals(draw: Draw, jitter: Array) -> Array:
     """A digitally shifted Sobol point, placed at random within its cell, as normals."""
     group, position = draw.position % GROUPS, draw.position // GROUPS
     bits = (position >> jnp.arange(_SOBOL_BITS, dtype=jnp.uint32)) & 1
-    terms = jnp.asarray(_directions(jitter.size)) * bits[:, None]
+    terms = jnp.asarray(_directions()[:, : jitter.size], jnp.uint32) * bits[:, None]
     # A group that has used all its points starts again under a new shift.
     key = jax.random.fold_in(draw.shared_key, group + GROUPS * (position >> _SOBOL_BITS))
     shift = jax.random.bits(key, (jitter.size,), jnp.uint32) >> (32 - _SOBOL_BITS)

@@ -24,7 +24,7 @@ from .._methods import (
 )
 from .._numerics import Series, choose, inverse_form
 from .._solver import Effort
-from .brownian import brownian, roughened
+from .brownian import Steps, brownian, roughened
 from .grids import EVEN_SIZES, SMALLEST_BLOCK, STRIDES, Grid, limit_grid
 
 SMALLEST_FRACTION = SMALLEST_BLOCK / EVEN_SIZES[-1]
@@ -44,13 +44,13 @@ class NullKernel:
     def footprint(self) -> int:
         return 16 * self.k * self.grid.count
 
-    def cell(self, method: Method) -> Any:
+    def cell(self, method: Method, length: int | None = None) -> Any:
         """For each grid: the settings of the two nearest block sizes, and the larger's chance.
 
         Rounding the block size at random interpolates the law between grid points.
         """
         b, grids = fraction_of(method), []
-        for n in (self.grid.size // stride for stride in self.strides):
+        for n in ((length or self.grid.size) // stride for stride in self.strides):
             exact, pair = 0.0, [method, method]
             if b and len(self.strides) > 1 and method.run_time_blocks():
                 exact = round(n * b, 9)
@@ -59,26 +59,33 @@ class NullKernel:
             grids.append((*(Setting.of(one, n) for one in pair), exact % 1))
         return grids
 
-    def __call__(self, draw: Draw, cells: Cells) -> tuple[dict[str, Array], Array]:
-        values, weight, dither = brownian(draw, self.grid, self.k)
-        even = values[:, self.grid.even_rows()] if self.grid.octaves else values
-        psi = self.form.normalize(Series(jnp.diff(even, axis=1, prepend=0) * self.grid.size**0.5))
-        statistics = cells.map(lambda cell: self._statistics(draw, values, psi, dither, cell))
+    def __call__(
+        self, draw: Draw, parameters: tuple[Steps, Cells]
+    ) -> tuple[dict[str, Array], Array]:
+        steps, cells = parameters
+        values, weight, dither = brownian(draw, steps, self.k)
+        path = Series(
+            values[:, self.grid.even_rows()] if self.grid.octaves else values, steps.length
+        )
+        normals = jnp.diff(path.values, axis=1, prepend=0) * path.real(path.n) ** 0.5
+        psi, path = self.form.normalize(path.like(normals)), path._replace(values=values)
+        statistics = cells.map(lambda cell: self._statistics(draw, path, psi, dither, cell))
         outputs = {
             "statistic": statistics.astype(jnp.float32),
             "weight": weight.astype(jnp.float32),
         }
         return outputs, ~jnp.any(jnp.isnan(statistics))
 
-    def _statistics(self, draw: Draw, values: Array, psi: Any, dither: Array, cell: Any) -> Array:
+    def _statistics(self, draw: Draw, path: Series, psi: Any, dither: Array, cell: Any) -> Array:
         found, effort = [], Effort(draw.budget, draw.last_resort, "draw")
         for stride, (low, high, chance) in zip(self.strides, cell, strict=True):
-            seen, widths = values[:, stride - 1 :: stride], self.grid.widths(stride)
+            seen, widths = path.values[:, stride - 1 :: stride], self.grid.widths(stride)
             # In the units of n unit normals. A graded grid has more points than its n.
             unit = seen.shape[1] / math.sqrt(self.grid.size // stride)
+            unit = unit if path.length is None else path.real(path.n) ** 0.5
             sums = (roughened(seen) if self.rough else seen) * unit
             uneven = None if widths is None else (self.grid.times[stride - 1 :: stride], widths)
-            series = Series(jnp.diff(sums, axis=1, prepend=0), sums=sums, uneven=uneven)
+            series = Series(jnp.diff(sums, axis=1, prepend=0), path.length, sums, uneven=uneven)
             setting = choose(jnp, dither < chance, high, low)
             found.append(self.form.solve(series, psi, setting, effort).value)
         return jnp.stack(found)
@@ -88,12 +95,12 @@ class NullKernel:
 class VanishingKernel(NullKernel):
     """Blocks too short for any grid. As b → 0 the statistic is W(1)'(I + Ψ b/c)⁻¹ W(1)."""
 
-    def cell(self, method: Method) -> Any:
+    def cell(self, method: Method, length: int | None = None) -> Any:
         return (fraction_of(method) or 0) / penalty_of(method)
 
-    def _statistics(self, draw: Draw, values: Array, psi: Any, dither: Array, cell: Any) -> Array:
+    def _statistics(self, draw: Draw, path: Series, psi: Any, dither: Array, cell: Any) -> Array:
         spread = jnp.eye(self.k, dtype=draw.dtype) + (0 if psi is None else psi * cell)
-        return inverse_form(spread, values[:, -1])[0][None]
+        return inverse_form(spread, path.values[:, -1])[0][None]
 
 
 def null_kernel(method: Method, k: int, n: int | None) -> NullKernel:

@@ -1,14 +1,16 @@
 """Simulate null laws, for a fixed number of replications or to a given accuracy."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._checks import fits_memory
-from .._engine import MAX_CELLS, Cells, Options, Run, Shelf, Task, grouped
+from .._engine import MAX_CELLS, Cells, Options, Run, Shelf, Task, grouped, study_capacity
 from .._methods import Method, fraction_of, identity_of, simplest
-from .brownian import GROUPS
+from .brownian import GROUPS, steps_of
+from .grids import Grid
 from .nulls import NullKernel, VanishingKernel, null_kernel
 from .quantiles import Quantiles, quantiles
 
@@ -86,12 +88,16 @@ def _simulate_group(
     draws: dict[int, list[np.ndarray]] = {i: [] for i in methods}
     weights: list[np.ndarray] = []
     laws: dict[int, Quantiles] = {}
-    start, stop = 0, _first_stop(plan)
+    start, stop, capacity = 0, _first_stop(plan), None
+    if plan.n and kernel.form.blocks.any_length:
+        capacity = study_capacity(plan.n, (len(methods) + 1) * (kernel.k + 1) * stop)
+    steps = steps_of(kernel.grid, capacity)
+    kernel = dataclasses.replace(kernel, grid=Grid(capacity)) if capacity else kernel
     while True:
         active = list(draws)
-        cells = Cells.of([kernel.cell(methods[i]) for i in active])
+        cells = Cells.of([kernel.cell(methods[i], plan.n) for i in active])
         work = (len(active) + 1) * (kernel.k + 1) * kernel.grid.count
-        task = Task(kernel, cells, plan.seed, [Shelf(active)], work, len(active))
+        task = Task(kernel, (steps, cells), plan.seed, [Shelf(active)], work, len(active))
         outputs = run.replicate(task, stop, start)
         weights = [np.concatenate([*weights, outputs["weight"]])]
         wanted = []

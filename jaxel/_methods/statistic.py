@@ -1,5 +1,6 @@
 """``jaxel.statistic``: checks, batching, and the border between NumPy and JAX."""
 
+import functools
 import math
 import warnings
 from dataclasses import dataclass
@@ -11,16 +12,18 @@ import numpy as np
 from jax import Array
 
 from .._checks import JaxelWarning, dimension, finite_array, fits_memory, float_array
-from .._engine import compiled
-from .._numerics import Series, each, float64_device, matmul, whitening
+from .._engine import compiled, staging
+from .._numerics import Series, as_one_kernel, capacity_for, each, float64_device, matmul, whitening
 from .._results import Result
-from .._solver import FAILED, INVALID, Effort, Status, with_status
+from .._solver import FAILED, INVALID, Effort, Status, is_unrolled, with_status
+from .blocks import MOVING
 from .form import Form, Setting
 from .method import Method, is_traced, with_fields
 from .trials import check_sample, checked_method, holds_tracers
 
-_PIECE_BYTES = {"cpu": 2**21}  # other devices take 2**28
+_PIECE_BYTES = {"cpu": 2**22}  # other devices take 2**28
 _WORKING_COPIES = 8
+_LARGE = 2**18  # numbers in a batch that is worth code for its own length
 
 
 @jax.tree_util.register_dataclass
@@ -153,29 +156,49 @@ def _evaluate(form: Form, setting: Setting, moments: Series, psi: Any, effort: E
 
 
 def _batch(
-    form: Form, size: int | None, thorough: bool, setting: Setting, length: Any, batch: tuple
+    form: Form, size: int | None, effort: Effort, setting: Setting, length: Any, batch: tuple
 ) -> Statistic:
     """A ``size`` is compiled in; without one, the size and the length are run-time values."""
     setting = setting._replace(size=jnp.int32(setting.size) if size is None else size)
 
-    def one(sample: tuple[Array, Any]) -> Statistic:
-        moments = Series(sample[0].T, length)
-        return _evaluate(form, setting, moments, sample[1], Effort(thorough=thorough))
+    k = batch[0].shape[2]
 
-    if len(batch[0]) == 1:
-        return jax.tree.map(lambda field: field[None], one(jax.tree.map(lambda x: x[0], batch)))
-    return each(one, batch)
+    def solved(setting: Setting, batch: tuple) -> Statistic:
+        def one(sample: tuple[Array, Any]) -> Statistic:
+            # XLA vectorises strided reads of a few columns, but not a transposition.
+            rows = jnp.stack([sample[0][:, i] for i in range(k)]) if is_unrolled(k) else sample[0].T
+            return _evaluate(form, setting, Series(rows, length), sample[1], effort)
+
+        if len(batch[0]) == 1:
+            return jax.tree.map(lambda x: x[None], one(jax.tree.map(lambda x: x[0], batch)))
+        return each(one, batch)
+
+    plain = length is None and (form, size, effort.thorough) == (Form(MOVING), 1, False)
+    if plain and is_unrolled(k):
+        # Here a solve is so short that dispatching its parts would add a third.
+        fused = jax.jit(lambda scale, moments: solved(Setting(1, scale, 1.0, 1.0), (moments, None)))
+        return as_one_kernel(fused, setting.scale, batch[0])
+    return solved(setting, batch)
 
 
-_jitted_batch, _compiled_batch = jax.jit(_batch, static_argnums=(0, 1, 2)), compiled(3)(_batch)
+_compiled_batch = compiled(3)(_batch)
+
+
+@functools.lru_cache(maxsize=32)
+def _jitted_batch(form: Form, size: int, shape: tuple[int, ...]) -> Any:
+    """One for each shape, so that its code is released with it."""
+    return jax.jit(functools.partial(_batch, form, size, Effort()))
 
 
 def _traced(method: Method, moments: Array, psi: Any) -> Statistic:
     setting = Setting.of(method, moments.shape[1])
     psi = None if psi is None else psi.astype(moments.dtype)
     # A rule that holds tracers cannot be a key for compiled code.
-    run = _batch if holds_tracers(with_fields(method, c=1.0)) else _jitted_batch
-    return run(Form.of(method), setting.size, True, setting, None, (moments, psi))
+    if holds_tracers(with_fields(method, c=1.0)):
+        return _batch(Form.of(method), setting.size, Effort(), setting, None, (moments, psi))
+    return _jitted_batch(Form.of(method), setting.size, moments.shape)(
+        setting, None, (moments, psi)
+    )
 
 
 def _in_pieces(method: Method, original: np.ndarray, shape: tuple, psi: Any) -> Statistic:
@@ -184,12 +207,20 @@ def _in_pieces(method: Method, original: np.ndarray, shape: tuple, psi: Any) -> 
     if count == 0:
         raise ValueError(f"moments holds no sample: its shape is {original.shape}")
     moments, form, setting = original.reshape(shape), Form.of(method), Setting.of(method, n)
-    most = max(_PIECE_BYTES.get(float64_device().platform, 2**28) // (8 * n * k), 1)
+    large = moments.size >= _LARGE
+    pads = form.blocks.any_length and not (large and count > 1)
+    capacity, length = (capacity_for(n), np.int32(n)) if pads else (n, None)
+    block = None if pads and setting.size > 1 else setting.size
+    most = max(_PIECE_BYTES.get(float64_device().platform, 2**28) // (8 * capacity * k), 1)
     size = 1 << min((count - 1).bit_length(), most.bit_length() - 1)  # few shapes, few compiles
 
     def run(rows: Any, thorough: bool) -> Statistic:
-        batch = moments[rows], None if psi is None else psi[rows]
-        return _compiled_batch(form, setting.size, thorough, setting, None, batch)
+        piece = moments[rows]
+        staged = staging((len(piece), capacity, k))
+        staged[:, :n], staged[:, n:] = piece, 0
+        effort = Effort(thorough=thorough, warm=not (pads or thorough) and large and n * k >= 500)
+        batch = staged, None if psi is None else psi[rows]
+        return _compiled_batch(form, block, effort, setting, length, batch)
 
     pieces = []
     for start in range(0, count, size):

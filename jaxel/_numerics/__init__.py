@@ -1,8 +1,8 @@
 """Sums, small linear algebra and searches, in pure JAX. Time is the last axis."""
 
-from .backend import compiler_options, each, first_rows, float64_device, has_float64, host_device
+from .backend import each, first_rows, float64_device, has_float64, host_device, on_cpu
 from .flow import branch, choose, loop, mapped, namespace, repeat, where_true
-from .fused import as_one_kernel, integer_type, reach, sums
+from .fused import as_one_kernel, compiler_options, folds_for, integer_type, reach, sums, tuned_path
 from .linalg import (
     inverse_form,
     matmul,
@@ -17,4 +17,5 @@ from .normalizers import KERNELS, Normalizer, Whitening, whitening
 from .recursion import autoregress, companion, spectral_radius
 from .resampling import Resampling
 from .roots import FAR, crossing
-from .series import Series, capacity_for, padded
+from .series import Series, capacity_for, padded, running_sums
+from .threefry import key_of, standard_key

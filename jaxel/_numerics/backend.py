@@ -8,23 +8,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 
-def compiler_options(device: Any) -> dict[str, Any] | None:
-    """Options for an outermost ``jit``.
-
-    XLA leaves AVX-512 unused unless asked, and its older CPU emitters compile these programs
-    about three times sooner.
-    """
-    if device.platform != "cpu":
-        return None
-    return {"xla_cpu_prefer_vector_width": 512, "xla_cpu_use_fusion_emitters": False}
-
-
 def has_float64(device: Any) -> bool:
     return bool(device.platform != "tpu" and device.platform.lower() != "metal")
 
 
 def host_device() -> Any:
     return jax.local_devices(backend="cpu")[0]
+
+
+def on_cpu() -> bool:
+    """Whether code that is traced now is meant for a CPU."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
 
 
 def float64_device() -> Any:

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .linalg import rounding, typical_size
+from .linalg import matmul, rounding, typical_size
 
 _CAPACITIES = (64, 100, 160, 256, 400)  # times powers of 10: each is about 1.6 times the last
+_SPAN = 16
 
 
 def capacity_for(n: int) -> int:
@@ -103,6 +104,18 @@ class Series(NamedTuple):
         if self.noise is None:
             return sums
         return _snapped(sums, self.noise[0][:, None] + self.noise[1][:, None] * self.real(terms))
+
+
+def running_sums(values: Array) -> Array:
+    """``cumsum`` along the rows. Short triangular products are faster, where the length suits."""
+    k, count = values.shape
+    if count % _SPAN or count < 256:
+        return jnp.cumsum(values, axis=1)
+    within = matmul(values.reshape(-1, _SPAN), jnp.tri(_SPAN, dtype=values.dtype).T).reshape(
+        k, -1, _SPAN
+    )
+    totals = within[:, :, -1]
+    return (within + (jnp.cumsum(totals, axis=1) - totals)[:, :, None]).reshape(k, count)
 
 
 def _shifted(values: Array, by: Any) -> Array:

@@ -1,4 +1,5 @@
 """The dual problem behind every statistic, and the proofs of its status."""
 
-from .dual import Effort, Solution, solve, with_status
+from .dual import Effort, Solution, escalated, solve, with_status
+from .newton import is_unrolled
 from .status import CONVERGED, FAILED, INVALID, OUTSIDE, Status

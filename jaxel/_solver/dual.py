@@ -3,9 +3,10 @@
 V = max over (a, λ) of Σ w log*(a + λ'x) + 1 - a - λ'Rλ/2
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +24,9 @@ _TOLERANCES = {"full": 1e-4, "draw": 0.03, "hull": 0.9}
 
 
 @partial(
-    jax.tree_util.register_dataclass, data_fields=["steps"], meta_fields=["thorough", "accuracy"]
+    jax.tree_util.register_dataclass,
+    data_fields=["steps"],
+    meta_fields=["thorough", "accuracy", "warm"],
 )
 @dataclass(frozen=True)
 class Effort:
@@ -32,6 +35,7 @@ class Effort:
     steps: Array | int = QUICK_STEPS
     thorough: bool = True  # fall back on the careful phase
     accuracy: str = "full"  # or "draw", about six digits; or "hull", the status alone
+    warm: bool = False  # take the first steps in float32, which pays for its code in a large batch
 
 
 class Solution(NamedTuple):
@@ -47,11 +51,8 @@ class Solution(NamedTuple):
 
 def solve(points: Array, weights: Array | None, penalty: Array | None, effort: Effort) -> Solution:
     """Solve the dual for (k, N) points. Weights sum to one and default to 1/N."""
-    tolerance = _TOLERANCES[effort.accuracy]
-    if points.dtype != jnp.float64:
-        tolerance = max(tolerance, 3e-3)
     frozen = lax.stop_gradient((points, weights, penalty))
-    found = _optimum(*frozen, jnp.asarray(effort.steps, jnp.int32), tolerance, effort.thorough)
+    found = _optimum(*frozen, replace(effort, steps=jnp.asarray(effort.steps, jnp.int32)))
 
     # Where there is no optimum a harmless problem stands in, so derivatives are 0 and not NaN.
     solved = found.status == CONVERGED
@@ -82,17 +83,19 @@ def _mass(points: Array, weights: Array | None) -> Array:
     return jnp.full(count, 1 / count, points.dtype) if weights is None else weights
 
 
-@partial(jax.jit, static_argnames=("tolerance", "thorough"))
+@jax.jit
 def _optimum(
-    points: Array,
-    weights: Array | None,
-    penalty: Array | None,
-    steps: Array,
-    tolerance: float,
-    thorough: bool,
+    points: Array, weights: Array | None, penalty: Array | None, effort: Effort
 ) -> Optimum:
-    quick = newton(points, weights, penalty, steps, tolerance)
-    if not thorough:
+    double = points.dtype == jnp.float64
+    tolerance = max(_TOLERANCES[effort.accuracy], 0 if double else 3e-3)
+    terms = {
+        "tolerance": tolerance,
+        "warm": effort.warm and double,
+        "valued": effort.accuracy != "hull",
+    }
+    quick = newton(points, weights, penalty, jnp.asarray(effort.steps), **terms)
+    if not effort.thorough:
         return quick
 
     def retry(state: tuple[Optimum, Array]) -> tuple[Optimum, Array]:
@@ -160,3 +163,11 @@ def _envelope_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     if penalty is not None:
         change -= matmul(multiplier, matmul(tangents[4], multiplier)) / 2
     return _envelope(*primals), change
+
+
+def escalated(run: Callable[[Effort], Any], effort: Effort, failed: Callable[[Any], Any]) -> Any:
+    """Outside compiled code, try the careful phase only after a failure: it is slow to compile."""
+    found = run(effort)
+    if effort.thorough or isinstance(jax.tree.leaves(found)[0], Array) or not failed(found):
+        return found
+    return run(replace(effort, thorough=True))

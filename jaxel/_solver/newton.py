@@ -5,18 +5,18 @@ a penalty R; without one θ₀ is absent). It gives up, with status FAILED, as s
 too ill-conditioned to trust, and leaves such samples to ``careful``.
 """
 
+import math
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics import as_one_kernel, matmul, reach, sums
+from .._numerics import as_one_kernel, folds_for, matmul, reach, sums
 from . import pseudolog
 from .status import CONVERGED, FAILED, OUTSIDE, RUNNING, Optimum
-
-MAX_UNROLLED = 11
 
 
 def step_length(fall: Array) -> Array:
@@ -29,44 +29,81 @@ def step_length(fall: Array) -> Array:
 
 
 def newton(
-    points: Array, weights: Array | None, penalty: Array | None, steps: Array, tolerance: float
+    points: Array, weights: Array | None, penalty: Array | None, steps: Array, **terms: Any
 ) -> Optimum:
-    """Take at most ``steps`` steps, until none changes any z by over ``tolerance`` of itself."""
-    unrolled = points.shape[0] + (penalty is not None) <= MAX_UNROLLED
-    iterate = partial(_iterate, tolerance=tolerance, unrolled=unrolled)
-    if unrolled:
-        return as_one_kernel(iterate, points, weights, penalty, steps)
-    return iterate(points, weights, penalty, steps)
+    """Take at most ``steps`` steps, until none changes any z by over ``tolerance`` of itself.
+
+    With ``warm``, float32 steps give the start; every proof still comes from the last steps. Unless
+    ``valued``, the value is left at 0, which saves the logarithms.
+    """
+    if not is_unrolled(len(points) + (penalty is not None)):
+        return _phases(points, weights, penalty, steps, folds=(), **terms)
+    phases = partial(_phases, folds=folds_for(points.shape[1]), **terms)
+    return as_one_kernel(phases, points, weights, penalty, steps)
 
 
-@partial(jax.jit, static_argnames=("tolerance", "unrolled"))
-def _iterate(
+def is_unrolled(unknowns: int) -> bool:
+    """Whether the steps are scalar arithmetic, with no library routine."""
+    return unknowns <= 11
+
+
+@partial(jax.jit, static_argnames=("tolerance", "warm", "valued", "folds"))
+def _phases(
     points: Array,
     weights: Array | None,
     penalty: Array | None,
     steps: Array,
     tolerance: float,
-    unrolled: bool,
+    warm: bool,
+    valued: bool,
+    folds: tuple[int, ...],
 ) -> Optimum:
-    k, count = points.shape
-    lead = int(penalty is not None)
+    problem, early = (points, weights, penalty), jnp.int32(0)
+    start = jnp.zeros(len(points) + (penalty is not None), points.dtype)
+    if warm:
+        single = jax.tree.map(lambda x: x.astype(jnp.float32), (*problem, start))
+        _, theta, status, early = _iterate(*single, jnp.minimum(steps, 20), 5e-3, False, folds)
+        start = jnp.where(status == CONVERGED, theta, 0).astype(points.dtype)
+    found = _iterate(*problem, start, steps, tolerance, valued, folds)
+    return found._replace(iterations=found.iterations + early)
+
+
+def _iterate(
+    points: Array,
+    weights: Array | None,
+    penalty: Array | None,
+    start: Array,
+    steps: Array,
+    tolerance: float,
+    valued: bool,
+    folds: tuple[int, ...],
+) -> Optimum:
+    (k, count), lead = points.shape, int(penalty is not None)
+    unrolled, ones = is_unrolled(k + lead), jnp.ones_like(points[0])
+    if extra := -count % math.prod(folds):  # a point that is all zeros changes nothing
+        points, ones, weights = jax.tree.map(lambda x: _widened(x, extra), (points, ones, weights))
     mass = 1 / count if weights is None else weights
     # Padding repeats the first point with no weight.
     floor = mass if weights is None else jnp.where(weights > 0, weights, weights[0])
     least_pivot = 1e-11 if points.dtype == jnp.float64 else 2e-5
 
+    def rows() -> list[Array]:  # sliced where they are used, or XLA would copy them
+        return [*[ones] * lead, *points]
+
     def project(theta: Array) -> Array:
         if unrolled:
-            total = _dot([theta[lead + i] for i in range(k)], [points[i] for i in range(k)])
-        else:
-            total = matmul(theta[lead:], points)
-        return total + theta[0] if lead else total
+            return _dot(list(theta), rows())
+        return matmul(theta[lead:], points) + (theta[0] if lead else 0)
 
     def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         theta, _, iteration = state
         slope, root = pseudolog.slopes(1 + project(theta), floor)
-        find_direction = _unrolled_direction if unrolled else _dense_direction
-        direction, pivot = find_direction(points, mass * slope, mass * root * root, penalty, theta)
+        terms = mass * slope, mass * root * root, penalty, theta
+        direction, pivot = (
+            _unrolled_direction(rows(), *terms, folds)
+            if unrolled
+            else _dense_direction(points, *terms)
+        )
         fall, rise = reach(project(direction) * root)
         # A small step proves the maximum finite: it yields positive probabilities that meet
         # the constraints. A step that lowers no z is a separating direction.
@@ -79,12 +116,22 @@ def _iterate(
     theta, status, iterations = lax.while_loop(
         lambda state: (state[1] == RUNNING) & (state[2] < steps),
         advance,
-        (jnp.zeros(k + lead, points.dtype), jnp.int32(RUNNING), jnp.int32(0)),
+        (
+            start,
+            jnp.int32(RUNNING),
+            jnp.int32(0),
+        ),
     )
-    value = pseudolog.weighted_sum(project(theta), mass, floor)
-    if penalty is not None:
+    value = jnp.zeros_like(theta[0])
+    if valued:
+        value = pseudolog.weighted_sum(project(theta), mass, floor, folds)
+    if valued and penalty is not None:
         value -= theta[0] + _penalty_form(penalty, theta[1:], unrolled) / 2
     return Optimum(value, theta, jnp.where(status == RUNNING, FAILED, status), iterations)
+
+
+def _widened(values: Array, extra: int) -> Array:
+    return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, extra)])
 
 
 def _dot(left: Sequence[Array], right: Sequence[Array]) -> Array:
@@ -100,13 +147,19 @@ def _penalty_form(penalty: Array, multiplier: Array, unrolled: bool) -> Array:
 
 
 def _unrolled_direction(
-    points: Array, slope: Array, curvature: Array, penalty: Array | None, theta: Array
+    rows: list[Array],
+    slope: Array,
+    curvature: Array,
+    penalty: Array | None,
+    theta: Array,
+    folds: tuple[int, ...],
 ) -> tuple[Array, Array]:
     """Return the Newton direction and the least relative pivot, in scalar arithmetic."""
-    rows = ([] if penalty is None else [jnp.ones_like(slope)]) + list(points)
     size = len(rows)
     pairs = [(i, j) for i in range(size) for j in range(i + 1)]
-    totals = sums([slope * row for row in rows] + [curvature * rows[i] * rows[j] for i, j in pairs])
+    totals = sums(
+        [slope * row for row in rows] + [curvature * rows[i] * rows[j] for i, j in pairs], folds
+    )
     gradient, hessian = list(totals[:size]), dict(zip(pairs, totals[size:], strict=True))
     if penalty is not None:
         gradient[0] -= 1

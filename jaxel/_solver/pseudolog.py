@@ -14,7 +14,9 @@ def slopes(z: Array, floor: Array | float) -> tuple[Array, Array]:
     return root * (2 - z * root), root
 
 
-def weighted_sum(excess: Array, weights: Array | float, floor: Array | float) -> Array:
+def weighted_sum(
+    excess: Array, weights: Array | float, floor: Array | float, folds: tuple[int, ...]
+) -> Array:
     """Return Σ w log*(1 + excess), accurate also where the excess is tiny."""
     z = 1 + excess
     clamped = jnp.where(z > floor, z, floor)
@@ -27,7 +29,7 @@ def weighted_sum(excess: Array, weights: Array | float, floor: Array | float) ->
         series = series * ratio * ratio + 2 / power
     shortfall = (z - clamped) * (1 / floor)
     whole, fraction = sums(
-        [weights * exponent, weights * (series * ratio + shortfall * (1 - shortfall / 2))]
+        [weights * exponent, weights * (series * ratio + shortfall * (1 - shortfall / 2))], folds
     )
     return whole * math.log(2) + fraction
 

@@ -175,3 +175,42 @@ def tuning(fit: Any) -> Any:
     ax.set(xlabel="c", ylabel="coverage", xscale="log")
     ax.legend(fontsize="small")
     return figure
+
+
+def rolling(table: Any) -> Any:
+    """Plot each parameter's estimate and interval against the last period of its window.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        From `jaxel.rolling`. An unbounded interval runs to the edge, and a failed window is marked.
+
+    Examples
+    --------
+    >>> import jaxel
+    >>> table = jaxel.rolling(jaxel.processes.AR(0.3).sample(200), window=180, step=10)
+    >>> jaxel.plots.rolling(table).axes[0].get_xlabel()
+    'last period of the window'
+    """
+    from matplotlib.ticker import MaxNLocator
+
+    prefixes = [name.removesuffix("estimate") for name in table if name.endswith("estimate")]
+    figure, axes = panels(len(prefixes), 1)
+    figure.set_size_inches(7.5, 1 + 2.2 * len(prefixes))
+    times = table.index.to_timestamp() if hasattr(table.index, "to_timestamp") else table.index
+    worded = times.dtype.kind not in "fiuM"
+    x = np.array([literal(time) for time in times]) if worded else times
+    for (ax,), prefix in zip(axes, prefixes, strict=True):
+        estimate, *ends = (table[prefix + name].to_numpy() for name in ("estimate", "low", "high"))
+        low, high = _span(np.concatenate([estimate, *ends]))
+        limits = low - (high - low) / 10, high + (high - low) / 10
+        ax.plot(x, estimate, ".-", markersize=3, label="estimate")
+        ax.fill_between(x, *np.clip(ends, *limits), alpha=0.2, linewidth=0, label="interval")
+        if (failed := np.isnan(ends).any(axis=0)).any():
+            ax.plot(x[failed], np.full(failed.sum(), low), "x", color="C3", label="no interval")
+        ax.set(ylabel=literal(prefix[:-1] or "estimate"), ylim=limits)
+        if worded:
+            ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    axes[0, 0].legend(fontsize="small")
+    axes[-1, 0].set_xlabel("last period of the window")
+    return figure

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 
 from .._checks import finite_array, fits_memory, whole
-from .._engine import checked_seed, compiled, key_data, key_of
+from .._engine import checked_seed, compiled, key_data
 from .._fingerprint import Snapshot
 from .._hooks import Extensible
-from .._numerics import capacity_for
+from .._numerics import capacity_for, key_of, standard_key
 from ..models import Mean, Model
 
 
@@ -115,7 +115,7 @@ def _as_real(leaf: Any) -> Array:
 
 @compiled(static=1)
 def _seeded(n: int, process: Process, seed: Array) -> Array:
-    return Process.sample(process, n, key_of(seed))
+    return Process.sample(process, n, standard_key(key_of(seed)))
 
 
 class Custom(Process):

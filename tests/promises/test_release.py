@@ -34,9 +34,9 @@ def test_json_columns(command):
     assert set(PROMISED["columns"][command]) <= set(release.columns(command))
 
 
-def assert_as_promised(name, found, rtol):
+def assert_as_promised(name, found, rtol, atol=1e-12):
     for column, values in PROMISED["results"][name].items():
-        np.testing.assert_allclose(found[column], values, rtol, 1e-12, err_msg=column)
+        np.testing.assert_allclose(found[column], values, rtol, atol, err_msg=column)
 
 
 @pytest.mark.parametrize("name", release.RESULTS)
@@ -51,5 +51,5 @@ def test_a_checkpoint_resumes_to_the_same_table(name, tmp_path, computed):
     release.STUDIES[name](release.STORED, checkpoint=folder)
     assert not computed
     resumed = release.STUDIES[name](release.RESUMED, checkpoint=folder)
-    # Statistics are stored in float32, and a standard error is a difference of them.
-    assert_as_promised(name, release.table(resumed), 1e-4)
+    # Statistics below 8 are stored in float32, and the errors are differences of them.
+    assert_as_promised(name, release.table(resumed), 1e-5, atol=8 * np.finfo(np.float32).eps)

@@ -1,0 +1,94 @@
+"""``jaxel.rolling``."""
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+from .._checks import JaxelWarning, whole
+from .._data import Rows
+from .._engine import Progress
+from .fitting import fit
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def rolling(
+    data: Any,
+    model: Any = None,
+    *,
+    window: int,
+    step: int = 1,
+    expanding: bool = False,
+    progress: bool | None = None,
+    **options: Any,
+) -> "pd.DataFrame":
+    """Fit a model on each window of a series. `plots.rolling` draws the result.
+
+    Parameters
+    ----------
+    data, model, **options
+        As for `fit`, which is given the rows of one window at a time.
+    window : int
+        The number of rows in a window; with ``expanding``, in the first.
+    step : int
+        The number of rows from the end of one window to the end of the next.
+    expanding : bool
+        Whether every window starts at the first row.
+    progress : bool, optional
+        By default a bar appears once the work proves slow.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row a window, indexed by its last period: ``estimate``, ``low``, ``high``, ``status``,
+        then ``n`` and a ``note`` of any warning or failure. With several parameters the first four
+        come for each, as ``NAME_estimate`` and so on.
+
+    Examples
+    --------
+    >>> import jaxel
+    >>> table = jaxel.rolling(jaxel.processes.AR(0.3).sample(200), window=180, step=10)
+    >>> table.index.tolist(), bool((table.low < table.estimate).all())
+    ([179, 189, 199], True)
+    """
+    import pandas as pd
+
+    rows, window, step = Rows.of(data), whole("window", window, 2), whole("step", step)
+    if window > len(rows.labels):
+        raise ValueError(f"the window of {window} is longer than the {len(rows.labels)} rows")
+    stops, bar = range(window, len(rows.labels) + 1, step), Progress("windows", progress)
+    bar.expect(len(stops))
+    found, errors = [], []
+    try:
+        for stop in stops:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", JaxelWarning)
+                try:
+                    row = _row(
+                        rows.between(0 if expanding else stop - window, stop), model, options
+                    )
+                except ValueError as error:
+                    errors.append(error)
+                    row = {"note": f"failed: {error}"}
+            found.append({"note": "; ".join(dict.fromkeys(str(w.message) for w in caught))} | row)
+            bar.advance(1)
+    finally:
+        bar.close()
+    if len(errors) == len(stops):  # then the call is at fault, not a window
+        raise errors[0]
+    table = pd.DataFrame(found, index=rows.labels[window - 1 :: step])
+    table = table.fillna({name: "failed" for name in table if name.endswith("status")})
+    if doubts := int((table.note != "").sum()):
+        message = f"{len(errors)} of {len(table)} windows failed, and {doubts - len(errors)} more "
+        warnings.warn(message + "drew a warning; see the column 'note'", JaxelWarning, stacklevel=2)
+    return table[sorted(table, key=lambda name: (name == "note", name == "n"))]
+
+
+def _row(data: Any, model: Any, options: dict[str, Any]) -> dict[str, Any]:
+    fitted = fit(data, model, **options)
+    interval, row = fitted.confidence_interval(), {"n": fitted.n}
+    for j, name in enumerate(fitted.names):
+        prefix = f"{name}_" if len(fitted.names) > 1 else ""
+        row[f"{prefix}estimate"] = fitted.estimate[j]
+        row |= {prefix + field: getattr(interval, field)[j] for field in ("low", "high", "status")}
+    return row
