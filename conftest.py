@@ -14,9 +14,4 @@ def private_cache(tmp_path_factory):
     """Keep out of the user's cache folder, and share compiled code between the run's processes."""
     base = tmp_path_factory.getbasetemp()
     shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
-    os.environ["JAXEL_CACHE_DIR"] = str(base / "cache")
-    for name, value in [
-        ("jax_compilation_cache_dir", str(shared / "compiled")),
-        ("jax_persistent_cache_min_compile_time_secs", 0.1),
-    ]:
-        jax.config.update(name, type(value)(os.environ.setdefault(name.upper(), str(value))))
+    os.environ["JAXEL_CACHE_DIR"] = str(shared / "cache")

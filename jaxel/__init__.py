@@ -5,7 +5,16 @@ from ._bounds import Bound, LargestBlock, bound_table, coverage_bound, largest_b
 from ._checks import JaxelWarning
 from ._coverage import coverage
 from ._files import format_table, read_table
-from ._fit import ConfidenceInterval, ConfidenceRegion, Fit, HypothesisTest, Summary, fit, rolling
+from ._fit import (
+    ConfidenceInterval,
+    ConfidenceRegion,
+    Fit,
+    HypothesisTest,
+    Summary,
+    compare,
+    fit,
+    rolling,
+)
 from ._laws import CriticalValue, PValue, critical_table, critical_value, pvalue
 from ._methods import (
     BEL,
@@ -46,6 +55,7 @@ __all__ = [
     "Summary",
     "bound_table",
     "calibrations",
+    "compare",
     "coverage",
     "coverage_bound",
     "critical_table",

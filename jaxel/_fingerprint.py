@@ -1,8 +1,10 @@
 """Short digests by which stored results recognise the settings that made them."""
 
 import copy
+import functools
 import hashlib
 import json
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,13 @@ def digest(settings: Any) -> str:
 def fingerprint(*arrays: Any) -> str:
     """A digest of numbers, rounded so that last-digit noise between machines does not count."""
     return digest([[f"{value:.5e}" for value in np.ravel(array)] for array in arrays])
+
+
+@functools.cache
+def source_digest() -> str:
+    """Of this copy of jaxel, whose version number does not tell its commits apart."""
+    paths = sorted(Path(__file__).parent.rglob("*.py"), key=lambda path: path.parts)
+    return digest([path.read_text(encoding="utf-8") for path in paths])
 
 
 def probe_series(k: int, n: int) -> np.ndarray:

@@ -17,6 +17,30 @@ class Result:
     def __hash__(self) -> int:
         return hash(_frozen(self._compared()))
 
+    def to_frame(self) -> Any:
+        """Return the fields as a DataFrame of one row."""
+        import pandas as pd
+
+        return pd.DataFrame([{name: x for name, x in vars(self).items() if name[0] != "_"}])
+
+    def _repr_html_(self) -> str:
+        return html_of(self.to_frame())
+
+
+def labelled(columns: Any, index: Any, name: Any = "parameter") -> Any:
+    """A DataFrame whose index means something, so that `format_table` writes it too."""
+    import pandas as pd
+
+    table = pd.DataFrame(columns, index=pd.Index(index, name=name) if name else index)
+    table.attrs["labelled"] = True
+    return table
+
+
+def html_of(table: Any, above: str = "", below: str = "") -> str:
+    """The class keeps a notebook from reading a user's dollar signs as mathematics."""
+    cells = table.to_html(index=table.attrs.get("labelled", False))
+    return f'<div class="tex2jax_ignore mathjax_ignore">{above}{cells}{below}</div>'
+
 
 def _frozen(value: Any) -> Any:
     if hasattr(value, "to_dict"):

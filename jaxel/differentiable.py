@@ -14,6 +14,7 @@ from ._checks import probability, real
 from ._estimation import Procedure, Restriction, Sample, Surface, checked_model, prepare
 from ._inference import Line
 from ._methods import Form, Method, Setting, check_sample, checked_method, jax_floats, statistic
+from ._numerics import repeat
 from .models import Mean, Model
 
 __all__ = ["coverage", "critical_value", "interval", "power"]
@@ -43,7 +44,7 @@ def interval(method: Method, data: Any, critical: Any, model: Model | None = Non
     >>> series = jaxel.processes.AR(0.5).sample(100)[:, 0]
     >>> def high(shift):
     ...     return jaxel.differentiable.interval(jaxel.BEL(b=0.1), series + shift, 4.3)[1]
-    >>> print(f"{jax.grad(high)(0.0):.2f}")
+    >>> print(f"{jax.jit(jax.grad(high))(0.0):.2f}")
     1.00
     """
     data, model = jax_floats(data), Mean() if model is None else checked_model(model)
@@ -148,7 +149,7 @@ def critical_value(
             middle = jnp.mean(ends)
             return jnp.where(excess(middle) < 0, ends.at[0].set(middle), ends.at[1].set(middle))
 
-        return jnp.mean(lax.fori_loop(0, 60, halve, jnp.array([-80, 80], logs.dtype)))
+        return jnp.mean(repeat(jnp, 60, halve, jnp.array([-80, 80], logs.dtype)))
 
     root = lax.custom_root(
         lambda x: _share_below(logs, x, smoothing) - level,

@@ -1,34 +1,58 @@
-"""How the engine scales with cores and replications, what checkpoints cost, and peak memory."""
+"""How the engine scales with cores and replications, what is left for the host, and peak memory."""
+
+from concurrent.futures import ThreadPoolExecutor
 
 from benchmarking import in_fresh_process
 
 TABLE = """
-import tempfile
+import tempfile, time
 def seconds(count, **options):
     methods = [jaxel.BEL(b=b) for b in (0.08, 0.1, 0.15, 0.2)]
     run = lambda: jaxel.critical_table(methods, 2, replications=count, progress=False, **options)
     return benchmarking.timed(run)[0]
-seconds(1000)
+seconds(270_000 if LONG else 1000)
+"""
+LONG = "LONG = True" + TABLE
+# All that is not a worker's own: the main thread, and the merging of each chunk.
+SERIAL = """
+from jaxel._engine import executors
+run, merging = executors.Threads.run, []
+def spy(self, task, ranges, total, receive):
+    def timed(chunk):
+        start = time.thread_time()
+        receive(chunk)
+        merging.append(time.thread_time() - start)
+    run(self, task, ranges, total, timed)
+executors.Threads.run, start = spy, time.thread_time()
+print(seconds(1_000_000), time.thread_time() - start + sum(merging))
 """
 CHECKPOINTS = """
 def saved():
     with tempfile.TemporaryDirectory() as folder:
         return seconds(50_000, checkpoint=folder)
-print(*np.min([(seconds(50_000), saved()) for _ in range(5)], axis=0))
+print(*np.min([(seconds(50_000), saved()) for _ in range(3)], axis=0))
 """
+SMALL = "print(jaxel.critical_table(jaxel.SelfNormalized(), grid=10, replications={}).value[0])"
 FIGURE = """
 methods = [jaxel.BEL(b=1 / L) for L in [*range(2, 21), 30, 40, 50]]
 print(jaxel.bound_table(methods, [5, 10, 15, 20, 50], 5000, replications=64).failures.sum())
 """
 
+
+def half(core: int) -> float:
+    return in_fresh_process(LONG + "print(seconds(500_000))", 1, core)[0][0]
+
+
 if __name__ == "__main__":
-    (one,), _ = in_fresh_process(TABLE + "print(min(seconds(100_000) for _ in range(2)))", 1)
-    (two,), small = in_fresh_process(TABLE + "print(min(seconds(100_000) for _ in range(2)))", 2)
-    print(f"two cores: {one / two:.2f} times one")
-    (plain, saved), _ = in_fresh_process(TABLE + CHECKPOINTS, 2)
+    (one, serial), _ = in_fresh_process(LONG + SERIAL, 1)
+    print(f"serial work: {serial / one:.3%} of the {one:.0f} s of one core", flush=True)
+    (two,), _ = in_fresh_process(LONG + "print(seconds(1_000_000))", 2)
+    with ThreadPoolExecutor(2) as pool:
+        apart = max(pool.map(half, range(2)))
+    print(f"two cores: {one / two:.2f} times one; two processes: {one / apart:.2f}", flush=True)
+    (plain, saved), _ = in_fresh_process("LONG = False" + TABLE + CHECKPOINTS, 2)
     print(f"checkpoints: {saved / plain - 1:+.1%}")
-    (long,), large = in_fresh_process(TABLE + "print(seconds(1_000_000))", 2)
-    print(f"ten times the replications: {long / two:.1f} times as long")
-    print(f"peak memory: {small:.0f} MB for 100,000 and {large:.0f} MB for a million")
+    small, large = (in_fresh_process(SMALL.format(count), 2)[1] for count in (2e6, 2e7))
+    print(f"peak memory: {small:.0f} MB for 2 million replications, {large:.0f} MB for 20 million")
     (failures,), peak = in_fresh_process(FIGURE, 2)
     print(f"bounds at n = 5,000 up to k = 50: {peak:.0f} MB, {failures:.0f} undecided")

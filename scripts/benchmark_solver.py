@@ -48,7 +48,7 @@ def statsmodels(batch: np.ndarray) -> tuple[float, np.ndarray]:
 
 def compare(points: int, k: int, peers: dict) -> None:
     batch = moving_averages(2048 if k <= 10 else 128, points, k)
-    seconds, found = timed(lambda: jaxel.statistic(jaxel.EL(), batch), repeats=8)
+    seconds, found = timed(lambda: jaxel.statistic(jaxel.EL(), batch), repeats=20)
     inside = np.isfinite(found.value)
     line = f"{points} x {k}: jaxel {1e6 * seconds / len(batch):.1f} us"
     for name, peer in peers.items():

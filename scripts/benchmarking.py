@@ -14,10 +14,10 @@ for _name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[_name] = "1"
 
 
-def use_cores(count: int) -> None:
+def use_cores(count: int, first: int = 0) -> None:
     """Pin this process and its children."""
     if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:count])
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[first : first + count])
     else:
         print("this system cannot pin a process, so jaxel uses every core")
 
@@ -69,11 +69,10 @@ def run_r(program: str, data: Any = None) -> list[float]:
     return [float("nan" if word == "NA" else word) for word in done.stdout.split()]
 
 
-def in_fresh_process(program: str, cores: int) -> tuple[list[float], float]:
+def in_fresh_process(program: str, cores: int, first: int = 0) -> tuple[list[float], float]:
     """Run Python code that prints numbers; return them, and the peak memory in MB."""
-    prelude = (
-        f"import benchmarking, resource; benchmarking.use_cores({cores})\nimport jaxel, numpy as np"
-    )
+    prelude = f"import benchmarking, resource; benchmarking.use_cores({cores}, {first})\n"
+    prelude += "import jaxel, numpy as np"
     peak = "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
     command = [sys.executable, "-c", f"{prelude}\n{program}\n{peak}"]
     output = subprocess.check_output(

@@ -8,6 +8,7 @@ from jaxel._laws.brownian import steps_of
 from jaxel._laws.grids import Grid
 from jaxel._laws.nulls import NullKernel
 from jaxel._laws.quantiles import quantiles
+from jaxel._laws.rankings import Kept
 from jaxel._methods import Form
 
 METHODS = [jaxel.BEL(b=b) for b in (0.06, 0.1, 0.14)]
@@ -37,10 +38,10 @@ if __name__ == "__main__":
             gaps = []
             for part, mass in zip(np.split(draws, PARTS), np.split(weights, PARTS), strict=True):
                 usual, fine = (
-                    quantiles(grids, mass, BAND).value for grids in (part[:, 2:], part[:, :3])
+                    quantiles(Kept(grids, mass), BAND).value for grids in (part[:, 2:], part[:, :3])
                 )
                 gaps.append(np.mean(usual / fine - 1))
-            law = quantiles(draws[:, 2:], weights, BAND)
+            law = quantiles(Kept(draws[:, 2:], weights), BAND)
             print(
                 f"{method}, k = {k}: {np.mean(gaps):+.2%} ± "
                 f"{np.std(gaps, ddof=1) / PARTS**0.5:.2%} from "

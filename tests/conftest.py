@@ -37,9 +37,9 @@ def computed(monkeypatch):
     """The number of replications in each chunk that is computed."""
     sizes, original = [], compute.Worker.compute
 
-    def spy(self, task, start, stop):
+    def spy(self, task, start, stop, total):
         sizes.append(stop - start)
-        return original(self, task, start, stop)
+        return original(self, task, start, stop, total)
 
     monkeypatch.setattr(compute.Worker, "compute", spy)
     return sizes

@@ -1,18 +1,29 @@
 """What can be checked of GPUs and TPUs without one."""
 
+import json
+import os
 import re
+import subprocess
+import sys
+from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
 import jaxel
 from jaxel import BEL, EBEL, EL, PBEL, PEBEL, SelfNormalized
-from jaxel._engine import devices
+from jaxel._calibration import Sieve, resampled
+from jaxel._cli import app
+from jaxel._engine import compiling, compute, devices
 from jaxel._engine import run as engine
 from jaxel._engine.batches import Terms, batched, cast
 from jaxel._engine.task import Draw, key_data
+from jaxel._methods import Form, Setting
+from jaxel._numerics import Series, backend
 from jaxel._sampling import drawn
+from jaxel._solver import Effort
 from jaxel.processes import AR, GARCH, Regression
 
 STUDIES = {
@@ -64,11 +75,14 @@ def test_kernels_lower_for_cuda_and_tpu(study, monkeypatch):
         assert "xla_cpu_small_call" not in module
 
 
-@pytest.mark.parametrize("study", STUDIES)
+@pytest.mark.parametrize(
+    "study",
+    ["limit", "coverage", *(pytest.param(s, marks=pytest.mark.slow) for s in ("bound", "sieve"))],
+)
 def test_wide_batches_give_the_results_of_the_cpu_path(study, monkeypatch):
     expected = STUDIES[study]()
     monkeypatch.setattr(devices, "_MAX_LANES", 8)
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(backend, "on_cpu", lambda: False)
     np.testing.assert_allclose(STUDIES[study](batching="wide"), expected, rtol=1e-6)
 
 
@@ -78,7 +92,7 @@ EVERY = [EL(), BEL(b=0.06), PBEL(b=0.1, c=0.2), EBEL(), PEBEL(c=1), SelfNormaliz
 @pytest.mark.parametrize(
     ("method", "k", "replications"),
     [
-        (PBEL(b=0.1, c=0.2), 2, 2048),
+        pytest.param(PBEL(b=0.1, c=0.2), 2, 2048, marks=pytest.mark.slow),
         *[pytest.param(m, k, 4096, marks=pytest.mark.slow) for m in EVERY for k in (1, 2, 5, 10)],
     ],
     ids=str,
@@ -110,4 +124,88 @@ def test_without_float64_the_default_is_float32(monkeypatch):
     monkeypatch.setattr(devices, "has_float64", lambda device: False)
     assert (
         jaxel.coverage_bound(EBEL(), n=20, process=AR(0.5), replications=64).precision == "float32"
+    )
+
+
+def test_everything_runs_without_a_cpu_backend(monkeypatch):
+    def run():
+        series = AR(0.3).sample(200)
+        tables = [STUDIES[name]() for name in ("limit", "coverage")]
+        tables.append(jaxel.bound_table(EBEL(), n=20, processes=AR(0.5), replications=64).value)
+        return [*(table.to_numpy().tolist() for table in tables), jaxel.fit(series).summary()]
+
+    def only_default(*arguments, backend=None, **options):
+        if backend == "cpu" or "cpu" in arguments:
+            raise RuntimeError("Unknown backend cpu")
+        return found
+
+    expected, found = run(), jax.local_devices()
+    for name in ("devices", "local_devices"):
+        monkeypatch.setattr(jax, name, only_default)
+    assert run() == expected
+
+
+def test_the_sieve_of_a_long_series_fits_an_accelerator(x64, monkeypatch):
+    monkeypatch.setattr(backend, "on_cpu", lambda: False)
+    method, n = PBEL(b=0.1), 1_000_000
+
+    def draws(values, key):
+        keys, setting = jax.random.split(key), Setting.of(method, n)
+        return resampled(
+            Sieve(), Form.of(method), Series(values), setting, keys, Effort(thorough=False)
+        )
+
+    lowered = jax.jit(draws).lower(jax.ShapeDtypeStruct((1, n), float), jax.random.key(0))
+    assert lowered.compile().memory_analysis().temp_size_in_bytes < 2 * 2**30
+
+
+def test_a_small_problem_stays_on_the_host(monkeypatch):
+    gpu = type("Device", (), {"platform": "gpu"})()
+    monkeypatch.setattr(compiling, "float64_device", lambda: gpu)
+    assert compiling._device_for([np.zeros((400, 5))]).platform == "cpu"
+    assert compiling._device_for([np.zeros(10**6)]) is gpu
+
+
+@pytest.mark.parametrize(
+    ("method", "k", "grid"),
+    [
+        (EBEL(), 2, None),
+        *[
+            pytest.param(m, k, grid, marks=pytest.mark.slow)
+            for m in [*EVERY, EBEL("linear"), EBEL("cosine")]
+            for k, grid in [(1, None), (5, None), (5, 500)]
+        ],
+    ],
+    ids=str,
+)
+def test_float32_settles_nearly_all_by_itself(method, k, grid, monkeypatch):
+    launches, doubled, count = compute.Worker._launches, [], 1024
+
+    def spy(self, task, left, terms, *rest):
+        doubled.append(len(left) * (terms.dtype != terms.precision))
+        return launches(self, task, left, terms, *rest)
+
+    monkeypatch.setattr(compute.Worker, "_launches", spy)
+    double, single = (
+        jaxel.critical_table(method, k, grid=grid, replications=count, precision=precision).iloc[0]
+        for precision in ("float64", "float32")
+    )
+    print(method, k, grid, sum(doubled), abs(single.value - double.value) / double.stderr)
+    assert sum(doubled) < 0.01 * count and not single.failures
+    assert single.value == double.value or abs(single.value - double.value) < double.stderr / 4
+    assert abs(single.p_infinite - double.p_infinite) <= double.p_infinite_stderr / 4
+
+
+def test_statistic_and_its_gradient_on_four_devices():
+    environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "4"}
+    script = Path(__file__).with_name("sharded.py")
+    assert subprocess.run([sys.executable, "-W", "error", script], env=environment).returncode == 0
+
+
+@pytest.mark.slow
+def test_the_self_test_passes_here():
+    result = CliRunner().invoke(app, ["devices", "--check", "--format=json"])
+    assert (result.exit_code, [row["check"] for row in json.loads(result.stdout)]) == (
+        0,
+        ["ok"] * 9,
     )

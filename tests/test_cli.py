@@ -106,7 +106,6 @@ def test_devices_checks_itself():
 def test_the_compilation_cache_can_be_off_or_unwritable(tmp_path, folder, flags, kept):
     (tmp_path / "file").touch()
     environment = {**os.environ, "JAXEL_CACHE_DIR": str(tmp_path / folder)}
-    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     arguments = ["bound", "--method=bel", "--b=0.5", "--n=10", "--replications=64", *flags]
     done = subprocess.run(
         [sys.executable, "-m", "jaxel", *arguments],

@@ -9,6 +9,7 @@ import jaxel
 from jaxel import BEL, EBEL, EL, PBEL, PEBEL, SelfNormalized
 from jaxel._laws import shipped
 from jaxel._laws.quantiles import quantiles
+from jaxel._laws.rankings import Kept
 
 slow = pytest.mark.slow
 
@@ -129,7 +130,7 @@ def test_a_block_between_grid_points_is_interpolated():
 def test_failures_are_counted_and_never_folded_in(rng):
     draws, weights, tails = rng.chisquare(1, (6400, 1)), np.ones(6400), np.array([0.05])
     draws[:200] = np.nan
-    law = quantiles(draws, weights, tails)
+    law = quantiles(Kept(draws, weights), tails)
     assert law.failures == 200
     assert np.isnan(law.value[0])
 
@@ -221,7 +222,7 @@ def test_cache_format_1_still_opens(tmp_path, monkeypatch):
         ({"levels": 95}, "write 0.95"),
         ({"k": 0}, "at least 1"),
         ({"k": 10**6}, "limited"),
-        ({"replications": 10**9}, "GiB"),
+        ({"replications": 10**10}, "limited"),
         ({"grid": 10**10}, "GiB"),
         ({"grid": 5}, "empty blocks"),
         ({"seed": -1}, "seed"),

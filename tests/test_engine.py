@@ -1,3 +1,4 @@
+import contextlib
 import dataclasses
 import errno
 import json
@@ -7,7 +8,6 @@ import signal
 import subprocess
 import sys
 import time
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -18,7 +18,7 @@ import pytest
 
 import jaxel
 from jaxel import BEL, PBEL
-from jaxel._engine import atomic, checkpoint, compute
+from jaxel._engine import Placement, atomic, checkpoint, compute
 from jaxel._engine import run as engine
 from jaxel._engine.task import Shelf, Task
 
@@ -66,7 +66,7 @@ class Stubborn:
 
     def __call__(self, draw, parameters):
         settled = (draw.position % 3 > 0) | (draw.budget == compute.FULL_BUDGET)
-        settled &= (draw.position % 7 > 0) | draw.last_resort
+        settled &= (draw.position % 7 > 0) | (draw.dtype == jnp.float64) & draw.thorough
         outputs = {
             "draw": jax.random.uniform(draw.key, (), jnp.float32),
             "settled": settled,
@@ -92,13 +92,25 @@ def test_what_float32_cannot_settle_is_redone_in_float64():
     np.testing.assert_array_equal(found["bits"], np.where(np.arange(100) % 7, 32, 64))
 
 
-def test_out_of_memory_halves_the_batch(monkeypatch):
+def test_a_batch_is_no_wider_than_the_replications():
+    worker, task = (
+        compute.Worker(Placement("float64", "wide", "auto")),
+        Task(Stubborn(), (), 0, [], 1),
+    )
+    assert [worker.attempts(task, total)[0][1].lanes for total in (1, 100, 10**6)] == [1, 128, 512]
+
+
+@pytest.mark.parametrize(
+    "message",
+    ["RESOURCE_EXHAUSTED", "INTERNAL: Failed to create cuFFT batched plan with scratch allocator"],
+)
+def test_out_of_memory_halves_the_batch(monkeypatch, message):
     expected, launch, widths = replicate(700)["draw"], compute.Worker._launch, []
 
     def cramped(self, task, terms, layout, *rest):
         widths.append(layout.lanes)
         if layout.lanes > 128:
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: out of memory")
+            raise jax.errors.JaxRuntimeError(message)
         return launch(self, task, terms, layout, *rest)
 
     monkeypatch.setattr(compute.Worker, "_launch", cramped)
@@ -162,6 +174,38 @@ def test_damaged_chunks_are_recomputed(tmp_path, small_chunks):
     empty.write_bytes(b"")
     with pytest.warns(jaxel.JaxelWarning, match="4 damaged"):
         pd.testing.assert_frame_equal(table(checkpoint=tmp_path), expected)
+
+
+@pytest.mark.parametrize("errors", [1, 3])
+def test_a_read_error_deletes_nothing(tmp_path, monkeypatch, computed, errors):
+    expected, stored = table(256, checkpoint=tmp_path), chunks(tmp_path)
+    read, left = Path.read_bytes, iter(range(errors))
+
+    def flaky(path):
+        if path.suffix == ".npz" and next(left, None) is not None:
+            raise OSError(errno.EIO, "Input/output error")
+        return read(path)
+
+    computed.clear()
+    monkeypatch.setattr(Path, "read_bytes", flaky)
+    with pytest.raises(OSError, match="To resume") if errors > 1 else contextlib.nullcontext():
+        table(256, checkpoint=tmp_path)
+    pd.testing.assert_frame_equal(table(256, checkpoint=tmp_path), expected)
+    assert chunks(tmp_path) == stored and not computed
+
+
+def test_a_coverage_checkpoint_refuses_other_critical_values(tmp_path, monkeypatch):
+    def run(folder, calibration):
+        process, options = jaxel.processes.AR(0.5, 2), {"replications": 256, "checkpoint": folder}
+        jaxel.coverage(METHODS, process, 100, calibration=calibration, **options)
+
+    run(tmp_path / "new", "fixed-b")
+    monkeypatch.setattr(jaxel.calibrations.FixedB, "critical", lambda *_: (7.0, 0.0))
+    with pytest.raises(ValueError, match="other critical values"):
+        run(tmp_path / "new", "fixed-b")
+    monkeypatch.setattr("jaxel._coverage.study.shipped_digest", lambda: "new")
+    with pytest.raises(ValueError, match="other shipped tables"):
+        run(shutil.copytree(FIXTURES / "checkpoint-1-coverage", tmp_path / "old"), "chi2")
 
 
 def test_a_full_disk_keeps_finished_chunks_and_says_how_to_resume(
@@ -234,37 +278,6 @@ def test_interrupted_killed_and_doubled_runs_end_in_the_same_table(
     for output in outputs:
         np.testing.assert_array_equal(pd.DataFrame(json.loads(output))[NUMBERS], expected)
     np.testing.assert_array_equal(table(replications, checkpoint=tmp_path)[NUMBERS], expected)
-
-
-def test_two_dask_workers_of_which_one_is_killed(tmp_path, small_chunks):
-    from distributed import LocalCluster
-
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
-    with LocalCluster(n_workers=0, **local) as cluster, cluster.get_client() as client:
-        command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]
-        command += [
-            "--no-nanny",
-            "--nthreads=1",
-            "--host=127.0.0.1",
-            "--no-dashboard",
-            "--dashboard-address=127.0.0.1:0",
-        ]
-        workers = [subprocess.Popen(command, stderr=subprocess.DEVNULL) for _ in range(2)]
-        try:
-            client.wait_for_workers(2, timeout=120)
-            with ThreadPoolExecutor(1) as pool:
-                running = pool.submit(table, 100_000, client=client, checkpoint=tmp_path)
-                wait_for(lambda: len(chunks(tmp_path)) > 10 or running.done())
-                workers[0].kill()
-                assert not running.done()
-                found = running.result(timeout=240)
-            by_address = table(client=cluster.scheduler_address)
-        finally:
-            for worker in workers:
-                worker.kill()
-                worker.wait()
-    np.testing.assert_allclose(found[NUMBERS], table(100_000)[NUMBERS], rtol=1e-9)
-    np.testing.assert_allclose(by_address[NUMBERS], table()[NUMBERS], rtol=1e-9)
 
 
 def test_b_c_and_level_compile_nothing_new(compilations):

@@ -1,10 +1,18 @@
+import bz2
 import datetime
+import gzip
+import io
 import json
+import lzma
+import sys
+import tracemalloc
+import zipfile
 
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+import xlwt
 
 import jaxel
 from jaxel import JaxelWarning
@@ -136,6 +144,152 @@ def test_missing_marks_and_sentinels(read):
         read(content, "x")
     np.testing.assert_array_equal(
         read(content, "x", na=-99.99), [np.nan, 315.7, np.nan, np.nan, 316.2, 317, 318]
+    )
+
+
+def zipped(**members):
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return buffer.getvalue()
+
+
+def saved(method, **options):
+    frame = pd.DataFrame({"date": pd.to_datetime(DATES), NAME: VALUES})
+    getattr(frame, method)(buffer := io.BytesIO(), **options)
+    return buffer.getvalue()
+
+
+def old_excel():
+    sheet = (book := xlwt.Workbook()).add_sheet("flow")
+    for i, row in enumerate([["date", NAME], *zip(DATES, VALUES, strict=True)]):
+        for j, cell in enumerate(row):
+            sheet.write(i, j, cell)
+    book.save(buffer := io.BytesIO())
+    return buffer.getvalue()
+
+
+DOWNLOADS = {
+    "gzip": lambda: gzip.compress(text().encode()),
+    "bzip2": lambda: bz2.compress(text().encode()),
+    "xz": lambda: lzma.compress(text().encode()),
+    "zip": lambda: zipped(**{"README.txt": "1 2 3", "__MACOSX/._a": "", "data/a.csv": text()}),
+    "zipped workbook": lambda: zipped(**{"a.xlsx": saved("to_excel", index=False)}),
+    "Stata": lambda: saved("to_stata", version=118),
+    "Parquet": lambda: saved("to_parquet"),
+    "old Excel": old_excel,
+}
+
+
+@pytest.mark.parametrize("form", DOWNLOADS)
+def test_a_file_as_it_is_downloaded(read, form):
+    assert read(DOWNLOADS[form]()) == VALUES
+
+
+def test_a_missing_package_a_choice_and_a_cut_download_are_named(read, monkeypatch):
+    both = zipped(a=text(write=abs), b=text())
+    assert read(both, member="b") == VALUES
+    causes = {both: "--member: a, b", DOWNLOADS["gzip"]()[:-12]: "download it again"}
+    causes |= {old_excel(): "pip install xlrd", saved("to_parquet"): "pip install pyarrow"}
+    for package in ("xlrd", "pyarrow"):
+        monkeypatch.setitem(sys.modules, package, None)
+    for content, cause in causes.items():
+        with pytest.raises(ValueError, match=cause):
+            read(content)
+
+
+@pytest.mark.parametrize("form", ["gzip", "zip"])
+def test_an_archive_that_unpacks_past_the_limit_is_refused_before_it_is_held(read, form):
+    content = gzip.compress(b"1\n" * 2**20) * 2000  # 4 GiB
+    if form == "zip":
+        with (
+            zipfile.ZipFile(
+                buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED, compresslevel=1
+            ) as archive,
+            archive.open("data.csv", "w") as member,
+        ):
+            member.writelines([b"1\n" * 2**20] * 129)
+        content = buffer.getvalue()
+    tracemalloc.start()
+    with pytest.raises(ValueError, match="unpacks to over the limit"):
+        read(content)
+    peak, _ = tracemalloc.get_traced_memory()[1], tracemalloc.stop()
+    assert peak < 2**25
+
+
+SECOND = ["2018,5.5", "2019,6.5", "2020,7.5"]
+
+
+@pytest.mark.parametrize(
+    "between",
+    [
+        ["", "By year", f"date,{NAME}"],
+        ["", f"date,{NAME}"],
+        ["By year", f"year,{NAME}"],
+        [f"date,{NAME}"],
+    ],
+)
+@pytest.mark.parametrize("separator", [",", "\t", "  "])
+def test_a_second_table_is_not_more_rows(read, between, separator):
+    content = "\n".join([*lines(), *between, *SECOND]).replace(",", separator)
+    with pytest.warns(JaxelWarning, match="2 tables, and table 1 was read"):
+        assert read(content) == VALUES
+    assert (read(content, table=1), read(content, table=2)) == (VALUES, [5.5, 6.5, 7.5])
+    with pytest.raises(ValueError, match="no table 3"):
+        read(content, table=3)
+
+
+def test_a_heading_at_the_top_of_each_page_starts_no_table(read):
+    later = lines(dates=["2020-02-10", "2020-02-17", "2020-02-24", "2020-03-02"])
+    assert read("\n".join([*lines(), "", *later])) == VALUES * 2
+
+
+@pytest.mark.parametrize("month", ["{} JAN", "{}M01", "{}01"])
+@pytest.mark.parametrize("interleaved", [False, True])
+def test_stacked_frequencies_are_separate_tables(read, month, interleaved):
+    months = pd.period_range("2001-01", periods=36, freq="M")
+    labels = months.strftime(month.format("%Y").replace("JAN", "%b").replace("01", "%m"))
+    rows = [f"{year},-1.5" for year in (2001, 2002, 2003)]
+    rows += [f"{quarter},0.5" for quarter in months.asfreq("Q").unique().strftime("%Y Q%q")]
+    rows += [f"{label},{i}.25" for i, label in enumerate(labels)]
+    content = "\n".join(
+        [f"Title,{NAME}", *(sorted(rows, key=lambda r: r[:4]) if interleaved else rows)]
+    )
+    with pytest.warns(JaxelWarning, match="1: years.*2: quarters.*3: months"):
+        assert read(content) == list(np.arange(36) + 0.25)
+    assert read(content, table=2) == [0.5] * 12
+
+
+@pytest.mark.parametrize(
+    ("heading", "row", "column"),
+    [
+        ("0", "{1}", None),
+        (",0", "{0},{1}", "0"),
+        ("0,1", "{1},{1}", "1"),
+        ("id,2019", "a,{1}", None),
+    ],
+)
+def test_a_heading_that_is_a_number_is_not_a_value(read, heading, row, column):
+    values = [0.5, -1.25, 0.75, 2.5, -0.5, 1.5]
+    content = "\n".join([heading, *(row.format(*pair) for pair in enumerate(values))])
+    with pytest.warns(JaxelWarning, match="line 1 for a heading"):
+        assert read(content, column) == values
+
+
+def test_a_first_value_that_is_whole_is_a_value(read):
+    assert read("2\n1.5\n2.5\n0.5\n3.5\n1.5\n", None)[0] == 2
+    assert read("0\n1\n1\n0\n1\n0\n", None) == [0, 1, 1, 0, 1, 0]
+
+
+def test_months_with_their_coverage(read):
+    anomalies, shares = np.arange(1, 25).reshape(2, 12) / 8, [[50] * 12, [50] * 10 + [0, 0]]
+    content = "".join(
+        f" {1850 + i} {' '.join(map(str, anomalies[i]))} 0.1\n"
+        f" {1850 + i} {' '.join(map(str, shares[i]))}\n"
+        for i in range(2)
+    )
+    np.testing.assert_array_equal(
+        read(content, "anomaly"), [*anomalies.ravel()[:22], np.nan, np.nan]
     )
 
 

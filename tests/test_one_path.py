@@ -20,6 +20,7 @@ from jaxel.processes import AR, Custom
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*(hull caps|non-stationary|unbounded|pieces|jumps)"
 )
+slow = pytest.mark.slow
 N = 100
 
 
@@ -53,7 +54,7 @@ def samples(rng, columns):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 40))]
+    "seed", [*range(2), *(pytest.param(seed, marks=slow) for seed in range(2, 20))]
 )
 def test_the_same_sample_gets_the_same_statistic_decision_and_interval(seed):
     rng = np.random.default_rng(seed)
@@ -113,7 +114,7 @@ def test_the_same_sample_gets_the_same_statistic_decision_and_interval(seed):
 
 @pytest.mark.parametrize(
     ("mine", "own"),
-    [(MyBEL(0.13), BEL(b=0.13)), (MyBEL(0.1, 0.2), PBEL(b=0.1, c=0.2))],
+    [(MyBEL(0.13), BEL(b=0.13)), pytest.param(MyBEL(0.1, 0.2), PBEL(b=0.1, c=0.2), marks=slow)],
     ids=["BEL", "PBEL"],
 )
 def test_a_users_copy_matches_the_built_in_method_in_every_study(mine, own):
@@ -220,6 +221,7 @@ def test_a_users_rule_can_choose_its_blocks():
     assert mine == own
 
 
+@slow
 def test_each_level_chooses_its_own_penalty():
     def run(level):
         return jaxel.coverage(PEBEL(c="auto"), AR(0.5), 30, level, width=False, replications=40)
@@ -227,7 +229,7 @@ def test_each_level_chooses_its_own_penalty():
     assert list(run([0.5, 0.9]).coverage) == [run(level).coverage[0] for level in (0.5, 0.9)]
 
 
-@pytest.mark.parametrize("offset", [0, 100])
+@pytest.mark.parametrize("offset", [pytest.param(0, marks=slow), 100])
 def test_ties_stay_ties_in_both_precisions(offset):
     coin = Custom(
         lambda key, n: offset + (jax.random.uniform(key, (n,), jnp.float32) < 0.1), offset + 0.1

@@ -7,12 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import fits_memory
-from .._engine import MAX_CELLS, Cells, Draw, Options, Run, Shelf, Task, grouped, study_capacity
+from .._engine import Cells, Draw, Options, Run, Shelf, Task, grouped, study_capacity
 from .._methods import Form, Method, Setting, blocks_of, identity_of
 from .._numerics import Series
 from .._sampling import drawn, expectation_of, process_identity
-from .._solver import CONVERGED, FAILED, Effort, solve
+from .._solver import CONVERGED, FAILED, Effort, Status, solve
 from ..processes import Process
 
 _THINNING, _THINNED = 8, 256  # try every 8th point first, if that leaves this many
@@ -35,8 +34,8 @@ class HullKernel:
 
         def status(size: Array) -> Array:
             cloud = self.form.cloud(series, size)
-            effort = Effort(draw.budget, draw.last_resort, "hull")
-            if cloud.points.shape[1] < _THINNED * _THINNING or draw.last_resort:
+            effort = Effort(draw.budget, draw.thorough, "hull")
+            if cloud.points.shape[1] < _THINNED * _THINNING or draw.thorough:
                 return solve(cloud.points, cloud.weights, None, effort).status
             # If some of the points surround the origin, all do; the quick phase proves full rank.
             mass = cloud.mass()[::_THINNING]
@@ -51,11 +50,19 @@ class HullKernel:
         return {"status": statuses.astype(jnp.int8)}, jnp.all(statuses < FAILED)
 
 
+@dataclass(frozen=True)
+class StatusTally:
+    size = len(Status)
+
+    def __call__(self, outputs: dict[str, Array], indices: Array) -> tuple[Array, Array]:
+        bins = outputs["status"].astype(jnp.int64)[:, :, None]
+        return bins, jnp.ones_like(bins)
+
+
 def hull_statuses(
     cells: list[tuple[Method, Process, int]], replications: int, seed: int, options: Options
 ) -> list[tuple[np.ndarray, dict[str, str]]]:
     """For each (method, process, n), count the replications by status."""
-    fits_memory("the statuses", 2.0 * MAX_CELLS * replications, "ask for fewer replications")
     settings = {
         "study": "coverage bounds",
         "cells": [
@@ -75,8 +82,13 @@ def hull_statuses(
             kernel = HullKernel(Form(blocks), capacity or n, process.k)
             sizes = Cells.of([Setting.of(cells[i][0], n).size for i in members])
             parameters = (process, expectation_of(process, n), capacity and n, sizes)
-            task = Task(kernel, parameters, seed, [Shelf(members)], work * n, len(members))
-            status = run.replicate(task, replications)
+            task = Task(
+                kernel, parameters, seed, [Shelf(members)], work * n, len(members), StatusTally()
+            )
+            found = run.replicate(task, replications)
             for column, i in enumerate(members):
-                counts[i] = np.bincount(status["status"][:, column], minlength=4), run.record
+                if "tally" in found:
+                    counts[i] = found["tally"][0, column], run.record
+                else:
+                    counts[i] = np.bincount(found["status"][:, column], minlength=4), run.record
     return [counts[i] for i in range(len(cells))]

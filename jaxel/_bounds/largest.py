@@ -8,14 +8,15 @@ import numpy as np
 from .._checks import probability
 from .._engine import Options, within
 from .._methods import BEL, EL
+from .._results import Result
 from .bounding import BOUND_REPLICATIONS, Bound, Case, bounds_of, cases_of
 
 _STEPS = 1000  # b is searched to 1/1000 in the limit
 _TRIALS = 6
 
 
-@dataclass(frozen=True)
-class LargestBlock:
+@dataclass(frozen=True, eq=False)
+class LargestBlock(Result):
     """The result of `largest_b`: the fraction, the size if n was given, and the `Bound` there.
 
     Examples
@@ -28,6 +29,10 @@ class LargestBlock:
     b: float
     block_size: int | None
     bound: Bound
+
+    def to_frame(self) -> Any:
+        """Return one row: the blocks, and the fields of their bound."""
+        return super().to_frame().drop(columns="bound").join(self.bound.to_frame())
 
     def __float__(self) -> float:
         return self.b

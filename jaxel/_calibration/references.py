@@ -32,7 +32,9 @@ def resampled(
 
         return settings.map(statistic) if isinstance(settings, Cells) else statistic(settings)
 
-    return each(statistics, jax.random.split(key_of(keys[1]), calibration.draws))
+    return each(
+        statistics, jax.random.split(key_of(keys[1]), calibration.draws), residuals.values.size
+    )
 
 
 @dataclass(frozen=True)

@@ -89,7 +89,7 @@ def fit_sieve(moments: Series, key: Array) -> FittedSieve:
         )
         return _stationary(fitted - error, series)
 
-    versions = each(version, jax.random.split(key, _REFITS))
+    versions = each(version, jax.random.split(key, _REFITS), series.values.size * len(scalar))
     return FittedSieve(versions, _residuals(jnp.mean(versions, axis=0), series), series)
 
 

@@ -8,8 +8,8 @@ from typer import Argument, Option
 
 from .. import plots
 from .._checks import probability
-from .._data import formula_variables
-from .._files import read_table
+from .._data import CALENDAR, formula_variables
+from .._files import IfPresent, read_table
 from .._fit import CALIBRATION, DRAWS, default_block_size, rolling
 from .._fit import fit as run_fit
 from .._methods import PBEL, Method
@@ -19,7 +19,7 @@ from .running import Destination, say
 
 def fit(
     file: Annotated[
-        str, Argument(help="CSV, TSV, a whitespace table or xlsx; - is standard input.")
+        str, Argument(help="Text, Excel, Stata or Parquet, packed or not; - is standard input.")
     ],
     column: Annotated[
         list[str] | None, Option(help="A name or position; repeat it for several means.")
@@ -44,6 +44,8 @@ def fit(
     delimiter: Annotated[str | None, Option(help="One character, tab, space or none.")] = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    table: Annotated[int | None, Option(help="Which of several tables, from 1.")] = None,
+    member: Annotated[str | None, Option(help="Which file of a zip archive.")] = None,
     draws: Annotated[int, Option("--draws", "--replications", help="Sieve draws.")] = DRAWS,
     seed: a.Seed = 0,
     window: Annotated[int | None, Option(help="Fit each window of this many rows.")] = None,
@@ -75,7 +77,9 @@ def fit(
     }
     _method(method, settings, 1)  # refuse bad options before reading a large file
 
-    wanted = formula_variables(formula) if formula else column
+    wanted = column
+    if formula:
+        wanted = [IfPresent(x) if x in CALENDAR else x for x in formula_variables(formula)]
     frame = read_table(
         file,
         wanted,
@@ -84,19 +88,22 @@ def fit(
         delimiter=delimiter,
         encoding=encoding,
         sheet=sheet,
+        table=table,
+        member=member,
     )
     say(_what_was_read(frame))
     size = default_block_size(window or len(frame.dropna()), mean=not formula)
     chosen = _method(method, settings, size) if method != "pbel" or any(settings.values()) else None
     options: Any = {"calibration": calibration, "level": level, "missing": missing}
     options |= {"method": chosen, "draws": draws, "seed": seed}
+    needs_times = window is not None or any(word in (formula or "") for word in CALENDAR)
+    if "times" in frame.attrs and needs_times:
+        frame = frame.set_axis(list(frame.attrs["times"])).rename_axis("period")
     if window is not None:
-        if "times" in frame.attrs:
-            frame = frame.set_axis(frame.attrs["times"]).rename_axis("period")
         windows = rolling(frame, formula, window=window, step=step, expanding=expanding, **options)
-        destination.write(windows.reset_index(), lambda: plots.rolling(windows), digits=6)
+        destination.write(windows, lambda: plots.rolling(windows), digits=6)
         return
-    if "times" in frame.attrs and frame.isna().any(axis=None):
+    if "times" in frame.attrs and not needs_times and frame.isna().any(axis=None):
         labels = [
             f"{line} ({time})" for line, time in zip(frame.index, frame.attrs["times"], strict=True)
         ]
@@ -109,8 +116,8 @@ def fit(
         "level": level,
         "n": fitted.n,
     }
-    table = summary.table.assign(**facts, note="; ".join(summary.notes))
-    destination.write(table, fitted.plot, text=f"{summary}\n", digits=12)
+    rows = summary.table.assign(**facts, note="; ".join(summary.notes))
+    destination.write(rows, fitted.plot, text=f"{summary}\n", digits=12)
 
 
 def _method(name: str, settings: dict[str, str | None], default_size: int) -> Method:

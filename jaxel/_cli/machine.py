@@ -1,16 +1,17 @@
 """``jaxel devices`` and ``jaxel benchmark``."""
 
 import time
-from typing import Annotated, Any
+from typing import Annotated
 
 import jax
 import typer
 
 from .._engine import Options, Placement, cache_folder, core_count
 from .._laws import critical_table
-from .._methods import BEL, PBEL
+from .._methods import BEL
 from .._numerics import tuned_path
 from . import arguments as a
+from . import selftest
 from .running import Destination, say
 
 _HOST: Options = {"device": "cpu", "precision": "float64", "batching": "narrow", "progress": False}
@@ -22,7 +23,14 @@ def _modes() -> list[Options]:
     return [{"precision": precision, "progress": False} for precision in precisions]
 
 
-def devices(format: a.Format = None, output: a.Output = None, no_cache: a.NoCache = False) -> None:
+def devices(
+    format: a.Format = None,
+    output: a.Output = None,
+    no_cache: a.NoCache = False,
+    check: Annotated[
+        bool, typer.Option("--check", help="Run every study there, for a minute.")
+    ] = False,
+) -> None:
     """Show what will be used, and check it against float64 on the CPU."""
     import pandas as pd
 
@@ -30,24 +38,7 @@ def devices(format: a.Format = None, output: a.Output = None, no_cache: a.NoCach
     say(f"JAX {jax.__version__}, backend {jax.default_backend()}, {core_count()} CPU core(s)")
     say(f"devices: {', '.join(map(str, jax.local_devices()))}; cache: {cache_folder() or 'off'}")
 
-    def cell(options: Options) -> Any:
-        table = critical_table(PBEL(b=0.1, c=0.2), k=2, grid=100, replications=2048, **options)
-        return table.iloc[0]
-
-    reference, rows = cell(_HOST), []
-    for mode in _modes():
-        # Wide batches, so that even a lone CPU is checked against different code.
-        found = cell({**mode, "batching": "wide"})
-        gap = abs(found.value - reference.value) / reference.stderr
-        row = {"device": found.device, "precision": found.precision, "value": found.value}
-        rows.append(
-            {
-                **row,
-                "cpu_float64": reference.value,
-                "gap_in_stderr": gap,
-                "check": "ok" if gap < 0.1 else "FAILED",
-            }
-        )
+    rows = list(selftest.checked(_modes()) if check else selftest.compared(_HOST, _modes()))
     destination.write(pd.DataFrame(rows), digits=7)
     if any(row["check"] != "ok" for row in rows):
         raise typer.Exit(1)

@@ -1,13 +1,14 @@
 """The designs of a coverage experiment: what each one is, and what is true in it."""
 
 import itertools
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._calibration import Calibration, calibration_of
-from .._checks import finite_array, several, whole
-from .._estimation import check_smooth, checked_model, model_identity
+from .._checks import several, whole
+from .._estimation import Parameters, check_smooth, checked_model, model_identity
 from .._inference import Candidates, candidates_of
 from .._methods import Method, checked_method, columns_of, identity_of
 from .._sampling import check_length, checked_process, process_identity
@@ -78,9 +79,14 @@ def designs_of(
 def _hypotheses(process: Process, model: Model, n: int, truth: Any, others: Any) -> np.ndarray:
     if truth is None and (truth := process.truth(model, n)) is None:
         raise ValueError(f"give truth=, the value of θ under {process} for this model")
-    p = model.shape(process.k)[1]
-    values = [truth, *([] if others is None else several("alternatives", others))]
-    arrays = [finite_array("truth or an alternative", value).reshape(-1) for value in values]
-    if any(array.size not in (1, p) for array in arrays):
-        raise ValueError(f"truth and each alternative must have 1 or {p} entries")
-    return np.array([np.broadcast_to(array, p) for array in arrays])
+    # The columns have the names that `fit` gives to those of a sample.
+    parameters = Parameters(tuple(model.parameter_names([f"x{i + 1}" for i in range(process.k)])))
+    truth = parameters.filled(truth, np.nan)
+    others = (
+        []
+        if others is None
+        else [others]
+        if isinstance(others, Mapping)
+        else several("alternatives", others)
+    )
+    return np.array([truth, *(parameters.filled(other, truth) for other in others)])

@@ -13,6 +13,7 @@ from .._engine import Cells, Draw, Options
 from .._estimation import Procedure, Restriction, Sample, Surface, prepare
 from .._inference import PENALTY_DRAWS, infer, tune
 from .._methods import Setting
+from .._numerics import at_a_time
 from .._sampling import drawn
 from .._solver import Effort
 from .designs import Design
@@ -47,7 +48,7 @@ class ExperimentKernel:
 
     @property
     def footprint(self) -> int:
-        return 16 * self.columns * self.n * self.resamples
+        return 16 * self.columns * self.n * at_a_time(self.resamples, self.columns * self.n)
 
     @property
     def any_length(self) -> bool:
@@ -77,7 +78,7 @@ class ExperimentKernel:
     def __call__(self, draw: Draw, parameters: Any) -> tuple[dict[str, Array], Array]:
         process, length, hypotheses, levels, ranks, entries = parameters
         sample_key, tuning_key, bootstrap_key = jax.random.split(draw.key, 3)
-        procedure, effort = self.procedure, Effort(draw.budget, draw.last_resort, "draw")
+        procedure, effort = self.procedure, Effort(draw.budget, draw.thorough, "draw")
         sample = Sample(data := drawn(process, draw, sample_key, self.n), length)
         if length is not None:
             real = jnp.arange(self.n, dtype=length.dtype)[:, None] < length

@@ -6,12 +6,12 @@ import warnings
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, Unpack
 
+import jax
 import numpy as np
 
 from .._calibration import Calibration, calibration_of
-from .._checks import JaxelWarning, fits_memory, probability, several, whole
+from .._checks import JaxelWarning, probability, several, whole
 from .._engine import (
-    MAX_CELLS,
     Cells,
     Options,
     Run,
@@ -23,18 +23,19 @@ from .._engine import (
     grouped,
     study_capacity,
 )
-from .._laws import table_of
-from .._methods import Method, fraction_of, is_auto, penalty_of
+from .._laws import shipped_digest, table_of
+from .._methods import Method, fraction_of, is_auto, is_stock, penalty_of
 from ..models import Model
 from .designs import Design, designs_of
 from .experiment import ExperimentKernel
-from .tally import summaries
+from .outcomes import OutcomeTally, summaries
 
 if TYPE_CHECKING:
     import pandas as pd
 
 COVERAGE_REPLICATIONS = 10_000
 SIEVE_DRAWS = 199
+_TABLES_OF_FORMAT_1 = "3826bfdbe3e16474"
 _WHOLE_SPACE = "the critical value is infinite, so the region is the whole parameter space"
 
 
@@ -65,7 +66,8 @@ def coverage(
     truth : array, optional
         The true θ. It is known for the default models and for a block bootstrap.
     alternatives : sequence, optional
-        False values of θ. Each adds a row, with the ``power`` of the test against it.
+        False values of θ. Each adds a row, with the ``power`` of the test against it. A dict, by
+        the names that `fit` gives on a sample, changes those parameters from the truth.
     width : bool
         Whether to find the intervals of a scalar parameter, which takes about ten times longer.
     draws : int
@@ -100,8 +102,6 @@ def coverage(
     rows = [[{"note": design.objection(law)}] for design, (law, _) in cases]
     if all(row["note"] for (row,) in rows):
         raise ValueError(rows[0][0]["note"])
-    stored = min(len(designs), MAX_CELLS) * len(decisions) * (5 + len(designs[0].hypotheses)) + 32
-    fits_memory("the results", float(stored * replications), "ask for fewer replications")
     settings = {
         "study": "coverage",
         "cells": [cell for design in designs for cell in design.identities(decisions, draws)],
@@ -114,28 +114,37 @@ def coverage(
     ranks = [kernel.ranks(levels) for kernel in kernels]
     keys = [(suited[i], kernels[i], id(design.process)) for i, design in enumerate(designs)]
     groups = [members for key, members in grouped(keys) if key[0]]
-    with Run(settings, options) as run:
-        run.expect(len(groups) * replications)
-        for members in groups:
-            first, kernel, count = designs[members[0]], kernels[members[0]], len(decisions)
-            places = [i * count + j for i in members for j in range(count)]
-            places = [place for place in places if not rows[place][0]["note"]]
-            solves = len(members) * (kernel.resamples + 10 * kernel.width * count + 1)
-            work, length = solves * (kernel.columns + 2), None
-            pads = kernel.any_length and first.process.any_length
-            if pads and (capacity := study_capacity(first.n, work * replications)):
-                kernel, length = dataclasses.replace(kernel, n=capacity), first.n
-            entries = [kernel.entry(designs[i], suited[i], levels, for_laws) for i in members]
-            numbers = (first.hypotheses, np.array(levels), ranks[members[0]], Cells.of(entries))
-            shelves = _shelves(places, [cases[place][1][0] for place in places])
-            parameters = (first.process, length, *numbers)
-            task = Task(kernel, parameters, seed, shelves, work * first.n, len(places))
+    tasks = []
+    for members in groups:
+        first, kernel, count = designs[members[0]], kernels[members[0]], len(decisions)
+        places = [i * count + j for i in members for j in range(count)]
+        places = [place for place in places if not rows[place][0]["note"]]
+        solves = len(members) * (kernel.resamples + 10 * kernel.width * count + 1)
+        work, length = solves * (kernel.columns + 2), None
+        pads = kernel.any_length and first.process.any_length
+        if pads and (capacity := study_capacity(first.n, work * replications)):
+            kernel, length = dataclasses.replace(kernel, n=capacity), first.n
+        entries = [kernel.entry(designs[i], suited[i], levels, for_laws) for i in members]
+        numbers = (first.hypotheses, np.array(levels), ranks[members[0]], Cells.of(entries))
+        shelves = _shelves(places, [cases[place][1][0] for place in places])
+        tally = OutcomeTally(len(first.hypotheses), kernel.width)
+        parameters = (first.process, length, *numbers)
+        task = Task(kernel, parameters, seed, shelves, work * first.n, len(places), tally)
+        tasks.append((task, first, places, entries))
+    used = jax.tree.leaves([entry[1:] for *_, entries in tasks for entry in entries])
+    with Run(settings, options, np.concatenate(used, axis=None).tolist()) as run:
+        if run.checkpoint and run.checkpoint.format == 1:
+            _check_format_1(designs, laws)
+        run.expect(len(tasks) * replications)
+        for task, first, places, entries in tasks:
             outputs = run.replicate(task, replications)
             infinite = np.isinf([entry.criticals for entry in entries]).any(axis=(3, 4)).ravel()
             for column, place in enumerate(places):
                 mine = {name: values[:, column] for name, values in outputs.items()}
                 common = {**run.record, "note": _WHOLE_SPACE * int(infinite[column])}
-                rows[place] = [row | common for row in summaries(mine, first.hypotheses)]
+                rows[place] = [
+                    row | common for row in summaries(mine, first.hypotheses, replications)
+                ]
     table = table_of(
         [
             design.columns(*decision) | row
@@ -147,6 +156,20 @@ def coverage(
         message = f"{failures} test(s) or interval(s) failed; see the column 'failures'"
         warnings.warn(message, JaxelWarning, stacklevel=2)
     return table
+
+
+def _check_format_1(designs: list[Design], laws: list[Calibration]) -> None:
+    """That format did not record its critical values, so judge whether they were today's."""
+    if all(hasattr(law, "draws") for law in laws):
+        return
+    if shipped_digest() != _TABLES_OF_FORMAT_1:
+        raise ValueError("this checkpoint was made with other shipped tables; name a new folder")
+    if not all(is_stock(design.method) for design in designs):
+        message = (
+            "the jaxel that began this checkpoint gave wrong critical values to rules whose blocks "
+            "do not overlap or do not grow with n; if yours is one, name a new folder"
+        )
+        warnings.warn(message, JaxelWarning, stacklevel=3)
 
 
 def _kernel(design: Design, laws: tuple[Calibration, ...], width: bool) -> ExperimentKernel:

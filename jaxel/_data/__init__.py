@@ -1,3 +1,4 @@
-"""Any table, with any formula, to float64 arrays with labels."""
+"""Any table, with any formula and its dates, to float64 arrays with labels."""
 
-from .dataset import Dataset, Rows, dataset, formula_variables
+from .dataset import Dataset, Rows, collinear_term, dataset
+from .terms import CALENDAR, formula_variables

@@ -5,9 +5,11 @@ from .cache import cache_folder, recall, remember
 from .cells import MAX_CELLS, Cells, grouped
 from .compiling import at_once, compiled
 from .devices import Placement, core_count
+from .forks import check_not_forked
 from .packing import staging
 from .progress import Progress
 from .run import Options, Run, checked_options, within
+from .tallies import tallied
 from .task import (
     Draw,
     Outputs,

@@ -28,7 +28,7 @@ class Batching(NamedTuple):
 class Terms(NamedTuple):
     dtype: str
     precision: str
-    last_resort: bool
+    thorough: bool
 
 
 def cast(parameters: Any, dtype: str) -> Any:
@@ -45,7 +45,7 @@ def batched(kernel: Kernel, terms: Terms, lanes: int) -> Callable[..., Any]:
     def one(index: Array, seed: Array, budget: Array, parameters: Any) -> Any:
         own, shared = jax.random.split(key_of(seed))
         key, dtype = jax.random.fold_in(own, index), jnp.dtype(terms.dtype)
-        draw = Draw(key, shared, index, dtype, terms.precision, budget, terms.last_resort)
+        draw = Draw(key, shared, index, dtype, terms.precision, budget, terms.thorough)
         return kernel(draw, parameters)
 
     def run(indices: Array, rounds: Array, *common: Any) -> Any:

@@ -1,9 +1,11 @@
 """Checkpoint folders. The format is described in docs/scaling.md."""
 
+import contextlib
 import io
 import json
 import re
-from collections.abc import Iterator
+import time
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +15,12 @@ from .._fingerprint import digest
 from .atomic import write_atomically
 from .task import Chunk, Shelf
 
-FORMAT = 1
-_CHUNK_NAME = re.compile(r"(\d+)-(\d+)\.npz")
+FORMAT = 2
+_CHUNK_NAME = re.compile(r"(\d+)-(\d+)(\.tally)?\.npz")
 
 
 class Checkpoint:
-    def __init__(self, folder: Path, settings: dict[str, Any]) -> None:
+    def __init__(self, folder: Path, settings: dict[str, Any], inputs: Sequence[float]) -> None:
         self.folder = folder
         self.damaged = 0
         self._settings = json.loads(json.dumps(settings))
@@ -26,57 +28,82 @@ class Checkpoint:
         if folder.exists() and not folder.is_dir():
             raise ValueError(f"checkpoint {folder} is a file; name a folder")
         if not manifest.exists():
-            content = json.dumps({"format": FORMAT, "settings": settings}, indent=1)
+            stored = {"format": FORMAT, "settings": settings, "inputs": [repr(x) for x in inputs]}
+            content = json.dumps(stored, indent=1)
             write_atomically(manifest, content.encode(), replace=False)
-        self._verify(manifest)
+        self.format = self._verified(manifest, inputs)
 
-    def _verify(self, manifest: Path) -> None:
+    def _verified(self, manifest: Path, inputs: Sequence[float]) -> int:
         try:
-            stored = json.loads(manifest.read_bytes())
+            stored = json.loads(_patiently(manifest))
             version, settings = stored["format"], dict(stored["settings"])
+            used = np.array(stored.get("inputs", inputs), float)  # format 1 has none
         except (ValueError, KeyError, TypeError):
             raise ValueError(
                 f"{manifest} is damaged; delete that one file, and the chunks that match this "
                 "run will be used again"
             ) from None
-        if version != FORMAT:
+        if version not in (1, FORMAT):
             raise ValueError(f"checkpoint {self.folder} has format {version}; upgrade jaxel")
         if differences := list(_differences("", settings, self._settings)):
             raise ValueError(
                 f"checkpoint {self.folder} comes from other settings ({'; '.join(differences[:4])})"
                 "; repeat those settings, or name a new folder"
             )
+        # Simulated inputs differ in their last digits from one machine to another.
+        if len(used) != len(inputs) or not np.allclose(used, inputs, 1e-5, 0, equal_nan=True):
+            raise ValueError(
+                f"checkpoint {self.folder} was made with other critical values, as by another "
+                "version of jaxel; finish it with that version, or name a new folder"
+            )
+        return version
 
     def _tag(self, shelf: Shelf) -> str:
         return digest([self._settings, shelf.label])
 
     def save(self, shelf: Shelf, chunk: Chunk) -> None:
-        tag, name = self._tag(shelf), f"{chunk.start}-{chunk.stop}.npz"
-        buffer = io.BytesIO()
+        is_tally, buffer = "tally" in chunk.outputs, io.BytesIO()
+        tag, name = self._tag(shelf), f"{chunk.start}-{chunk.stop}{'.tally' * is_tally}.npz"
         stamp = np.array([tag, name, chunk.device, *chunk.outputs])
-        outputs = {name: values[:, shelf.columns] for name, values in chunk.outputs.items()}
-        np.savez(buffer, allow_pickle=False, stamp=stamp, **outputs)
+        write = np.savez_compressed if is_tally else np.savez  # most bins are empty
+        write(buffer, allow_pickle=False, stamp=stamp, **chunk.outputs)
         write_atomically(self.folder / tag / name, buffer.getvalue())
 
     def load(self, shelf: Shelf, start: int, stop: int) -> Iterator[Chunk]:
-        """Yield the intact chunks that overlap a range."""
-        for path in sorted((self.folder / self._tag(shelf)).glob("*.npz")):
-            match = _CHUNK_NAME.fullmatch(path.name)
-            if match and int(match[1]) < stop and int(match[2]) > start:
-                if chunk := _read(path, int(match[1]), int(match[2])):
-                    yield chunk
-                else:
-                    self.damaged += 1
-                    path.unlink(missing_ok=True)
+        """Yield the intact chunks that overlap a range; tallies first, as they cannot be split."""
+        folder = self.folder / self._tag(shelf)
+        names = filter(None, (_CHUNK_NAME.fullmatch(path.name) for path in folder.glob("*.npz")))
+        for match in sorted(names, key=lambda match: (not match[3], int(match[1]))):
+            path, low, high = folder / match[0], int(match[1]), int(match[2])
+            if low < stop and high > start:
+                with contextlib.suppress(FileNotFoundError):  # another run has set it aside
+                    # A second reading, as a network disk can return a part of an intact file.
+                    if chunk := _read(path, low, high) or _read(path, low, high):
+                        yield chunk
+                    else:
+                        self.damaged += 1
+                        path.replace(path.with_suffix(".damaged"))
+
+
+def _patiently(path: Path) -> bytes:
+    """An error in reading says nothing about the file, so it is tried again and then raised."""
+    for pause in (0.1, 1.0):
+        with contextlib.suppress(OSError):
+            return path.read_bytes()
+        time.sleep(pause)
+    return path.read_bytes()
 
 
 def _read(path: Path, start: int, stop: int) -> Chunk | None:
+    content = _patiently(path)
     try:
-        with np.load(io.BytesIO(path.read_bytes()), allow_pickle=False) as stored:
+        with np.load(io.BytesIO(content), allow_pickle=False) as stored:
             if stored.zip.testzip() is not None:  # a CRC for each array
                 return None
             tag, name, device, *names = (str(word) for word in stored["stamp"])
             outputs = {key: stored[key] for key in names}
+    except MemoryError:
+        raise
     except Exception:  # damage surfaces as almost any error of zipfile or NumPy
         return None
     in_place = (tag, name) == (path.parent.name, path.name)

@@ -4,6 +4,7 @@ import collections
 import contextlib
 import functools
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,11 +13,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics import compiler_options, float64_device
+from .._checks import JaxelWarning
+from .._numerics import compiler_options, float64_device, has_float64, host_device
+from .forks import check_not_forked
 from .packing import Shapes, pack, shapes_of, unpack
 from .persistence import Executable, StoredCode
 from .progress import compiling_notice
 
+_WORTH_SENDING = 2**18  # numbers
 _MOST_PROGRAMS = 64
 _MOST_MAPS = 30_000  # Linux kills a process at 65,530 memory maps, and code holds hundreds
 
@@ -32,13 +36,14 @@ class _Signature(NamedTuple):
     tree: Any
     shapes: Shapes
     device: Any
-    packed: bool
+    packed: tuple[bool, bool]  # the arguments, and the results
 
 
 @contextlib.contextmanager
 def at_once(device: Any = None, dtype: str = "float64") -> Iterator[Any]:
     """Compute now, even inside a caller's trace, whatever the caller's settings of JAX."""
-    device = device or float64_device()
+    check_not_forked()
+    device = device or host_device()
     with (
         jax.core.eval_context(),
         jax.enable_x64(dtype == "float64"),
@@ -50,17 +55,33 @@ def at_once(device: Any = None, dtype: str = "float64") -> Iterator[Any]:
 
 
 def run_compiled(
-    function: Callable[..., Any], statics: tuple, arguments: tuple, device: Any, dtype: str
+    function: Callable[..., Any],
+    statics: tuple,
+    arguments: tuple,
+    device: Any,
+    dtype: str,
+    fetch: bool = True,
 ) -> Any:
-    """Return ``function(*statics, *arguments)`` in NumPy. The statics are compiled in."""
+    """Return ``function(*statics, *arguments)``: in NumPy, or without ``fetch`` on the device."""
     leaves, tree = jax.tree.flatten(arguments)
-    leaves, packed = [np.asarray(leaf) for leaf in leaves], dtype == "float64"
-    signature = _Signature(function, statics, tree, shapes_of(leaves), device, packed)
-    arrays = pack(np, leaves) if packed else leaves
+    leaves, packs = [np.asarray(leaf) for leaf in leaves], dtype == "float64"
+    signature = _Signature(function, statics, tree, shapes_of(leaves), device, (packs, fetch))
+    arrays = pack(np, leaves) if packs else leaves
     with at_once(device, dtype):
         program = _program(signature, arrays)
-        found = [np.asarray(array) for array in program.run(*arrays)]
-    return program.tree.unflatten(unpack(found, program.shapes) if packed else found)
+        found = program.run(*arrays)
+    if fetch:
+        found = unpack([np.asarray(array) for array in found], program.shapes)
+    return program.tree.unflatten(found)
+
+
+def _device_for(leaves: list[Any]) -> Any:
+    """Small problems belong on the host, where a step does not wait for a transfer."""
+    large = sum(getattr(leaf, "size", 1) for leaf in leaves) >= _WORTH_SENDING
+    if not has_float64(device := float64_device() if large else host_device()):
+        message = "float64 is only emulated on this device; add cpu to JAX_PLATFORMS"
+        warnings.warn(message, JaxelWarning, stacklevel=1)
+    return device
 
 
 def compiled(static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -72,9 +93,12 @@ def compiled(static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         @functools.wraps(function)
         def call(*args: Any) -> Any:
-            if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(args[static:])):
+            leaves = jax.tree.leaves(args[static:])
+            if any(isinstance(leaf, jax.Array) for leaf in leaves):
                 return function(*args)
-            return run_compiled(function, args[:static], args[static:], float64_device(), "float64")
+            return run_compiled(
+                function, args[:static], args[static:], _device_for(leaves), "float64"
+            )
 
         return call
 
@@ -101,16 +125,17 @@ def _maps() -> int:
 
 def _built(signature: _Signature, arrays: list[np.ndarray]) -> Executable:
     function, statics, tree, shapes, device, packed = signature
-    store, described = StoredCode(function.__name__, device), []
+    store = StoredCode(function.__name__, device)
+    described: list[Any] = []
     if found := store.load(signature):
         return found
 
     def flat(*inputs: Any) -> list[Any]:
-        arguments = tree.unflatten(unpack(list(inputs), shapes) if packed else inputs)
+        arguments = tree.unflatten(unpack(list(inputs), shapes) if packed[0] else inputs)
         results, structure = jax.tree.flatten(function(*statics, *arguments))
         results = [jnp.asarray(result) for result in results]
         described[:] = structure, shapes_of(results)
-        return pack(jnp, results) if packed else results
+        return pack(jnp, results) if packed[1] else results
 
     flat.__name__ = function.__name__
     with compiling_notice():

@@ -9,6 +9,7 @@ import jax
 from .._checks import one_of
 from .._numerics import has_float64, host_device
 from .batches import Batching
+from .task import Task
 
 _CPU_ROUNDS = 1024
 _MAX_LANES = 2**16
@@ -31,7 +32,7 @@ class Placement(NamedTuple):
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> "Placement":
         device = one_of("device", options.get("device", "auto"), ["auto", "cpu"])
-        double = device == "cpu" or has_float64(jax.local_devices()[0])
+        double = has_float64(host_device() if device == "cpu" else jax.local_devices()[0])
         precision = options.get("precision") or ("float64" if double else "float32")
         return cls(
             one_of("precision", precision, ["float64", "float32"]),
@@ -52,6 +53,10 @@ class Placement(NamedTuple):
             return bool(self.devices[0].platform != "cpu")
         return self.batching == "wide"
 
+    def least_chunk(self, task: Task, total: int) -> int:
+        """A few full batches, so that the stragglers of each are regrouped together."""
+        return 4 * choose_batching(self.devices, True, task, total).capacity if self.wide else 1
+
     @property
     def threads(self) -> int:
         """Chunks in flight. A lone CPU device runs one on each core."""
@@ -63,10 +68,11 @@ def describe(devices: tuple[Any, ...]) -> str:
     return kind if len(devices) == 1 else f"{len(devices)} x {kind}"
 
 
-def choose_batching(devices: tuple[Any, ...], wide: bool, footprint: int) -> Batching:
+def choose_batching(devices: tuple[Any, ...], wide: bool, task: Task, total: int) -> Batching:
     """One replication at a time stays in a CPU's cache; an accelerator wants all that fit."""
     if not wide:
-        return Batching(devices, 1, _CPU_ROUNDS)
+        return Batching(devices, 1, _CPU_ROUNDS * (8 if task.tally else 1))
     memory = (devices[0].memory_stats() or {}).get("bytes_limit", _FALLBACK_MEMORY)
-    lanes = min(max(memory // (4 * 8 * footprint), 1), _MAX_LANES)
-    return Batching(devices, 1 << (int(lanes).bit_length() - 1), 1)
+    lanes = min(max(memory // (4 * 8 * task.kernel.footprint), 1), _MAX_LANES)
+    needed = (-(-total // len(devices)) - 1).bit_length()
+    return Batching(devices, 1 << min(int(lanes).bit_length() - 1, needed), 1)

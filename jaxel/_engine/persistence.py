@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._fingerprint import Snapshot
+from .._fingerprint import Snapshot, source_digest
 from .atomic import write_atomically
 from .cache import cache_folder
 from .packing import Shapes
@@ -105,15 +105,12 @@ def _prune(folder: Path) -> None:
 @functools.cache
 def _installation() -> str:
     """Machine code holds for one source, one set of libraries and one kind of processor."""
-    source = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        source.update(path.read_bytes())
     processor = [platform.machine(), platform.node()]
     with contextlib.suppress(OSError, StopIteration):
         lines = Path("/proc/cpuinfo").read_text().splitlines()
         processor[1] = next(line for line in lines if line.startswith(("flags", "Features")))
     versions = [sys.modules[name].__version__ for name in ("jax", "jaxlib", "numpy")]
-    return json.dumps([source.hexdigest(), processor, versions])
+    return json.dumps([source_digest(), processor, versions])
 
 
 class _ForeignError(Exception):

@@ -1,9 +1,10 @@
 """A run: the tasks of one study, under one set of options."""
 
+import dataclasses
 import os
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self, TypedDict
 
@@ -11,12 +12,16 @@ import numpy as np
 
 from .._checks import JaxelWarning, fits_memory
 from .checkpoint import Checkpoint
-from .devices import Placement, choose_batching
-from .executors import Cluster, Threads
+from .cluster import Cluster
+from .devices import Placement
+from .executors import Threads
+from .gaps import Gaps, chunks_for
 from .progress import Progress
-from .task import Chunk, Outputs, Task
+from .tallies import keeps_outputs, tallied
+from .task import Chunk, Outputs, Shelf, Task
 
 _CHUNK_WORK = 4e7  # long enough that saving a chunk costs little beside computing it
+_BIN_WORK = 500  # the same, for each bin of a tally
 
 
 class Options(TypedDict, total=False):
@@ -47,18 +52,22 @@ def within(options: Options, part: str) -> Options:
 class Run:
     """A context in which tasks run. ``settings`` is JSON that fixes what the study computes."""
 
-    def __init__(self, settings: dict[str, Any], options: Options) -> None:
-        self._placement = Placement.of(checked_options(options))
-        self.precision = self._placement.precision
+    def __init__(
+        self, settings: dict[str, Any], options: Options, inputs: Sequence[float] = ()
+    ) -> None:
+        """``inputs`` are numbers that the results rest on, but that the settings do not fix."""
+        local = checked_options(options).get("client") is None
+        self._executor = Threads(options) if local else Cluster(options)
+        self.precision = self._executor.placement.precision
         self._devices: set[str] = set()
-        self._checkpoint = None
+        self.checkpoint = None
         if (folder := options.get("checkpoint")) is not None:
-            self._checkpoint = Checkpoint(Path(folder), {**settings, "precision": self.precision})
-        self._executor: Threads | Cluster
-        if options.get("client") is None:
-            self._executor = Threads(self._placement)
-        else:
-            self._executor = Cluster(options["client"], self._placement)
+            try:
+                settings = {**settings, "precision": self.precision}
+                self.checkpoint = Checkpoint(Path(folder), settings, inputs)
+            except BaseException:
+                self._executor.close()
+                raise
         self._progress = Progress(settings["study"], options.get("progress"))
 
     def __enter__(self) -> Self:
@@ -67,18 +76,18 @@ class Run:
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
         self._progress.close()
         self._executor.close()
-        if self._checkpoint is None:
+        if self.checkpoint is None:
             return
-        if isinstance(error, KeyboardInterrupt | OSError):
+        if isinstance(error, KeyboardInterrupt | OSError | MemoryError):
             first = (
                 "free some space or mend the folder, then " if isinstance(error, OSError) else ""
             )
             error.add_note(
-                f"Finished chunks are safe in {self._checkpoint.folder}. To resume, {first}run the "
+                f"Finished chunks are safe in {self.checkpoint.folder}. To resume, {first}run the "
                 "same command again."
             )
-        elif error is None and (count := self._checkpoint.damaged):
-            message = f"{count} damaged chunk(s) in {self._checkpoint.folder} were recomputed"
+        elif error is None and (count := self.checkpoint.damaged):
+            message = f"{count} damaged chunk(s) in {self.checkpoint.folder} were recomputed"
             warnings.warn(message, JaxelWarning, stacklevel=3)
 
     @property
@@ -91,52 +100,62 @@ class Run:
         self._progress.expect(replications)
 
     def replicate(self, task: Task, stop: int, start: int = 0) -> Outputs:
-        """Return the outputs of replications start, ..., stop - 1."""
+        """Return the outputs of replications start, ..., stop - 1; if many, their "tally"."""
         fits_memory("one replication", 8.0 * task.kernel.footprint, "use a smaller n, grid or k")
+        task = dataclasses.replace(task, tally=None) if keeps_outputs(stop) else task
         outputs: Outputs = {}
-        filled, lock = np.zeros((len(task.shelves), stop - start), bool), threading.Lock()
+        gaps, lock = [Gaps(start, stop) for _ in task.shelves], threading.Lock()
+        done = [0] * len(gaps)
 
-        def place(chunk: Chunk, shelves: int | slice, columns: Any) -> None:
-            low, high = max(chunk.start, start), min(chunk.stop, stop)
-            rows = slice(low - start, high - start)
-            with lock:
-                for name, values in chunk.outputs.items():
-                    if name not in outputs:
-                        shape = values.shape[1:]
-                        shape = shape if columns is ... else (task.columns, *shape[1:])
-                        outputs[name] = np.empty((stop - start, *shape), values.dtype)
-                    outputs[name][rows, columns] = values[low - chunk.start : high - chunk.start]
-                before = filled[:, rows].all(axis=0).sum()
-                filled[shelves, rows] = True
-                self._progress.advance(int(filled[:, rows].all(axis=0).sum() - before))
+        def place(chunk: Chunk, i: int) -> None:
+            """Take what is still missing of a chunk of one shelf."""
+            if "tally" in chunk.outputs and not (task.tally and gaps[i].hold(*chunk[:2])):
+                return  # a tally cannot be split
+            for low, high in gaps[i].fill(chunk.start, chunk.stop):
+                part = {
+                    name: x[low - chunk.start : high - chunk.start]
+                    for name, x in chunk.outputs.items()
+                }
+                if task.tally and "tally" not in part:
+                    part = {"tally": tallied(task.tally, part, low)[None]}
+                rows = slice(None) if task.tally else slice(low - start, high - start)
+                _add(outputs, part, rows, 1 if task.tally else stop - start, task, task.shelves[i])
+                before, done[i] = min(done), done[i] + high - low
+                self._progress.advance(min(done) - before)
                 self._devices.add(chunk.device)
 
         def receive(chunk: Chunk) -> None:
-            if self._checkpoint is not None:
-                for shelf in task.shelves:
-                    self._checkpoint.save(shelf, chunk)
-            place(chunk, slice(None), ...)
-
-        if self._checkpoint is not None:
             for i, shelf in enumerate(task.shelves):
-                for chunk in self._checkpoint.load(shelf, start, stop):
-                    place(chunk, i, shelf.columns)
-        ranges = list(_gaps(filled.all(axis=0), start, self._chunk_size(task, stop - start)))
-        self._executor.run(task, ranges, receive)
+                mine = {name: values[:, shelf.columns] for name, values in chunk.outputs.items()}
+                if self.checkpoint is not None:
+                    self.checkpoint.save(shelf, chunk._replace(outputs=mine))
+                with lock:
+                    place(chunk._replace(outputs=mine), i)
+
+        if self.checkpoint is not None:
+            for i, shelf in enumerate(task.shelves):
+                for chunk in self.checkpoint.load(shelf, start, stop):
+                    place(chunk, i)
+        if any(one.ranges for one in gaps):
+            ranges = chunks_for(gaps, self._chunk_size(task, stop - start))
+            self._executor.run(task, ranges, stop - start, receive)
         return outputs
 
     def _chunk_size(self, task: Task, total: int) -> int:
         # Whole rounds of equal chunks, so that no slot idles at the end.
-        slots = self._executor.slots
-        size = -(-total // (slots * max(round(total * task.work / (slots * _CHUNK_WORK)), 1)))
-        if self._placement.wide:
-            batching = choose_batching(self._placement.devices, True, task.kernel.footprint)
-            return max(size, 4 * batching.capacity)
-        return size
+        slots, bins = (
+            self._executor.slots,
+            task.tally.size * (task.columns or 1) if task.tally else 0,
+        )
+        rounds = round(total * task.work / (slots * max(_CHUNK_WORK, _BIN_WORK * bins)))
+        return max(-(-total // (slots * max(rounds, 1))), self._executor.least_chunk(task, total))
 
 
-def _gaps(filled: Any, offset: int, size: int) -> Iterator[tuple[int, int]]:
-    edges = offset + np.flatnonzero(np.diff(filled, prepend=True, append=True))
-    for low, high in edges.reshape(-1, 2).tolist():
-        for start in range(low, high, size):
-            yield start, min(start + size, high)
+def _add(
+    outputs: Outputs, part: Outputs, rows: slice, count: int, task: Task, shelf: Shelf
+) -> None:
+    for name, values in part.items():
+        if name not in outputs:
+            shape = values.shape[1:] if shelf.columns is ... else (task.columns, *values.shape[2:])
+            outputs[name] = np.zeros((count, *shape), values.dtype)
+        outputs[name][rows, shelf.columns] += values

@@ -26,7 +26,7 @@ class Draw(NamedTuple):
     dtype: Any  # to compute in
     precision: str  # of the run; it stays "float32" when a replication is redone in float64
     budget: Array  # steps that an iterative method may take
-    last_resort: bool  # no later attempt follows
+    thorough: bool  # whether to try what is slow to compile or to run
 
 
 class Kernel(Hashable, Protocol):
@@ -38,6 +38,17 @@ class Kernel(Hashable, Protocol):
 
     def __call__(self, draw: Draw, parameters: Any, /) -> tuple[dict[str, Array], Array]:
         """Return the outputs, and whether they are settled; if not, it is tried harder."""
+
+
+class Tally(Hashable, Protocol):
+    """How outputs reduce to whole numbers, whose sums are exact in any order."""
+
+    @property
+    def size(self) -> int:
+        """The number of bins for each column."""
+
+    def __call__(self, outputs: dict[str, Array], indices: Array, /) -> tuple[Array, Array]:
+        """Return (replications, columns, entries) bins, and what is added to each."""
 
 
 class Shelf(NamedTuple):
@@ -55,12 +66,13 @@ class Task:
     shelves: Sequence[Shelf]
     work: float  # numbers processed for each replication; it only sizes the chunks
     columns: int | None = None  # beyond these, the first axis of an output is padding
+    tally: Tally | None = None  # for a run too long to keep its outputs
 
 
 class Chunk(NamedTuple):
     start: int
     stop: int
-    outputs: Outputs
+    outputs: Outputs  # of each replication; or their (1, columns, bins) "tally"
     device: str
 
 

@@ -26,22 +26,21 @@ def checked_model(model: Any) -> Model:
     return model
 
 
-def check_problem(problem: Problem) -> None:
-    """Refuse a sample that gives no estimate."""
+def fault_of(problem: Problem) -> str:
+    """Why a sample gives no estimate; empty if it gives one."""
     if not np.isfinite(problem.jacobian + problem.residuals.values.sum(1, keepdims=True)).all():
-        raise ValueError("the moments are NaN or infinite at the start; give another start")
+        return "the moments are NaN or infinite at the start; give another start"
     if not problem.converged:
-        raise ValueError(
+        return (
             f"the search for the estimate stopped at {problem.estimate} without converging; give "
             "another start, or rescale the moments"
         )
     if problem.white is not None and not problem.white.kept.all():
-        raise ValueError(
+        return (
             "the moments are degenerate: a series is constant, the fit is perfect, a parameter is "
             "not identified, or a column is a combination of others; remove what is redundant"
         )
-    if not problem.identified:
-        raise ValueError(_UNIDENTIFIED)
+    return "" if problem.identified else _UNIDENTIFIED
 
 
 @compiled(static=1)

@@ -1,4 +1,4 @@
 """Read files as people save them, and write tables."""
 
-from .reader import read_table
+from .reader import IfPresent, read_table
 from .writer import FORMATS, format_table, printable

@@ -12,18 +12,12 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-_UNREADABLE = {
-    b"\xd0\xcf\x11\xe0": "an old Excel workbook; save it as xlsx or CSV",
-    b"\x1f\x8b": "compressed; unpack it first",
-    b"%PDF": "a PDF; save its table as CSV",
-}
 
 
 def decode(content: bytes, encoding: str | None, wanted: Sequence[str]) -> tuple[str, str]:
     """Return the text and its encoding."""
-    for signature, what in _UNREADABLE.items():
-        if content.startswith(signature):
-            raise ValueError(f"the file is {what}")
+    if content.startswith(b"%PDF"):
+        raise ValueError("the file is a PDF; save its table as CSV")
     encoding = encoding or _marked(content)
     try:
         text = content.decode(encoding or "utf-8")

@@ -5,8 +5,9 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from .._times import is_date
 from .rows import Row, word_spans
-from .words import is_date, is_missing, is_number, is_value, plain_name
+from .words import is_missing, is_number, is_value, number, plain_name
 
 _SAMPLE = 300
 _TOTAL = re.compile(
@@ -20,6 +21,13 @@ class Layout(NamedTuple):
     body: list[Row]
     headed: bool  # a heading was found with one cell a column
     notes: list[str]
+
+    @classmethod
+    def of(cls, names: list[str], body: list[Row]) -> "Layout":
+        """For a table whose heading and body are known."""
+        if not body or "number" not in (kinds := _kinds(_sample(body))):
+            raise ValueError("found no column of numbers in the file")
+        return cls(names, kinds, body, True, [])
 
     def cells(self, column: int) -> list[str]:
         return [_cell(row, column) for row in self.body]
@@ -95,18 +103,28 @@ def find_layout(rows: list[Row], wanted: Sequence[str]) -> Layout | None:
     if first is None:
         return None
     last = next(i for i in reversed(range(len(filled))) if is_data(filled[i]))
+    notes = []
     if anchors:
         heading: Row | None = filled[max(i for i in anchors if i < first)]
     else:
         heading = _heading([row for row in rows if row.line < filled[first].line], kinds)
+    if not anchors and (heading is None or _width(heading.cells) <= typed[-1]) and first < last:
+        line, later = filled[first].line, filled[first + 1 : last + 1]
+        if (verdict := _is_numbered_heading(filled[first], _sample(later), kinds)) is None:
+            notes.append(f"took line {line} for data; if it is a heading, put a name in its place")
+        elif verdict:
+            notes.append(
+                f"took the numbers on line {line} for a heading; if they are data, add one"
+            )
+            heading, first = filled[first], first + 1
 
     repeated = heading.cells if heading else None
-    body = [row for row in filled[first : last + 1] if row.cells != repeated]
+    again = None if heading and is_data(heading) else repeated  # as at the top of each page
+    body = [row for row in filled[first : last + 1] if row.cells != again]
     usual = Counter(len(row.cells) for row in numeric).most_common(1)[0][0]
     kinds = kinds[: max(usual, len(repeated or ()))]  # an odd long row makes no new column
     names, headed = _names(heading, body[0], len(kinds))
     kinds += ["text"] * (len(names) - len(kinds))
-    notes = []
     between = [row for row in filled[:first] if heading and row.line > heading.line]
     if suspect := [row for row in between if any(re.search(r"\d", _cell(row, j)) for j in typed)]:
         notes.append(
@@ -122,6 +140,27 @@ def find_layout(rows: list[Row], wanted: Sequence[str]) -> Layout | None:
             "value"
         )
     return Layout(names, kinds, body, headed, notes)
+
+
+def _is_numbered_heading(row: Row, later: list[Row], kinds: list[str]) -> bool | None:
+    """Whether whole numbers name the columns, as years or pandas' 0, 1, ... do; None if unsure."""
+    columns = [j for j, kind in enumerate(kinds) if kind == "number" and (j or _cell(row, 0))]
+    cells = [_cell(row, j) for j in columns]
+    if not (cells and all(cell.isdecimal() for cell in cells)):
+        return False
+    counted = cells == [str(i) for i in range(len(cells))]
+    if counted and kinds[0] != "text" and not _cell(row, 0):  # over an index
+        return True
+    below = [[_cell(other, j) for other in later] for j in columns]
+    if any(sum(cell.lstrip("-").isdecimal() for cell in part) > len(part) / 2 for part in below):
+        return None if counted and len(cells) > 1 else False
+
+    def is_far(cell: str, part: list[str]) -> bool:
+        values = [x for text in part if (x := number(text, ".") or number(text, ",")) is not None]
+        low, high = min(values, default=0), max(values, default=0)
+        return len(values) > 4 and not 2 * low - high <= int(cell) <= 2 * high - low
+
+    return counted or all(map(is_far, cells, below))
 
 
 def _heading(above: list[Row], kinds: list[str]) -> Row | None:

@@ -1,19 +1,10 @@
-"""Open a file and find its table: the sheet of a workbook, or the delimiter of a text."""
+"""Find the table in a file: its sheet or its delimiter, and which of several it is."""
 
-import os
-import sys
-
+from .binary import typed_table, workbook_sheets
 from .decode import decode
 from .layout import Layout, find_layout
-from .rows import (
-    MAX_FILE_BYTES,
-    SINGLE,
-    WHITESPACE,
-    likely_delimiters,
-    split_lines,
-    text_rows,
-    workbook_sheets,
-)
+from .rows import SINGLE, WHITESPACE, Row, likely_delimiters, split_lines, text_rows
+from .sections import monthly_with_coverage, sections_of
 from .words import plain_name
 
 _DELIMITERS = {
@@ -27,40 +18,47 @@ _TRIAL_LINES = 2000
 
 
 def locate_table(
-    file: str | os.PathLike,
+    content: bytes,
     wanted: list[str],
     delimiter: str | None,
     encoding: str | None,
     sheet: str | None,
+    table: int | None,
 ) -> tuple[Layout, str, str]:
-    """Return the table, its delimiter, and the sheet or encoding that it was found in."""
-    content = _content(file)
-    if content.startswith(b"PK\x03\x04"):
-        layout, source = _from_workbook(content, wanted, sheet)
+    """Return the table, its delimiter, and the sheet, format or encoding that it was found in."""
+    if (sheets := workbook_sheets(content)) is not None:
+        layout, source = _from_workbook(sheets, wanted, sheet, table)
         return layout, "", source
     if sheet is not None:
-        raise ValueError("--sheet is for xlsx workbooks, and this file is not one")
+        raise ValueError("--sheet is for workbooks, and this file is not one")
+    if typed := typed_table(content):
+        return typed[0], "", typed[1]
     text, source = decode(content, encoding, wanted)
-    return *_from_text(text, wanted, delimiter), source
+    return *_from_text(text, wanted, delimiter, table), source
 
 
-def _content(file: str | os.PathLike) -> bytes:
-    try:
-        if file == "-":
-            content = sys.stdin.buffer.read(MAX_FILE_BYTES + 1)
-        else:
-            with open(os.fspath(file), "rb") as stream:
-                content = stream.read(MAX_FILE_BYTES + 1)
-    except OSError as error:
-        raise ValueError(f"cannot read {file}: {error.strerror}; check the path") from None
-    if len(content) > MAX_FILE_BYTES:
-        raise ValueError(
-            f"the file is over the limit of {MAX_FILE_BYTES >> 20} MiB; keep only the "
-            "columns in use"
-        )
-    if not content.strip():
-        raise ValueError("the file is empty")
-    return content
+def _chosen(rows: list[Row], wanted: list[str], table: int | None) -> Layout | None:
+    """The table asked for. By default the first that has the columns, at its finest frequency."""
+    if not table and (layout := monthly_with_coverage(rows)):
+        return layout
+    found = [(x, part) for part in sections_of(rows) if (x := find_layout(part.rows, wanted))]
+    listed = "; ".join(
+        f"{i}: {part.label} ({', '.join(x.names)})" for i, (x, part) in enumerate(found, 1)
+    )
+    if table is not None and found:
+        if table > len(found):
+            raise ValueError(f"there is no table {table}; the tables are {listed}")
+        return found[table - 1][0]
+    if len(found) < 2:
+        return found[0][0] if found else None
+    places = [i for i, (layout, _) in enumerate(found) if _has(layout, wanted)] or range(len(found))
+    first = found[places[0]][1]
+    # A few lines at the top are a preamble, and frequencies share their heading.
+    rivals = [i for i in places if first.data < 10 or found[i][1].rows[0] == first.rows[0]]
+    best = max(rivals, key=lambda i: found[i][1].data)
+    note = f"the file holds {len(found)} tables, and table {best + 1} was read; "
+    note += f"choose with --table. {listed}"
+    return found[best][0]._replace(notes=[note, *found[best][0].notes])
 
 
 def _has(layout: Layout, wanted: list[str]) -> bool:
@@ -68,12 +66,15 @@ def _has(layout: Layout, wanted: list[str]) -> bool:
     return all(plain_name(name) in names or name.isdigit() for name in wanted)
 
 
-def _from_workbook(content: bytes, wanted: list[str], sheet: str | None) -> tuple[Layout, str]:
-    sheets = dict(workbook_sheets(content))
+def _from_workbook(
+    sheets: dict[str, list[Row]], wanted: list[str], sheet: str | None, table: int | None
+) -> tuple[Layout, str]:
     titles = [title for title in sheets if sheet is None or plain_name(title) == plain_name(sheet)]
     if not titles:
         raise ValueError(f"no sheet {sheet!r}; the sheets are: {', '.join(sheets)}")
-    layouts = {title: layout for title in titles if (layout := find_layout(sheets[title], wanted))}
+    layouts = {
+        title: layout for title in titles if (layout := _chosen(sheets[title], wanted, None))
+    }
     layouts = {
         title: layout for title, layout in layouts.items() if len(layout.body) > 2
     } or layouts
@@ -88,10 +89,12 @@ def _from_workbook(content: bytes, wanted: list[str], sheet: str | None) -> tupl
         )
         raise ValueError(f"several sheets hold data: {found}. Choose one with --sheet")
     title, layout = layouts.popitem()
-    return layout, f"sheet {title!r}"
+    return (table and _chosen(sheets[title], wanted, table)) or layout, f"sheet {title!r}"
 
 
-def _from_text(text: str, wanted: list[str], delimiter: str | None) -> tuple[Layout, str]:
+def _from_text(
+    text: str, wanted: list[str], delimiter: str | None, table: int | None
+) -> tuple[Layout, str]:
     lines, declared = split_lines(text)
     delimiter = _DELIMITERS.get(delimiter or "", delimiter) or declared
     if delimiter is None:
@@ -100,7 +103,7 @@ def _from_text(text: str, wanted: list[str], delimiter: str | None) -> tuple[Lay
         raise ValueError(
             f"the delimiter must be one character, tab, space or none; got {delimiter!r}"
         )
-    if (layout := find_layout(text_rows(lines, delimiter), wanted)) is None:
+    if (layout := _chosen(text_rows(lines, delimiter), wanted, table)) is None:
         raise ValueError("found no column of numbers in the file; if there is one, set --delimiter")
     width = len(layout.names)
     for row in layout.body:

@@ -1,15 +1,16 @@
 """``jaxel.read_table``."""
 
 import os
-import re
 import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._checks import JaxelWarning, one_of, several
-from .doubts import order_doubt, sentinel_doubt
+from .._checks import JaxelWarning, one_of, several, whole
+from .._times import TIME_NAME, frequency_of
+from .archives import content_of
+from .doubts import sentinel_doubt, time_doubt
 from .layout import Layout
 from .locate import locate_table
 from .numbers import column_numbers
@@ -18,7 +19,9 @@ from .words import is_missing, is_number, plain_name
 if TYPE_CHECKING:
     import pandas as pd
 
-_TIME_NAME = re.compile(r"year|yr|date|time|period|t|jahr|datum|zeit|année|año|decimal date")
+
+class IfPresent(str):
+    """The name of a column that the file need not have."""
 
 
 def read_table(
@@ -30,8 +33,10 @@ def read_table(
     delimiter: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    table: int | None = None,
+    member: str | None = None,
 ) -> "pd.DataFrame":
-    """Read columns of a CSV, TSV, whitespace or xlsx file, as people save them.
+    """Read columns of a text table, a workbook, a Stata or a Parquet file, as people save them.
 
     Titles, comments, units and footers are passed over. What is ambiguous is an error that names
     the option to settle it. Codes such as -99.99 and dates out of order draw a warning.
@@ -39,16 +44,21 @@ def read_table(
     Parameters
     ----------
     file : path
-        Or "-" for standard input. At most 256 MiB.
+        Or "-" for standard input. It may be packed by gzip, bzip2, xz or zip. At most 256 MiB,
+        unpacked.
     columns : str or sequence of str, optional
         Names, in any letter case, or positions from 1. By default, the only column of numbers that
-        is not a time.
+        is not a time; "*" stands for all but the time.
     na : value or sequence
         Further marks of a missing value.
     decimal : {".", ","}, optional
     delimiter : str, optional
         One character, "tab", "space" or "none".
     encoding, sheet : str, optional
+    table : int, optional
+        Which of several tables, from 1. A warning lists them.
+    member : str, optional
+        Which file of a zip archive.
 
     Returns
     -------
@@ -68,15 +78,27 @@ def read_table(
     """
     import pandas as pd
 
-    wanted = [] if columns is None else [str(name) for name in several("columns", columns)]
+    wanted = [] if columns is None else several("columns", columns)
     na = [str(word).strip() for word in np.atleast_1d(np.asarray(na, object))]
     if decimal is not None:
         one_of("decimal", decimal, [".", ","])
-    layout, delimiter, source = locate_table(file, wanted, delimiter, encoding, sheet)
+    named = [str(name) for name in wanted if name != "*" and not isinstance(name, IfPresent)]
+    where = delimiter, encoding, sheet, None if table is None else whole("table", table)
+    layout, delimiter, source = locate_table(content_of(file, member), named, *where)
     time = _time_column(layout)
-    positions = {name: _position(layout, name) for name in wanted} or _only_series(layout, time)
+    present = set(map(plain_name, layout.names))
+    named += [str(x) for x in wanted if isinstance(x, IfPresent) and plain_name(x) in present]
+    positions = {name: _position(layout, name) for name in named}
+    if "*" in wanted:
+        others = [j for j in range(len(layout.names)) if j not in (time, *positions.values())]
+        positions |= {
+            layout.names[j]: _position(layout, layout.names[j])
+            for j in others
+            if any(layout.cells(j))
+        }
+    positions = positions or _only_series(layout, time)
     data: dict[str, Any] = {}
-    doubts = [*layout.notes, None if time is None else order_doubt(layout, time)]
+    doubts = [*layout.notes, None if time is None else time_doubt(layout, time)]
     for name, column in positions.items():
         cells = layout.cells(column)
         if name == str(column + 1) and layout.names.count(layout.names[column]) == 1:
@@ -96,13 +118,13 @@ def read_table(
     for doubt in filter(None, doubts):
         warnings.warn(doubt, JaxelWarning, stacklevel=2)
 
-    table = pd.DataFrame(data, pd.Index([row.line for row in layout.body], name="line"))
-    table.attrs["source"] = (
+    frame = pd.DataFrame(data, pd.Index([row.line for row in layout.body], name="line"))
+    frame.attrs["source"] = (
         f"{', '.join(repr(layout.names[j]) for j in positions.values())} ({source})"
     )
     if time is not None:  # so that a message can name a row by its date
-        table.attrs["times"] = _Times(layout.cells(time))
-    return table
+        frame.attrs["times"] = _Times(layout.cells(time))
+    return frame
 
 
 class _Times(tuple):
@@ -117,8 +139,16 @@ def _time_column(layout: Layout) -> int | None:
     named = [
         j
         for j, name in enumerate(layout.names)
-        if _TIME_NAME.fullmatch(plain_name(name)) and layout.kinds[j] == "number"
+        if TIME_NAME.fullmatch(plain_name(name)) and layout.kinds[j] == "number"
     ]
+    unnamed = (
+        layout.names[0] == "column 1" and len(layout.names) > 1 and layout.kinds[0] == "number"
+    )
+    if (
+        unnamed
+        and len({frequency_of(cell) or i for i, cell in enumerate(layout.cells(0)[:50])}) == 1
+    ):
+        named.append(0)  # years or months, as an index
     return next(iter(dated + named), None)
 
 

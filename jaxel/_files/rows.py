@@ -1,18 +1,12 @@
-"""From text or a workbook to rows of cells."""
+"""From text to rows of cells."""
 
 import csv
-import datetime
-import io
 import re
-import warnings
-import zipfile
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-MAX_FILE_BYTES = 2**28
 WHITESPACE, SINGLE = " ", "\x1f"
 
-_COMMENT = re.compile(r'\s*"?(#(?!N/A|VALUE!|DIV/0!|NUM!|REF!)|//|%(?=\s))')
+COMMENT = re.compile(r'\s*"?(#(?!N/A|VALUE!|DIV/0!|NUM!|REF!)|//|%(?=\s))')
 _WORD = re.compile(r'"[^"]*"|[^ \t]+')
 
 
@@ -36,7 +30,7 @@ def likely_delimiters(lines: list[str]) -> list[str]:
     numeric = [
         re.sub(r'"[^"]*"', "", line)
         for line in lines
-        if re.search(r"\d", line) and not _COMMENT.match(line)
+        if re.search(r"\d", line) and not COMMENT.match(line)
     ]
     common = [
         mark
@@ -56,7 +50,7 @@ def text_rows(lines: list[str], delimiter: str) -> list[Row]:
     rows = []
     numbered = enumerate(lines, 1)
     for number, line in numbered:
-        if comment := _COMMENT.match(line):
+        if comment := COMMENT.match(line):
             line = " " * comment.end() + line[comment.end() :]
         if delimiter == WHITESPACE:
             rows.append(
@@ -82,42 +76,3 @@ def text_rows(lines: list[str], delimiter: str) -> list[Row]:
             cells = ["NA"] if cells == [""] else cells  # how a lone missing value is written
         rows.append(Row(number, [cell.strip() for cell in cells], bool(comment)))
     return rows
-
-
-def workbook_sheets(content: bytes) -> Iterator[tuple[str, list[Row]]]:
-    import openpyxl
-
-    try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            size = sum(member.file_size for member in archive.infolist())
-        if size > 2 * MAX_FILE_BYTES:
-            raise ValueError(f"it unpacks to over {2 * MAX_FILE_BYTES >> 20} MiB")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles, which are not read
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            sheets = []
-            for sheet in book.worksheets:
-                sheet.reset_dimensions()  # some writers record them wrongly
-                sheets.append(
-                    (sheet.title, [[_text(cell) for cell in row] for row in sheet.values])
-                )
-    except Exception as error:  # a damaged workbook fails in many ways
-        raise ValueError(
-            f"the file is not a readable xlsx workbook ({error}); save it as CSV"
-        ) from None
-    for title, rows in sheets:
-        yield (
-            title,
-            [
-                Row(i, cells, bool(cells and _COMMENT.match(cells[0])))
-                for i, cells in enumerate(rows, 1)
-            ],
-        )
-
-
-def _text(cell: Any) -> str:
-    if isinstance(cell, float):
-        return f"{cell:.17e}"  # exact, and never mistaken for thousands
-    if isinstance(cell, datetime.date):
-        return cell.isoformat().removesuffix("T00:00:00")
-    return "" if cell is None else str(cell).strip()

@@ -3,14 +3,10 @@
 import re
 import unicodedata
 
+from .._times import is_date
+
 _MISSING = re.compile(
     r"|[.…*?:_/\-–—]+|#?n[/.]?a\.?|nan|null|none|missing|#(value|div/0|num|ref)!", re.IGNORECASE
-)
-_MONTH = r"[^\W\d_]{3,9}\.?"
-_DATE = re.compile(
-    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4})([ T]\d\d?:\d\d.*)?"
-    r"|\d{4}[-/]\d\d?|\d\d?/\d{4}|\d{4}[- :]?[QM]\d\d?|Q\d[- ]\d{4}"
-    rf"|(\d\d?\.?[- ])?{_MONTH}[- ](\d\d?,? )?(\d\d|\d{{4}})|\d{{4}}[- ]{_MONTH}"
 )
 _UNIT = re.compile(r"\A[$€£¥]\s*|\s*[$€£¥%]\Z|(?<=\A[-+])[$€£¥]")
 _SPACED_THOUSANDS = re.compile(r"(?<=\d)[ '’](?=\d{3}(\D|\Z))")
@@ -35,10 +31,6 @@ def plain_name(name: str) -> str:
 
 def is_missing(cell: str) -> bool:
     return _MISSING.fullmatch(cell) is not None
-
-
-def is_date(cell: str) -> bool:
-    return _DATE.fullmatch(cell) is not None
 
 
 def number(cell: str, decimal: str) -> float | None:

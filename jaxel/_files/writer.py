@@ -1,5 +1,6 @@
 """``jaxel.format_table``: text, CSV, JSON and LaTeX in which a user's words stay words."""
 
+import datetime
 import json
 import math
 import re
@@ -29,8 +30,10 @@ def printable(text: str) -> str:
 
 
 def _rounded(value: Any, digits: int) -> str:
-    if value is None or value != value:
+    if value is None or type(value).__name__ == "NAType" or value != value:
         return ""
+    if isinstance(value, datetime.datetime):
+        return value.isoformat(" ").removesuffix(" 00:00:00")
     if isinstance(value, float):
         return f"{value:.0f}" if value.is_integer() and abs(value) < 1e15 else f"{value:.{digits}g}"
     return printable(str(value))
@@ -47,7 +50,7 @@ def _text(table: "pd.DataFrame", digits: int) -> str:
         cells["note"] = [numbers.get(note, "") for note in cells.note]
     kept = ("method", "k", "b", "c", "n", "value", "coverage", "stderr", "bound", "width", "note")
     shared = [name for name in cells if name not in kept and cells[name].nunique() == 1]
-    if len(cells.columns) > 8 and shared:
+    if len(cells.columns) > 8 and shared and not table.attrs.get("labelled"):
         below.insert(0, "; ".join(f"{name} = {cells[name].iloc[0]}" for name in shared))
         cells = cells.drop(columns=shared)
     return "\n".join([cells.to_string(index=False), *([""] if below else []), *below]) + "\n"
@@ -72,7 +75,9 @@ def _json(table: "pd.DataFrame", digits: int) -> str:
             return [plain(part) for part in value]
         if isinstance(value, float) and not math.isfinite(value):
             return None if math.isnan(value) else str(float(value))
-        return value
+        if value is None or isinstance(value, str | int | float):
+            return value
+        return _rounded(value, digits) or None  # a date, say
 
     rows = [{name: plain(value) for name, value in row.items()} for row in table.to_dict("records")]
     return json.dumps(rows, indent=1, allow_nan=False) + "\n"
@@ -112,6 +117,7 @@ def format_table(table: "pd.DataFrame", format: str = "text", digits: int = 5) -
     Parameters
     ----------
     table : pandas.DataFrame
+        The index is written only if jaxel made it, as `compare`, `rolling` and ``to_frame`` do.
     format : {"text", "csv", "json", "latex"}
         JSON is a list of rows, with "inf" for infinity and null for NaN. CSV puts an apostrophe
         before text that a spreadsheet would run as a formula.
@@ -126,4 +132,6 @@ def format_table(table: "pd.DataFrame", format: str = "text", digits: int = 5) -
     name,value
     '=A1,inf
     """
+    if table.attrs.get("labelled"):
+        table = table.reset_index(names=table.index.name or "period")
     return FORMATS[one_of("format", format, FORMATS)](table, digits)

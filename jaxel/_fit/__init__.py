@@ -1,5 +1,6 @@
 """One sample, explained."""
 
+from .comparison import compare
 from .defaults import CALIBRATION, DRAWS, default_block_size
 from .findings import ConfidenceInterval, ConfidenceRegion, HypothesisTest
 from .fitted import Fit

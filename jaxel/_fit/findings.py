@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._results import Result
+from .._estimation import Parameters
+from .._results import Result, labelled
 from . import pictures
-from .parameters import Parameters
 from .views import Views
 
 
@@ -72,6 +72,13 @@ class ConfidenceInterval(Result):
     names: tuple[str, ...]
     notes: tuple[str, ...]
     level: float
+
+    def to_frame(self) -> Any:
+        """Return a DataFrame, indexed by the parameters' names."""
+        fields = ("low", "high", "status", "level", "critical_value", "critical_stderr")
+        return labelled(
+            {name: getattr(self, name) for name in fields} | {"note": self.notes}, self.names
+        )
 
 
 @dataclass(frozen=True, eq=False)

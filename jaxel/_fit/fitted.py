@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._checks import JaxelWarning, probability
+from .._estimation import Parameters
 from .._methods import count_of, is_stock, simplest, with_fields
-from .._results import Result
+from .._results import Result, html_of, labelled
 from . import diagnostics, pictures
 from .findings import ConfidenceInterval, ConfidenceRegion, HypothesisTest
-from .parameters import Parameters
 from .summary import Summary, summarize
 from .views import Views
 
@@ -49,12 +49,21 @@ class Fit(Result):
         self._parameters, self._persistence = Parameters(self.names), problem.persistence.mean()
         self._notes: list[str] = []
         residuals = problem.residuals.values[:, : self.n]
-        for doubt in diagnostics.doubts(views.data.values, residuals, problem.persistence):
+        found = diagnostics.doubts(views.data.values, residuals, problem.persistence)
+        for doubt in (*views.data.doubts, *found):
             self._warn(doubt)
         self._level(level)
 
     def _compared(self) -> Any:
         return self._views.data, self.method, self._views.calibration, self._views.seed, self.level
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Return the table of `summary`, indexed by the parameters' names."""
+        return self.summary().to_frame()
+
+    def _repr_html_(self) -> str:
+        shown = {"estimate": self.estimate, "method": repr(self.method), "n": self.n}
+        return html_of(labelled(shown, self.names))
 
     def __repr__(self) -> str:
         estimate = self._parameters.assignment(self._parameters.every, self.estimate)
@@ -83,7 +92,9 @@ class Fit(Result):
         --------
         >>> import jaxel
         >>> data = jaxel.processes.AR(0.3, k=4).sample(200)
-        >>> jaxel.fit(data, jaxel.models.IV(regressors=1)).overidentification_test().dimension
+        >>> model = jaxel.models.IV(regressors=1, intercept=False)
+        >>> fit = jaxel.fit(data, model, method=jaxel.BEL(b=0.05), calibration="fixed-b")
+        >>> fit.overidentification_test().dimension
         1
         """
         views, method = self._views, self.method
@@ -183,15 +194,15 @@ class Fit(Result):
     def summary(self, level: float | None = None, null: Any = 0.0) -> Summary:
         """Return each parameter's interval, and the test that it equals ``null``.
 
+        That is one number, one for each parameter, or some by name, with 0 for the others.
+
         Examples
         --------
         >>> import jaxel
         >>> jaxel.fit(jaxel.processes.AR(0.3).sample(200)).summary().facts["Calibration"]
         'sieve (499 draws, seed 0)'
         """
-        nulls = self._parameters.whole(
-            np.full(len(self.names), null) if np.ndim(null) == 0 else null
-        )
+        nulls = self._parameters.filled(null, 0.0)
         interval = self.confidence_interval(level)
         tests = [self.test({j: value}) for j, value in enumerate(nulls)]
         return summarize(self._views, interval, nulls, tests, self._notes)

@@ -8,13 +8,12 @@ from .._calibration import Calibration, FixedB, calibration_of
 from .._checks import probability, whole
 from .._data import Dataset, dataset
 from .._engine import checked_seed, key_data
-from .._estimation import check_problem, prepare
 from .._inference import PENALTIES, PENALTY_DRAWS, Candidates, candidates_of, tune
 from .._laws import share_stderr
 from .._methods import PBEL, Method, checked_method
 from . import defaults
 from .fitted import Fit
-from .views import DRAWN, Views, report_failures, sample_of
+from .views import DRAWN, Views, prepared, report_failures, sample_of
 
 
 def fit(
@@ -33,10 +32,10 @@ def fit(
     Parameters
     ----------
     data : array, Series, DataFrame, or a tuple of them
-        One row a period, in time order.
+        One row a period, in time order; from NumPy, pandas, polars or pyarrow.
     model : Model or str, optional
         By default the mean of each column. A formula ``"y ~ x"`` is a regression, and
-        ``"y ~ x + w | z + w"`` lists instruments after the bar.
+        ``"y ~ x + w | z + w"`` lists instruments after the bar. docs/data.md has lags and dates.
     method : Method, optional
         By default `PBEL` with c = 0.5, and blocks of √n for a mean or 1.5 √n for other models.
         ``b`` and ``c`` may be "auto".
@@ -83,7 +82,7 @@ def _tuned(
     """Replace "auto" by numbers. Also returns the bootstrap coverage of each candidate c."""
     procedure, n = candidates.procedure, len(data.values)
     sample = sample_of(data.values, procedure, calibration)
-    check_problem(problem := prepare(procedure, True, sample))
+    problem = prepared(data, procedure, sample)
 
     def criticals(row: int) -> np.ndarray:
         k = len(problem.jacobian)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._methods import MOVING, Expanding, Method, blocks_of, count_of
-from .._results import Result
+from .._results import Result, html_of, labelled
 from .findings import ConfidenceInterval, HypothesisTest
 from .views import Views
 
@@ -38,6 +38,10 @@ class Summary(Result):
     facts: dict[str, str]
     notes: tuple[str, ...]
 
+    def to_frame(self) -> "pd.DataFrame":
+        """Return the table, indexed by the parameters' names."""
+        return labelled(self.table.drop(columns="parameter").to_dict("list"), self.table.parameter)
+
     def _shown(self) -> "pd.DataFrame":
         table = self.table
         shown = table[["parameter"]].copy()
@@ -65,8 +69,7 @@ class Summary(Result):
             f"<b>{name}:</b> {html.escape(fact)}" for name, fact in self.facts.items()
         )
         notes = "".join(f"<p>Note: {html.escape(note)}</p>" for note in self.notes)
-        table = self._shown().to_html(index=False)
-        return f'<div class="tex2jax_ignore"><p>{facts}</p>{table}{notes}</div>'
+        return html_of(self._shown(), f"<p>{facts}</p>", notes)
 
 
 def _described_blocks(method: Method, n: int) -> str:

@@ -10,9 +10,9 @@ import numpy as np
 
 from .._calibration import Calibration, Draws, Tabulated, resampled
 from .._checks import JaxelWarning
-from .._data import Dataset
+from .._data import Dataset, collinear_term
 from .._engine import key_data
-from .._estimation import Procedure, Restriction, Sample, Surface, check_problem, prepare
+from .._estimation import Problem, Procedure, Restriction, Sample, Surface, fault_of, prepare
 from .._inference import infer
 from .._methods import Form, Method, Setting
 from .._numerics import capacity_for
@@ -31,6 +31,14 @@ def report_failures(failures: int, total: int, kind: str) -> None:
 def sample_of(values: np.ndarray, procedure: Procedure, calibration: Calibration) -> Sample:
     pads = procedure.any_length and (calibration.any_length or not hasattr(calibration, "draws"))
     return Sample.of(values, capacity_for(len(values)) if pads else None)
+
+
+def prepared(data: Dataset, procedure: Procedure, sample: Sample) -> Problem:
+    problem = prepare(procedure, True, sample)
+    if fault := fault_of(problem):
+        term = collinear_term(data)
+        raise ValueError(f"the moments are degenerate: {term}; remove it" if term else fault)
+    return problem
 
 
 @dataclass
@@ -56,7 +64,7 @@ class Views:
         if columns not in self._surfaces:
             procedure = Procedure(self.data.model, Form.of(self.method))
             sample = sample_of(self.data.values[:, columns], procedure, self.calibration)
-            check_problem(problem := prepare(procedure, True, sample))
+            problem = prepared(self.data, procedure, sample)
             size, *numbers = Setting.of(self.method, self.n)
             setting = Setting(np.int32(size), *map(np.float64, numbers))
             # A scan goes so far out that it would always end up compiling both phases.

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from .._checks import JaxelWarning, whole
 from .._data import Rows
 from .._engine import Progress
+from .._results import labelled
 from .fitting import fit
 
 if TYPE_CHECKING:
@@ -51,8 +52,6 @@ def rolling(
     >>> table.index.tolist(), bool((table.low < table.estimate).all())
     ([179, 189, 199], True)
     """
-    import pandas as pd
-
     rows, window, step = Rows.of(data), whole("window", window, 2), whole("step", step)
     if window > len(rows.labels):
         raise ValueError(f"the window of {window} is longer than the {len(rows.labels)} rows")
@@ -76,7 +75,7 @@ def rolling(
         bar.close()
     if len(errors) == len(stops):  # then the call is at fault, not a window
         raise errors[0]
-    table = pd.DataFrame(found, index=rows.labels[window - 1 :: step])
+    table = labelled(found, rows.labels[window - 1 :: step], None)
     table = table.fillna({name: "failed" for name in table if name.endswith("status")})
     if doubts := int((table.note != "").sum()):
         message = f"{len(errors)} of {len(table)} windows failed, and {doubts - len(errors)} more "

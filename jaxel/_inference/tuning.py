@@ -130,4 +130,4 @@ def _bootstrap(
         delta = truth - problem.estimate
         return lax.map(lambda one: procedure.solve(problem, delta, one, effort).value, settings)
 
-    return each(one, jax.random.split(key_of(key), PENALTY_DRAWS))
+    return each(one, jax.random.split(key_of(key), PENALTY_DRAWS), sample.data.size)

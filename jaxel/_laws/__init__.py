@@ -3,4 +3,5 @@
 from .answers import CriticalValue, PValue
 from .critical import chi2_quantile, chi2_tail, critical_table, critical_value, pvalue, table_of
 from .law import Tail, share_stderr, tail_of
+from .shipped import shipped_digest
 from .simulate import MIN_REPLICATIONS, Plan, simulate_laws

@@ -1,6 +1,7 @@
 """The tables that come with the package, and interpolation in them."""
 
 import functools
+import hashlib
 import json
 from dataclasses import dataclass
 from importlib import resources
@@ -74,6 +75,10 @@ def stored() -> dict[str, Any]:
     with (resources.files(__package__) / FILE).open("rb") as file:
         arrays = dict(np.load(file, allow_pickle=False))
     return {**arrays, "settings": json.loads(str(arrays["settings"]))}
+
+
+def shipped_digest() -> str:
+    return hashlib.sha256((resources.files(__package__) / FILE).read_bytes()).hexdigest()[:16]
 
 
 def shipped_law(method: Method, k: int) -> Law | None:

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import fits_memory
-from .._engine import MAX_CELLS, Cells, Options, Run, Shelf, Task, grouped, study_capacity
+from .._engine import Cells, Options, Outputs, Run, Shelf, Task, grouped, study_capacity, tallied
 from .._methods import Method, fraction_of, identity_of, simplest
 from .brownian import GROUPS, steps_of
 from .grids import Grid
 from .nulls import NullKernel, VanishingKernel, null_kernel
 from .quantiles import Quantiles, quantiles
+from .rankings import Kept, LawTally, Tallied
 
 MIN_REPLICATIONS = GROUPS
-_SORTING_BYTES = 36  # for each draw of the cell that is being summarised
 
 
 class Plan(NamedTuple):
@@ -43,9 +43,6 @@ def simulate_laws(cells: list[tuple[Method, int]], plan: Plan, options: Options)
     kernels = [null_kernel(method, k, plan.n) for method, k in cells]
     largest = max(kernels, key=lambda kernel: kernel.footprint)
     fits_memory("one path", 8.0 * largest.footprint, "use a smaller grid or k")
-    grids = max(len(kernel.strides) for kernel in kernels)
-    stored = grids * (4.0 * min(len(cells), MAX_CELLS) + _SORTING_BYTES)
-    fits_memory("the statistics", stored * plan.replications, "ask for fewer replications")
 
     settings = {
         "study": "critical values",
@@ -85,8 +82,8 @@ def _rounded_up(replications: float) -> int:
 def _simulate_group(
     run: Run, kernel: NullKernel, methods: dict[int, Method], plan: Plan
 ) -> dict[int, Quantiles]:
-    draws: dict[int, list[np.ndarray]] = {i: [] for i in methods}
-    weights: list[np.ndarray] = []
+    draws: dict[int, Kept | Tallied | None] = dict.fromkeys(methods)
+    tally = LawTally(len(kernel.strides))
     laws: dict[int, Quantiles] = {}
     start, stop, capacity = 0, _first_stop(plan), None
     if plan.n and kernel.form.blocks.any_length:
@@ -97,25 +94,34 @@ def _simulate_group(
         active = list(draws)
         cells = Cells.of([kernel.cell(methods[i], plan.n) for i in active])
         work = (len(active) + 1) * (kernel.k + 1) * kernel.grid.count
-        task = Task(kernel, (steps, cells), plan.seed, [Shelf(active)], work, len(active))
+        task = Task(kernel, (steps, cells), plan.seed, [Shelf(active)], work, len(active), tally)
         outputs = run.replicate(task, stop, start)
-        weights = [np.concatenate([*weights, outputs["weight"]])]
         wanted = []
         for column, i in enumerate(active):
-            joined = np.concatenate([*draws.pop(i), outputs["statistic"][:, column]])
+            joined = _joined(draws.pop(i), outputs, column, tally)
             needed = stop
             if plan.rtol is not None and stop < plan.replications:
-                needed = _needed(quantiles(joined, weights[0], np.array(plan.targets)), plan.rtol)
+                needed = _needed(quantiles(joined, np.array(plan.targets)), plan.rtol)
             if needed > stop:
-                draws[i] = [joined]
+                draws[i] = joined
                 wanted.append(needed)
             else:
-                laws[i] = quantiles(joined, weights[0], plan.tails)
+                laws[i] = quantiles(joined, plan.tails)
         if not wanted:
             return laws
         target = np.clip(1.05 * min(wanted), 1.25 * stop, 3 * stop)
         start, stop = stop, min(_rounded_up(target), plan.replications)
         run.expect(stop - start)
+
+
+def _joined(earlier: Any, outputs: Outputs, column: int, tally: LawTally) -> Kept | Tallied:
+    if "tally" not in outputs:
+        new = Kept(outputs["statistic"][:, column], outputs["weight"])
+        return Kept(*map(np.concatenate, zip(earlier, new, strict=True))) if earlier else new
+    if isinstance(earlier, Kept):
+        kept = {"statistic": earlier.statistics[:, None], "weight": earlier.weights}
+        earlier = Tallied(tallied(tally, kept, 0)[0])
+    return Tallied(outputs["tally"][0, column] + (earlier.bins if earlier else 0))
 
 
 def _needed(law: Quantiles, rtol: float) -> int:

@@ -2,6 +2,7 @@
 
 from .blocks import MOVING, Blocks, Expanding, weight_values
 from .catalog import BEL, EBEL, EL, PBEL, PEBEL, SelfNormalized
+from .evaluation import Statistic
 from .form import Form, Setting, forms_of
 from .method import (
     Method,
@@ -13,7 +14,7 @@ from .method import (
     penalty_of,
     with_fields,
 )
-from .statistic import Statistic, jax_floats, statistic
+from .statistic import jax_floats, statistic
 from .trials import check_rule, check_sample, checked_method, identity_of
 from .twins import (
     at_length,

@@ -1,9 +1,7 @@
 """``jaxel.statistic``: checks, batching, and the border between NumPy and JAX."""
 
-import functools
 import math
 import warnings
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -12,50 +10,17 @@ import numpy as np
 from jax import Array
 
 from .._checks import JaxelWarning, dimension, finite_array, fits_memory, float_array
-from .._engine import compiled, staging
-from .._numerics import Series, as_one_kernel, capacity_for, each, float64_device, matmul, whitening
-from .._results import Result
-from .._solver import FAILED, INVALID, Effort, Status, is_unrolled, with_status
-from .blocks import MOVING
+from .._engine import check_not_forked, compiled, staging
+from .._numerics import capacity_for, float64_device
+from .._solver import FAILED, Effort, Status
+from .evaluation import Statistic, evaluate_batch, evaluate_traced
 from .form import Form, Setting
-from .method import Method, is_traced, with_fields
+from .method import Method, is_traced
 from .trials import check_sample, checked_method, holds_tracers
 
 _PIECE_BYTES = {"cpu": 2**22}  # other devices take 2**28
 _WORKING_COPIES = 8
 _LARGE = 2**18  # numbers in a batch that is worth code for its own length
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
-class Statistic(Result):
-    """The result of `statistic`. Each field has the batch shape of the moments in front.
-
-    Attributes
-    ----------
-    value
-        The statistic: inf outside the hull, NaN if the status is FAILED or INVALID.
-    status
-        A `Status` code.
-    multiplier
-        λ, of length k; Ψ⁻¹x̄ for `SelfNormalized`. Zero unless the status is CONVERGED.
-    shift
-        μ*, the mean of the points under the fitted probabilities. Zero without a penalty.
-    iterations
-        The number of Newton steps.
-
-    Examples
-    --------
-    >>> import jaxel
-    >>> jaxel.statistic(jaxel.EL(), [-1.0, 3.0]).multiplier.round(4)
-    array([0.3333])
-    """
-
-    value: Any
-    status: Any
-    multiplier: Any
-    shift: Any
-    iterations: Any
 
 
 def statistic(method: Method, moments: Any, *, normalizer: Any = None) -> Statistic:
@@ -95,17 +60,18 @@ def statistic(method: Method, moments: Any, *, normalizer: Any = None) -> Statis
     psi = None if normalizer is None else _normalizers(method, normalizer, batch, k, pure)
 
     if pure:
-        found = _traced(method, moments.reshape(-1, n, k), psi)
-    else:
-        found = _in_pieces(method, moments, (math.prod(batch), n, k), psi)
+        return evaluate_traced(method, moments[:, None] if moments.ndim == 1 else moments, psi)
+    psi = None if psi is None else np.broadcast_to(psi, (*batch, k, k)).reshape(-1, k, k)
+    found = _in_pieces(method, moments, (math.prod(batch), n, k), psi)
     found = jax.tree.map(lambda field: field.reshape((*batch, *field.shape[1:]))[()], found)
-    if pure or batch:
+    if batch:
         return found
     status = Status(found.status)
     return Statistic(found.value, status, found.multiplier, found.shift, found.iterations)
 
 
 def jax_floats(moments: Any) -> Array:
+    check_not_forked()
     if not isinstance(moments, Array):
         moments = jnp.asarray(finite_array("moments", moments))
     if jnp.issubdtype(moments.dtype, jnp.complexfloating):
@@ -130,75 +96,10 @@ def _normalizers(method: Method, normalizer: Any, batch: list[int], k: int, pure
         slack = 1e-5 if pure else 1e-9
         if np.abs(unit - unit.mT).max() > slack or np.linalg.eigvalsh(unit).min() < -slack:
             raise ValueError("normalizer must be symmetric and positive semi-definite")
-    return (jnp if pure else np).broadcast_to((psi + psi.mT) / 2, (*batch, k, k)).reshape(-1, k, k)
+    return (psi + psi.mT) / 2
 
 
-def _evaluate(form: Form, setting: Setting, moments: Series, psi: Any, effort: Effort) -> Statistic:
-    valid: Any = True
-    if form.normalizer is not None or effort.thorough:  # otherwise NaN and inf end as FAILED
-        psi = psi if form.normalizer else None
-        parts = jax.tree.leaves((moments.values, psi))
-        valid = jnp.all(jnp.array([setting.c > 0, *(jnp.isfinite(x).all() for x in parts)]))
-        values, psi = jax.tree.map(lambda x: jnp.where(valid, x, 0), (moments.values, psi))
-        moments = moments._replace(values=values)
-        setting = setting._replace(c=jnp.where(valid, setting.c, 1))
-    if form.normalizer is None or psi is not None:
-        found = form.solve(moments, psi, setting, effort)
-        multiplier, shift = found.multiplier, found.shift
-    else:
-        # Forming Ψ squares the condition number, so whiten first. The statistic is invariant.
-        white, backward = whitening(moments)
-        psi = form.normalize(moments._replace(values=white.varying(moments.values)))
-        found = form.solve(moments._replace(values=white(moments.values)), psi, setting, effort)
-        multiplier, shift = matmul(found.multiplier, white.forward), matmul(backward, found.shift)
-    status = jnp.where(valid, found.status, INVALID)
-    return Statistic(with_status(found.value, status), status, multiplier, shift, found.iterations)
-
-
-def _batch(
-    form: Form, size: int | None, effort: Effort, setting: Setting, length: Any, batch: tuple
-) -> Statistic:
-    """A ``size`` is compiled in; without one, the size and the length are run-time values."""
-    setting = setting._replace(size=jnp.int32(setting.size) if size is None else size)
-
-    k = batch[0].shape[2]
-
-    def solved(setting: Setting, batch: tuple) -> Statistic:
-        def one(sample: tuple[Array, Any]) -> Statistic:
-            # XLA vectorises strided reads of a few columns, but not a transposition.
-            rows = jnp.stack([sample[0][:, i] for i in range(k)]) if is_unrolled(k) else sample[0].T
-            return _evaluate(form, setting, Series(rows, length), sample[1], effort)
-
-        if len(batch[0]) == 1:
-            return jax.tree.map(lambda x: x[None], one(jax.tree.map(lambda x: x[0], batch)))
-        return each(one, batch)
-
-    plain = length is None and (form, size, effort.thorough) == (Form(MOVING), 1, False)
-    if plain and is_unrolled(k):
-        # Here a solve is so short that dispatching its parts would add a third.
-        fused = jax.jit(lambda scale, moments: solved(Setting(1, scale, 1.0, 1.0), (moments, None)))
-        return as_one_kernel(fused, setting.scale, batch[0])
-    return solved(setting, batch)
-
-
-_compiled_batch = compiled(3)(_batch)
-
-
-@functools.lru_cache(maxsize=32)
-def _jitted_batch(form: Form, size: int, shape: tuple[int, ...]) -> Any:
-    """One for each shape, so that its code is released with it."""
-    return jax.jit(functools.partial(_batch, form, size, Effort()))
-
-
-def _traced(method: Method, moments: Array, psi: Any) -> Statistic:
-    setting = Setting.of(method, moments.shape[1])
-    psi = None if psi is None else psi.astype(moments.dtype)
-    # A rule that holds tracers cannot be a key for compiled code.
-    if holds_tracers(with_fields(method, c=1.0)):
-        return _batch(Form.of(method), setting.size, Effort(), setting, None, (moments, psi))
-    return _jitted_batch(Form.of(method), setting.size, moments.shape)(
-        setting, None, (moments, psi)
-    )
+_compiled_batch = compiled(3)(evaluate_batch)
 
 
 def _in_pieces(method: Method, original: np.ndarray, shape: tuple, psi: Any) -> Statistic:

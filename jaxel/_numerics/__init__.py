@@ -1,8 +1,9 @@
 """Sums, small linear algebra and searches, in pure JAX. Time is the last axis."""
 
-from .backend import each, first_rows, float64_device, has_float64, host_device, on_cpu
+from .backend import at_a_time, each, first_rows, float64_device, has_float64, host_device, on_cpu
 from .flow import branch, choose, loop, mapped, namespace, repeat, where_true
 from .fused import as_one_kernel, compiler_options, folds_for, integer_type, reach, sums, tuned_path
+from .histograms import BIN_SHIFT, BINS, INFINITE_BIN, bin_edges, binned_quantiles, bits_of
 from .linalg import (
     inverse_form,
     matmul,

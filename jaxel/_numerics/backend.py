@@ -5,7 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+_IN_FLIGHT = 2**23  # numbers; a solve holds some 16 copies of them, or 1 GiB
 
 
 def has_float64(device: Any) -> bool:
@@ -13,12 +16,16 @@ def has_float64(device: Any) -> bool:
 
 
 def host_device() -> Any:
-    return jax.local_devices(backend="cpu")[0]
+    """The CPU; or the first device, where ``JAX_PLATFORMS`` has left the CPU out."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return jax.local_devices()[0]
 
 
 def on_cpu() -> bool:
     """Whether code that is traced now is meant for a CPU."""
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    device = jax.config.jax_default_device
     return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
 
 
@@ -27,11 +34,24 @@ def float64_device() -> Any:
     return default if has_float64(default) else host_device()
 
 
-def each(function: Callable[[Any], Any], batch: Any) -> Any:
-    """Map over the first axis: in turn on a CPU, where a sample fits the cache, else at once."""
-    if jax.default_backend() == "cpu":
+def each(function: Callable[[Any], Any], batch: Any, size: int) -> Any:
+    """Map over the first axis, where each call works on ``size`` numbers.
+
+    A CPU takes them in turn, as one fits its cache. Other devices take as many as `at_a_time` says.
+    """
+    count = len(jax.tree.leaves(batch)[0])
+    if on_cpu() or (width := at_a_time(count, size)) == 1:
         return lax.map(function, batch)
-    return jax.vmap(function)(batch)
+    # Equal batches, since a remainder would be compiled apart.
+    if (rounds := -(-count // width)) == 1:
+        return jax.vmap(function)(batch)
+    rows = np.minimum(np.arange(rounds * -(-count // rounds)), count - 1).reshape(rounds, -1)
+    found = lax.map(jax.vmap(function), jax.tree.map(lambda leaf: leaf[rows], batch))
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], found)
+
+
+def at_a_time(count: int, size: int) -> int:
+    return min(max(_IN_FLIGHT // size, 1), count)
 
 
 def first_rows(function: Callable[[Any], Any], batch: Any, used: Array) -> Any:

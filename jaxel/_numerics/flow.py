@@ -28,11 +28,22 @@ def loop(xp: Any, running: Callable[[Any], Any], step: Callable[[Any], Any], sta
         while running(state):
             state = step(state)
         return state
+    axes: frozenset[Any] = frozenset()
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        # Inside shard_map, a constant start must vary over the devices as the later states do.
+        axes = axes.union(*map(_varying, jax.make_jaxpr(step)(state).out_avals))
 
-    def typed_step(old: Any) -> Any:
-        return jax.tree.map(lambda a, b: jnp.asarray(a).astype(b.dtype), step(old), old)
+    def typed(new: Any, old: Any) -> Any:
+        new = jnp.asarray(new).astype(old.dtype)
+        missing = axes and axes - _varying(jax.typeof(new))
+        return lax.pcast(new, tuple(missing), to="varying") if missing else new
 
-    return lax.while_loop(running, typed_step, state)
+    start = jax.tree.map(typed, state, state)
+    return lax.while_loop(running, lambda old: jax.tree.map(typed, step(old), old), start)
+
+
+def _varying(kind: Any) -> frozenset[Any]:
+    return kind.manual_axis_type.varying
 
 
 def repeat(xp: Any, count: Any, step: Callable[[Any, Any], Any], state: Any) -> Any:

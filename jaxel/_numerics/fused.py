@@ -108,7 +108,7 @@ def sums(terms: Sequence[Array], folds: tuple[int, ...]) -> Sequence[Array]:
     for stage, factor in enumerate(folds[:-1]):
         most = _FOLDED_TERMS * (2 if stage else 1)
         groups = np.array_split(np.arange(len(terms)), -(-len(terms) // most))
-        folded = [_reduced([terms[i].reshape(factor, -1) for i in group]) for group in groups]
+        folded = [_reduced([terms[int(i)].reshape(factor, -1) for i in group]) for group in groups]
         terms = [term for group in folded for term in group]
     return _reduced(terms)
 

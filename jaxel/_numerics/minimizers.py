@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from .flow import choose
+from .flow import choose, loop
 from .linalg import matmul, orthonormalize, rounding
 
 
@@ -41,7 +41,7 @@ def gauss_newton(residual: Callable[[Array], Array], start: Array) -> tuple[Arra
 
     one, worst = jnp.ones((), start.dtype), jnp.full((), jnp.inf, start.dtype)
     state = (start, worst, jnp.zeros_like(start), worst, one, jnp.int32(0))
-    point, _, _, removable, _, _ = lax.while_loop(running, attempt, state)
+    point, _, _, removable, _, _ = loop(jnp, running, attempt, state)
     return point, removable
 
 
@@ -90,5 +90,5 @@ def lbfgs(objective: Callable[[Array], Array], start: Array) -> tuple[Array, Arr
 
     zero = jnp.zeros((), start.dtype)
     first = _Descent(start, zero, 0 * start, 0 * start, update.init(start), zero)
-    end, _ = lax.while_loop(running, attempt, (first, jnp.int32(0)))
+    end, _ = loop(jnp, running, attempt, (first, jnp.int32(0)))
     return end.point, end.value, jnp.isfinite(end.value) & settled(end, 1e-8)

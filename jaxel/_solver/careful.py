@@ -8,11 +8,12 @@ and an origin on, or barely inside, a face of the hull.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._numerics import (
     choose,
     inverse_form,
+    loop,
     matmul,
     orthonormalize,
     rounding,
@@ -104,8 +105,11 @@ def careful(points: Array, weights: Array, penalty: Array | None, tolerance: flo
         jnp.where(valid, jnp.where(unbounded, OUTSIDE, RUNNING), INVALID).astype(jnp.int32),
         jnp.int32(0),
     )
-    end = lax.while_loop(
-        lambda state: (state.status == RUNNING) & (state.iterations < MAX_STEPS), advance, start
+    end = loop(
+        jnp,
+        lambda state: (state.status == RUNNING) & (state.iterations < MAX_STEPS),
+        advance,
+        start,
     )
     value = jnp.sum(weights * end.log_z) - jnp.sum(end.theta * linear) - jnp.sum(end.pull**2) / 2
     # The value at the start is 0, so an optimum well below that is the work of rounding.

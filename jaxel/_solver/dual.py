@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics import matmul, orthonormalize, rounding, semidefinite_factor
+from .._numerics import loop, matmul, orthonormalize, rounding, semidefinite_factor
 from .careful import careful
 from .newton import newton
 from .status import CONVERGED, FAILED, OUTSIDE, Optimum
@@ -105,7 +105,7 @@ def _optimum(
         return again._replace(iterations=again.iterations + quick.iterations), jnp.bool_(False)
 
     # A loop, not a cond: under vmap it is still skipped unless some sample needs it.
-    return lax.while_loop(lambda state: state[1], retry, (quick, quick.status == FAILED))[0]
+    return loop(jnp, lambda state: state[1], retry, (quick, quick.status == FAILED))[0]
 
 
 def _rows(points: Array, penalty: Array | None) -> Array:

@@ -12,9 +12,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from .._numerics import as_one_kernel, folds_for, matmul, reach, sums
+from .._numerics import as_one_kernel, folds_for, loop, matmul, reach, sums
 from . import pseudolog
 from .status import CONVERGED, FAILED, OUTSIDE, RUNNING, Optimum
 
@@ -61,6 +61,7 @@ def _phases(
     problem, early = (points, weights, penalty), jnp.int32(0)
     start = jnp.zeros(len(points) + (penalty is not None), points.dtype)
     if warm:
+        single: tuple[Any, Any, Any, Any]
         single = jax.tree.map(lambda x: x.astype(jnp.float32), (*problem, start))
         _, theta, status, early = _iterate(*single, jnp.minimum(steps, 20), 5e-3, False, folds)
         start = jnp.where(status == CONVERGED, theta, 0).astype(points.dtype)
@@ -113,7 +114,8 @@ def _iterate(
         status = jnp.where((pivot > least_pivot) & jnp.isfinite(fall + rise), status, FAILED)
         return theta + step_length(fall) * direction, status.astype(jnp.int32), iteration + 1
 
-    theta, status, iterations = lax.while_loop(
+    theta, status, iterations = loop(
+        jnp,
         lambda state: (state[1] == RUNNING) & (state[2] < steps),
         advance,
         (

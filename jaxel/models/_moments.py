@@ -22,8 +22,8 @@ class Moments(Model):
         ``function(z, theta)``, written with JAX and differentiable in θ, returns the k ≥ p moments
         of one observation. ``z`` is a row of the data, or a number if there is one column;
         ``theta`` is a vector. Where it returns NaN, θ counts as outside the parameter space.
-    start : float or array
-        Where the search for the estimate begins.
+    start : float, array or dict
+        Where the search for the estimate begins. A dict or a Series also names the parameters.
     names : sequence of str, optional
 
     Examples
@@ -44,6 +44,11 @@ class Moments(Model):
     def __post_init__(self) -> None:
         if not callable(self.function):
             raise TypeError(f"function must be callable as f(z, theta), got {self.function!r}")
+        if hasattr(self.start, "keys") and all(isinstance(key, str) for key in self.start.keys()):  # noqa: SIM118
+            object.__setattr__(self, "names", self.names or list(self.start.keys()))
+            if set(self.names or ()) != set(self.start.keys()):
+                raise ValueError("start and names must name the same parameters")
+            object.__setattr__(self, "start", [self.start[name] for name in self.names or ()])
         start = tuple(finite_array("start", self.start).reshape(-1).tolist())
         names = [f"theta{i}" for i in range(len(start))] if self.names is None else self.names
         if not start or len(set(names)) != len(start):

@@ -25,10 +25,7 @@ _METHODS = [
     *(jaxel.PEBEL(c=c) for c in _PENALTIES),
     jaxel.EBEL(),
 ]
-DATA_REMARK = (
-    "The paper used HadCRUT3v, which is no longer to be had, so results on a later release "
-    "differ from its own."
-)
+DATA_REMARK = "The paper used HadCRUT3v, so results on a later release differ from its own."
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,12 +108,13 @@ def temperature_study(
 ) -> TemperatureStudy:
     """Regress winter on summer temperature anomalies, without an intercept, by every method.
 
-    The paper used HadCRUT3v, which is no longer to be had; later releases give other numbers.
+    The paper used HadCRUT3v, which is in its authors' archive; later releases give other numbers.
 
     Parameters
     ----------
     north, south : path
-        Monthly HadCRUT series, with the month (1850-01 or 1850.01) and then the anomaly.
+        Monthly HadCRUT series: in the Climatic Research Unit's layout, or with the month (1850-01
+        or 1850.01) and then the anomaly.
     years : (int, int)
         The first and the last summer.
     replications, seed, **options

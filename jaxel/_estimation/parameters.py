@@ -1,12 +1,13 @@
 """The ways in which a user names parameters and gives them values."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._checks import finite_array, several
+from .._checks import JaxelWarning, finite_array, several
 
 
 @dataclass(frozen=True)
@@ -21,16 +22,21 @@ class Parameters:
         """The positions of parameters that are given by name or by position."""
         known: dict[Any, int] = {j: j for j in self.every}
         known |= {name: j for j, name in enumerate(self.names)}
-        for parameter in (chosen := several("parameters", chosen)):
+        chosen = [
+            x if x in known or str(x) not in known else str(x)
+            for x in several("parameters", chosen)
+        ]
+        for parameter in chosen:
+            if known.get(str(parameter), known.get(parameter)) != known.get(parameter):
+                message = f"{parameter} is taken as a position; for the name, write '{parameter}'"
+                warnings.warn(message, JaxelWarning, stacklevel=4)
             if parameter not in known:
                 raise ValueError(f"no parameter {parameter!r}; there are {', '.join(self.names)}")
         return [known[parameter] for parameter in chosen]
 
     def hypothesis(self, theta: Any) -> tuple[list[int], np.ndarray]:
         """The positions and values that a whole θ, or a mapping of some of it, fixes."""
-        if hasattr(theta, "to_dict") and all(isinstance(name, str) for name in theta.index):
-            theta = theta.to_dict()
-        if isinstance(theta, Mapping):
+        if isinstance(theta := self._named(theta), Mapping):
             fixed, values = self.indices(list(theta)), finite_array("theta", list(theta.values()))
             if len(set(fixed)) != values.size:
                 raise ValueError("give each parameter once, with one number")
@@ -39,6 +45,23 @@ class Parameters:
 
     def whole(self, theta: Any) -> np.ndarray:
         return self._complete(self.hypothesis(theta)[1])
+
+    def filled(self, theta: Any, others: Any) -> np.ndarray:
+        """A number for all, a whole θ, or some of it by name with ``others`` for the rest."""
+        if not isinstance(theta := self._named(theta), Mapping) and np.size(theta) == 1:
+            theta = np.full(len(self.names), np.ravel(theta)[0])
+        fixed, values = self.hypothesis(theta)
+        whole = np.zeros(len(self.names)) + others
+        whole[fixed] = values
+        return self._complete(whole[~np.isnan(whole)])
+
+    def _named(self, theta: Any) -> Any:
+        """A Series goes by name, unless its index only counts."""
+        if not hasattr(theta, "to_dict") or np.ndim(theta) != 1:
+            return theta
+        names = [str(label) for label in theta.index]
+        by_name = all(isinstance(x, str) for x in theta.index) or set(names) <= set(self.names)
+        return dict(zip(names, theta, strict=True)) if by_name else theta
 
     def assignment(self, fixed: list[int], values: np.ndarray) -> str:
         pairs = zip(fixed, values, strict=True)

@@ -1,0 +1,106 @@
+"""Turn the outcomes of a coverage experiment into shares and widths, with standard errors."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._engine import Outputs
+from .._laws import share_stderr
+from .._numerics import BIN_SHIFT, BINS, INFINITE_BIN, bin_edges, binned_quantiles, bits_of
+from .experiment import COVERED, REJECTED, UNDECIDED
+
+_WIDTHS = ["width", "width_stderr", "width_median", "width_median_stderr"]
+
+
+def _events(xp: Any, outputs: Any) -> Any:
+    """Along a last axis: covered, inside the hull, unbounded, failed, and each rejection."""
+    verdicts, outside = outputs["verdict"], outputs["outside"]
+    widths = outputs.get("width", xp.zeros(outside.shape))
+    failed = xp.any(verdicts == UNDECIDED, axis=-1) | xp.isnan(widths)
+    inside = ~outside & (verdicts[..., 0] != UNDECIDED)
+    first = xp.stack([verdicts[..., 0] == COVERED, inside, widths == xp.inf, failed], axis=-1)
+    return xp.concatenate([first, verdicts == REJECTED], axis=-1)
+
+
+@dataclass(frozen=True)
+class OutcomeTally:
+    """The count of each event; then the widths in each bin, and the sum of their other bits."""
+
+    hypotheses: int
+    width: bool
+
+    @property
+    def size(self) -> int:
+        return 4 + self.hypotheses + 2 * BINS * self.width
+
+    def __call__(self, outputs: dict[str, Array], indices: Array) -> tuple[Array, Array]:
+        events, count = _events(jnp, outputs).astype(jnp.int64), 4 + self.hypotheses
+        parts = [(jnp.broadcast_to(jnp.arange(count), events.shape), events)]
+        if self.width:
+            place, rest = jnp.divmod(
+                bits_of(outputs["width"][..., None]).astype(jnp.int64), 2**BIN_SHIFT
+            )
+            parts += [(count + place, jnp.ones_like(rest)), (count + BINS + place, rest)]
+        bins, amounts = (jnp.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
+        return bins, amounts
+
+
+def summaries(outputs: Outputs, hypotheses: np.ndarray, total: int) -> list[dict[str, Any]]:
+    """One row for each alternative, from the outputs of one column."""
+    widths = None
+    if "tally" in outputs:
+        counts, bins = np.split(outputs["tally"][0], [4 + len(hypotheses)])
+        widths = _binned_widths(*bins.reshape(2, -1)) if bins.size else None
+    else:
+        counts = _events(np, outputs).sum(axis=0)
+        widths = _kept_widths(outputs["width"].astype(float)) if "width" in outputs else None
+    covered, inside, unbounded, failed, _, *rejected = counts
+
+    def share(name: str, error: str, count: float) -> dict[str, float]:
+        return {name: count / total, error: share_stderr(count, total)}
+
+    row = share("coverage", "stderr", covered) | share("bound", "bound_stderr", inside)
+    row |= dict.fromkeys(_WIDTHS, np.nan) | (widths or {})
+    row |= share("unbounded", "unbounded_stderr", np.nan if widths is None else unbounded)
+    row |= {"replications": total, "failures": int(failed)}
+    return [
+        row
+        | {"alternative": theta.item() if theta.size == 1 else tuple(theta.tolist())}
+        | share("power", "power_stderr", count)
+        for theta, count in zip(hypotheses[1:], rejected, strict=True)
+    ] or [row]
+
+
+def _kept_widths(widths: np.ndarray) -> dict[str, float]:
+    known = widths[~np.isnan(widths)]
+    bounded = known[known < np.inf]
+    return _widths(
+        bounded,
+        np.ones_like(bounded),
+        len(known),
+        lambda p: np.quantile(known, p, method="nearest"),
+    )
+
+
+def _binned_widths(counts: np.ndarray, rests: np.ndarray) -> dict[str, float]:
+    edges, used = bin_edges(), np.flatnonzero(counts[:INFINITE_BIN])
+    means = edges[used] + rests[used] / counts[used] / 2**BIN_SHIFT * np.diff(edges)[used]
+    return _widths(
+        means, counts[used], counts[:-1].sum(), lambda p: binned_quantiles(counts[:-1], p)
+    )
+
+
+def _widths(
+    bounded: np.ndarray, counts: np.ndarray, known: int, quantiles: Callable[[Any], Any]
+) -> dict[str, float]:
+    if (count := counts.sum()) < 2:
+        return {"width": np.inf, "width_median": np.inf} if known > count else {}
+    mean, reach = bounded @ counts / count, 1 / np.sqrt(known)  # two errors of the median's rank
+    low, median, high = quantiles(np.clip([0.5 - reach, 0.5, 0.5 + reach], 0, 1))
+    stderr = np.sqrt((bounded - mean) ** 2 @ counts / (count - 1) / count)
+    found = mean, stderr, median, (high - low) / 4 if median < np.inf else np.nan
+    return dict(zip(_WIDTHS, found, strict=True))

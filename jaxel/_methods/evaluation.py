@@ -1,0 +1,153 @@
+"""The statistics of a batch of moments, as a pure function."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import NamedSharding, PartitionSpec
+
+from .._numerics import Series, as_one_kernel, each, matmul, whitening
+from .._results import Result, html_of
+from .._solver import INVALID, Effort, Status, is_unrolled, with_status
+from .blocks import MOVING
+from .form import Form, Setting
+from .method import Method, is_traced, with_fields
+from .trials import holds_tracers
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Statistic(Result):
+    """The result of `statistic`. Each field has the batch shape of the moments in front.
+
+    Attributes
+    ----------
+    value
+        The statistic: inf outside the hull, NaN if the status is FAILED or INVALID.
+    status
+        A `Status` code.
+    multiplier
+        λ, of length k; Ψ⁻¹x̄ for `SelfNormalized`. Zero unless the status is CONVERGED.
+    shift
+        μ*, the mean of the points under the fitted probabilities. Zero without a penalty.
+    iterations
+        The number of Newton steps.
+
+    Examples
+    --------
+    >>> import jaxel
+    >>> jaxel.statistic(jaxel.EL(), [-1.0, 3.0]).multiplier.round(4)
+    array([0.3333])
+    """
+
+    value: Any
+    status: Any
+    multiplier: Any
+    shift: Any
+    iterations: Any
+
+    def to_frame(self) -> Any:
+        """Return the value, status and iterations, with a row for each sample."""
+        import pandas as pd
+
+        value, status, steps = (np.ravel(x) for x in (self.value, self.status, self.iterations))
+        names = np.array([one.name for one in Status])
+        return pd.DataFrame({"value": value, "status": names[status], "iterations": steps})
+
+    def _repr_html_(self) -> str:
+        return html_of(self.to_frame().head(60), below="…" * (np.size(self.value) > 60))
+
+
+def _evaluate(form: Form, setting: Setting, moments: Series, psi: Any, effort: Effort) -> Statistic:
+    valid: Any = True
+    if form.normalizer is not None or effort.thorough:  # otherwise NaN and inf end as FAILED
+        psi = psi if form.normalizer else None
+        parts = jax.tree.leaves((moments.values, psi))
+        valid = jnp.all(jnp.array([setting.c > 0, *(jnp.isfinite(x).all() for x in parts)]))
+        values, psi = jax.tree.map(lambda x: jnp.where(valid, x, 0), (moments.values, psi))
+        moments = moments._replace(values=values)
+        setting = setting._replace(c=jnp.where(valid, setting.c, 1))
+    if form.normalizer is None or psi is not None:
+        found = form.solve(moments, psi, setting, effort)
+        multiplier, shift = found.multiplier, found.shift
+    else:
+        # Forming Ψ squares the condition number, so whiten first. The statistic is invariant.
+        white, backward = whitening(moments)
+        psi = form.normalize(moments._replace(values=white.varying(moments.values)))
+        found = form.solve(moments._replace(values=white(moments.values)), psi, setting, effort)
+        multiplier, shift = matmul(found.multiplier, white.forward), matmul(backward, found.shift)
+    status = jnp.where(valid, found.status, INVALID)
+    return Statistic(with_status(found.value, status), status, multiplier, shift, found.iterations)
+
+
+def evaluate_batch(
+    form: Form, size: int | None, effort: Effort, setting: Setting, length: Any, batch: tuple
+) -> Statistic:
+    """A ``size`` is compiled in; without one, the size and the length are run-time values."""
+    setting = setting._replace(size=jnp.int32(setting.size) if size is None else size)
+
+    k = batch[0].shape[2]
+
+    def solved(setting: Setting, batch: tuple) -> Statistic:
+        def one(sample: tuple[Array, Any]) -> Statistic:
+            # XLA vectorises strided reads of a few columns, but not a transposition.
+            rows = jnp.stack([sample[0][:, i] for i in range(k)]) if is_unrolled(k) else sample[0].T
+            return _evaluate(form, setting, Series(rows, length), sample[1], effort)
+
+        if len(batch[0]) == 1:
+            return jax.tree.map(lambda x: x[None], one(jax.tree.map(lambda x: x[0], batch)))
+        return each(one, batch, math.prod(batch[0].shape[1:]))
+
+    plain = length is None and (form, size, effort.thorough) == (Form(MOVING), 1, False)
+    if plain and is_unrolled(k):
+        # Here a solve is so short that dispatching its parts would add a third.
+        fused = jax.jit(lambda scale, moments: solved(Setting(1, scale, 1.0, 1.0), (moments, None)))
+        return as_one_kernel(fused, setting.scale, batch[0])
+    return solved(setting, batch)
+
+
+def evaluate_traced(method: Method, moments: Array, psi: Any) -> Statistic:
+    """For (..., n, k) JAX moments, and a Ψ with or without their batch shape."""
+    setting, layout = Setting.of(method, moments.shape[-2]), _batch_layout(moments)
+    # A rule that holds tracers cannot be a key for compiled code.
+    build = _program.__wrapped__ if holds_tracers(with_fields(method, c=1.0)) else _program
+    if psi is not None:
+        psi = jnp.broadcast_to(psi.astype(moments.dtype), (*moments.shape[:-2], *psi.shape[-2:]))
+    return build(Form.of(method), setting.size, moments.shape, layout)(setting, moments, psi)
+
+
+def _batch_layout(moments: Array) -> NamedSharding | None:
+    """How the batch is spread over devices, if it is. Each sample is brought together on one."""
+    sharding: Any = jax.typeof(moments).sharding if is_traced(moments) else moments.sharding
+    if (
+        not isinstance(sharding, NamedSharding)
+        or sharding.mesh.manual_axes
+        or not any(sharding.spec)
+    ):
+        return None
+    return NamedSharding(sharding.mesh, PartitionSpec(*tuple(sharding.spec)[: moments.ndim - 2]))
+
+
+@functools.lru_cache(maxsize=32)
+def _program(form: Form, size: int, shape: tuple[int, ...], layout: NamedSharding | None) -> Any:
+    """One for each shape, so that its code is released with it."""
+
+    def local(setting: Setting, *arrays: Any) -> Statistic:
+        batch = jax.tree.map(lambda x: x.reshape(-1, *x.shape[-2:]), arrays)
+        found = evaluate_batch(form, size, Effort(), setting, None, batch)
+        return jax.tree.map(lambda x: x.reshape((*arrays[0].shape[:-2], *x.shape[1:])), found)
+
+    def spread(setting: Setting, *arrays: Any) -> Statistic:
+        assert layout is not None
+        if layout.mesh.explicit_axes:
+            arrays = jax.sharding.reshard(arrays, layout)
+        specs = (PartitionSpec(), layout.spec, layout.spec)
+        run = jax.shard_map(local, mesh=layout.mesh, in_specs=specs, out_specs=layout.spec)
+        return run(setting, *arrays)
+
+    return jax.jit(local if layout is None else spread)

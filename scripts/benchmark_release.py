@@ -1,0 +1,49 @@
+"""This checkout beside a release, on one core: each job runs in fresh processes, by turns.
+
+mkdir released && git archive 1b03d69 | tar -x -C released
+scripts/run --oldest python scripts/benchmark_release.py released [JOB ...]
+"""
+
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from benchmarking import in_fresh_process
+
+PRELUDE = """
+import os, warnings
+from benchmarking import timed
+warnings.simplefilter("ignore")
+rng = np.random.default_rng(0)
+methods = [jaxel.BEL(b=b / 100) for b in range(2, 21, 2)]
+series = rng.normal(size=(400, 2))
+"""
+FIRST_FIT = "print(timed(lambda: jaxel.fit(series[:200, 0]).summary())[0])"
+JOBS = {
+    "first-fit": FIRST_FIT,
+    "second-process": f"del os.environ['JAXEL_NO_CACHE']\n{FIRST_FIT}",
+    "fit": "print(timed(lambda: jaxel.fit(series).test([0, 0]), 60)[0])",
+    "profile": """
+data, model = rng.normal(size=(21, 4)), jaxel.models.Regression()
+fit = lambda: jaxel.fit(data, model, method=jaxel.EL(), calibration="chi2")
+print(timed(lambda: fit().confidence_interval(parameters=1), 30)[0])""",
+    "blocks": """
+batch = rng.normal(size=(2048, 1000, 2))
+print(timed(lambda: jaxel.statistic(methods[4], batch), 20)[0])""",
+    "table": "print(timed(lambda: jaxel.critical_table(methods, [1, 2], rtol=0.005))[0])",
+    "coverage": """
+process, options = jaxel.processes.AR(0.5, 2), {"width": False, "replications": 200_000}
+print(timed(lambda: jaxel.coverage(methods, process, 100, **options))[0])""",
+}
+
+if __name__ == "__main__":
+    roots = [Path(sys.argv[1]).resolve(), Path(__file__).resolve().parents[1]]
+    with tempfile.TemporaryDirectory() as os.environ["JAXEL_CACHE_DIR"]:
+        for name in sys.argv[2:] or JOBS:
+            seconds = []
+            for os.environ["PYTHONPATH"] in map(str, roots * 2):
+                seconds += in_fresh_process(PRELUDE + JOBS[name], 1)[0]
+            old, new = np.reshape(seconds, (-1, 2)).min(axis=0)
+            print(f"{name}: {new:.3g} s, {new / old:.0%} of the release's {old:.3g} s", flush=True)
