@@ -6,6 +6,7 @@ from benchmarking import has_gmm, has_statsmodels, run_r, timed, use_cores
 
 use_cores(1)
 
+import jax  # noqa: E402
 import numpy as np  # noqa: E402
 from scipy import optimize  # noqa: E402
 
@@ -89,6 +90,7 @@ def hull() -> None:
 
 if __name__ == "__main__":
     installed = {"gmm": (gmm, has_gmm()), "statsmodels": (statsmodels, has_statsmodels())}
+    print(f"JAX {jax.__version__}")
     for shape in SHAPES:
         compare(*shape, {name: peer for name, (peer, present) in installed.items() if present})
     scaling()

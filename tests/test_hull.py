@@ -91,3 +91,11 @@ def test_beyond_the_digits_of_the_data_the_penalty_alone_gives_the_value(rng):
     moments = rng.normal(size=(len(offsets), 200, 1)) + offsets[:, None, None]
     found = jaxel.statistic(PBEL(b=0.1, c=0.2), moments, normalizer=1.0).value
     np.testing.assert_allclose(found, 0.2 / 0.1 * 200 * offsets**2, rtol=1e-8)  # (c/b) n x̄²/Ψ
+
+
+def test_an_origin_on_a_face_of_points_of_very_different_sizes(rng):
+    points = np.abs(rng.normal(size=(20_000, 8, 3))) * [1, -1, 1]
+    points[:, :4] = [[0, 1, 0], [0, 0, 1], [0, -1, -1], [0, -0.3, 0.8]]
+    points = points @ np.linalg.qr(rng.normal(size=(len(points), 3, 3)))[0]
+    points *= 10 ** rng.uniform(-4.5, 4.5, (len(points), 8, 1))
+    assert np.all(jaxel.statistic(EL(), points).status == Status.OUTSIDE)

@@ -34,7 +34,7 @@ class HullKernel:
 
         def status(size: Array) -> Array:
             cloud = self.form.cloud(series, size)
-            effort = Effort(draw.budget, draw.thorough, "hull")
+            effort = Effort(draw.budget, draw.thorough, "hull", draw.final)
             if cloud.points.shape[1] < _THINNED * _THINNING or draw.thorough:
                 return solve(cloud.points, cloud.weights, None, effort).status
             # If some of the points surround the origin, all do; the quick phase proves full rank.

@@ -78,7 +78,7 @@ class ExperimentKernel:
     def __call__(self, draw: Draw, parameters: Any) -> tuple[dict[str, Array], Array]:
         process, length, hypotheses, levels, ranks, entries = parameters
         sample_key, tuning_key, bootstrap_key = jax.random.split(draw.key, 3)
-        procedure, effort = self.procedure, Effort(draw.budget, draw.thorough, "draw")
+        procedure, effort = self.procedure, Effort(draw.budget, draw.thorough, "draw", draw.final)
         sample = Sample(data := drawn(process, draw, sample_key, self.n), length)
         if length is not None:
             real = jnp.arange(self.n, dtype=length.dtype)[:, None] < length

@@ -29,6 +29,7 @@ class Terms(NamedTuple):
     dtype: str
     precision: str
     thorough: bool
+    final: bool = True
 
 
 def cast(parameters: Any, dtype: str) -> Any:
@@ -45,7 +46,7 @@ def batched(kernel: Kernel, terms: Terms, lanes: int) -> Callable[..., Any]:
     def one(index: Array, seed: Array, budget: Array, parameters: Any) -> Any:
         own, shared = jax.random.split(key_of(seed))
         key, dtype = jax.random.fold_in(own, index), jnp.dtype(terms.dtype)
-        draw = Draw(key, shared, index, dtype, terms.precision, budget, terms.thorough)
+        draw = Draw(key, shared, index, dtype, terms.precision, budget, terms.thorough, terms.final)
         return kernel(draw, parameters)
 
     def run(indices: Array, rounds: Array, *common: Any) -> Any:

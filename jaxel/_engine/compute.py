@@ -48,14 +48,14 @@ class Worker:
             Terms(precision, precision, False),
         )
         attempts = [*[(quick, batching, WIDE_BUDGET)] * wide, (quick, few, FULL_BUDGET)]
-        if precision == "float32":
-            attempts.append((quick._replace(thorough=True), few, FULL_BUDGET))
-        double = Terms("float64", precision, True)
+        double, last = Terms("float64", precision, True), []
         if wide and has_float64(devices[0]):
-            attempts.append((double, few._replace(lanes=max(few.lanes // 8, 1)), FULL_BUDGET))
+            last = [(double, few._replace(lanes=max(few.lanes // 8, 1)), FULL_BUDGET)]
         elif has_float64(host := host_device()):
-            attempts.append((double, choose_batching((host,), False, task, total), FULL_BUDGET))
-        return attempts
+            last = [(double, choose_batching((host,), False, task, total), FULL_BUDGET)]
+        if precision == "float32":
+            attempts.append((Terms(precision, precision, True, not last), few, FULL_BUDGET))
+        return attempts + last
 
     def compute(self, task: Task, start: int, stop: int, total: int) -> Chunk:
         """``total`` is the number of replications in all of the task's chunks."""

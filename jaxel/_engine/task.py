@@ -27,6 +27,7 @@ class Draw(NamedTuple):
     precision: str  # of the run; it stays "float32" when a replication is redone in float64
     budget: Array  # steps that an iterative method may take
     thorough: bool  # whether to try what is slow to compile or to run
+    final: bool = True  # no attempt in a higher precision follows
 
 
 class Kernel(Hashable, Protocol):

@@ -44,6 +44,7 @@ class Surface:
     problem: Problem
     setting: Setting
     effort: Effort = field(default_factory=Effort)
+    _frames: dict[bytes, Any] = field(default_factory=dict, init=False)
 
     @property
     def xp(self) -> Any:
@@ -81,8 +82,11 @@ class Surface:
         xp, jacobian, free = self.xp, self.problem.jacobian, self._real(restriction.free)
         if not free.size:
             return xp.eye(len(jacobian), dtype=free.dtype), free
-        rotation, triangle = xp.linalg.qr(jacobian @ free, mode="complete")
-        return rotation, free @ xp.linalg.inv(triangle[: free.shape[1]])
+        if xp is not np or (key := restriction.free.tobytes()) not in self._frames:
+            rotation, triangle = xp.linalg.qr(jacobian @ free, mode="complete")
+            found = rotation, free @ xp.linalg.inv(triangle[: free.shape[1]])
+            return self._frames.setdefault(key, found) if xp is np else found
+        return self._frames[key]
 
     def _real(self, values: Any) -> Any:
         return self.xp.asarray(values, self.problem.estimate.dtype)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._engine import Draw
-from .._numerics import matmul, running_sums
+from .._numerics import matmul
 from .grids import Grid
 
 GROUPS = 64  # independent randomisations; replication i belongs to group i mod GROUPS
@@ -34,6 +34,7 @@ class Steps(NamedTuple):
     length: Any  # None without padding
     roots: Any  # of the time steps
     basis: Any  # orthonormal rows over the standardised increments; the first gives W(1)
+    transposed: Any  # which XLA would otherwise make for each path
 
 
 @functools.lru_cache(maxsize=16)
@@ -45,7 +46,7 @@ def steps_of(grid: Grid, capacity: int | None) -> Steps:
     basis = np.pad(
         (basis * np.sign(np.diag(triangle))).T, ((0, _COSINES - len(triangle)), (0, extra))
     )
-    return Steps(capacity and grid.count, np.pad(np.sqrt(steps), (0, extra)), basis)
+    return Steps(capacity and grid.count, np.pad(np.sqrt(steps), (0, extra)), basis, basis.T.copy())
 
 
 def brownian(draw: Draw, steps: Steps, k: int) -> Brownian:
@@ -66,9 +67,9 @@ def brownian(draw: Draw, steps: Steps, k: int) -> Brownian:
     end = length * jnp.eye(k, 1, dtype=draw.dtype)
     leading = jnp.concatenate([end, leading[:, 1:]], axis=1)
 
-    noise += matmul(leading - matmul(noise, basis.T), basis)
+    noise += matmul(leading - matmul(noise, steps.transposed), basis)
     increments = noise * steps.roots[None]
-    return Brownian(running_sums(increments), weight, jax.scipy.special.ndtr(spare[0, 0]))
+    return Brownian(jnp.cumsum(increments, axis=1), weight, jax.scipy.special.ndtr(spare[0, 0]))
 
 
 def _tilted_length(normal: Array, k: int) -> tuple[Array, Array]:

@@ -77,7 +77,7 @@ class NullKernel:
         return outputs, ~jnp.any(jnp.isnan(statistics))
 
     def _statistics(self, draw: Draw, path: Series, psi: Any, dither: Array, cell: Any) -> Array:
-        found, effort = [], Effort(draw.budget, draw.thorough, "draw")
+        found, effort = [], Effort(draw.budget, draw.thorough, "draw", draw.final)
         for stride, (low, high, chance) in zip(self.strides, cell, strict=True):
             seen, widths = path.values[:, stride - 1 :: stride], self.grid.widths(stride)
             # In the units of n unit normals. A graded grid has more points than its n.

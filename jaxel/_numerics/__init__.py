@@ -18,5 +18,5 @@ from .normalizers import KERNELS, Normalizer, Whitening, whitening
 from .recursion import autoregress, companion, spectral_radius
 from .resampling import Resampling
 from .roots import FAR, crossing
-from .series import Series, capacity_for, padded, running_sums
+from .series import Series, capacity_for, padded
 from .threefry import key_of, standard_key

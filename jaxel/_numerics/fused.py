@@ -65,6 +65,11 @@ def _reorders_sums() -> bool:
         return float(jax.jit(total, compiler_options=_accepted_options())(terms)[0]) > 2**24
 
 
+def compiles_loops_slowly() -> bool:
+    """Whether code that is traced now goes to the newer CPU emitters."""
+    return on_cpu() and "xla_cpu_use_fusion_emitters" not in _accepted_options()
+
+
 def tuned_path() -> str:
     """What the solver gets from this version of XLA on a CPU, in words."""
     if set_xla_metadata is None:

@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .linalg import matmul, rounding, typical_size
+from .flow import choose
+from .linalg import rounding, typical_size
 
 _CAPACITIES = (64, 100, 160, 256, 400)  # times powers of 10: each is about 1.6 times the last
-_SPAN = 16
 
 
 def capacity_for(n: int) -> int:
     """The size that a length is padded to, so that few sizes are ever compiled."""
     sizes = (size * 10**power for power in itertools.count() for size in _CAPACITIES)
-    return next(size for size in sizes if size >= n)
+    return next(size for size in itertools.chain((25, 40), sizes) if size >= n)
 
 
 def padded(data: np.ndarray, capacity: int) -> np.ndarray:
@@ -106,34 +106,33 @@ class Series(NamedTuple):
         return _snapped(sums, self.noise[0][:, None] + self.noise[1][:, None] * self.real(terms))
 
 
-def running_sums(values: Array) -> Array:
-    """``cumsum`` along the rows. Short triangular products are faster, where the length suits."""
-    k, count = values.shape
-    if count % _SPAN or count < 256:
-        return jnp.cumsum(values, axis=1)
-    within = matmul(values.reshape(-1, _SPAN), jnp.tri(_SPAN, dtype=values.dtype).T).reshape(
-        k, -1, _SPAN
-    )
-    totals = within[:, :, -1]
-    return (within + (jnp.cumsum(totals, axis=1) - totals)[:, :, None]).reshape(k, count)
-
-
 def _shifted(values: Array, by: Any) -> Array:
     count = values.shape[1]
     return lax.dynamic_slice_in_dim(jnp.pad(values, ((0, 0), (0, count))), by, count, axis=1)
 
 
 def _doubled(values: Array, size: Any) -> Array:
-    """Moving sums by doubling, so that an outlier rounds only its own blocks."""
+    """Moving sums by doubling, so that an outlier rounds only its own blocks.
+
+    A size that is compiled in gives only the sums that exist; a traced one keeps the shape.
+    """
+    fixed = isinstance(size, int)
+
+    def plus(left: Array, right: Array, by: Any) -> Array:
+        if not fixed:
+            return left + _shifted(right, by)
+        count = max(min(left.shape[1], right.shape[1] - by), 0)
+        return left[:, :count] + right[:, by : by + count]
 
     def double(bit: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
         total, spans = state
-        total += jnp.where((size >> bit) & 1, _shifted(spans, size & ((1 << bit) - 1)), 0)
+        more = plus(total, spans, size & ((1 << bit) - 1))
+        total = choose(np if fixed else jnp, (size >> bit) & 1, more, total)
         # Without the barrier XLA fuses the doublings, at a cost that grows with the size.
-        return total, lax.optimization_barrier(spans + _shifted(spans, 1 << bit))
+        return total, lax.optimization_barrier(plus(spans, spans, 1 << bit))
 
     state = jnp.zeros_like(values), values
-    if not isinstance(size, int):
+    if not fixed:
         return lax.fori_loop(jnp.int32(0), 32 - lax.clz(size), double, state)[0]
     for bit in range(size.bit_length()):
         state = double(bit, state)

@@ -1,4 +1,4 @@
-"""JAX's Threefry keys and bits, in a form that a CPU compiles two to three times sooner.
+"""JAX's Threefry keys and bits, in a form that XLA's newer CPU emitters compile sooner.
 
 JAX lowers each use of a key to a loop of its own. Written out, a use is one kernel.
 """
@@ -11,6 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .fused import compiles_loops_slowly
+
+_once = lax.optimization_barrier  # or XLA repeats the rounds for each use of their result
 _ROTATIONS = np.array([[13, 15, 26, 6], [17, 29, 16, 24]], np.uint32)
 
 
@@ -33,7 +36,7 @@ def _counts(shape: tuple[int, ...]) -> Array:
 @jax.jit
 def _fold_in(key: Array, counts: Array) -> Array:
     twice = jnp.broadcast_to(counts[..., None], (*counts.shape, 2))
-    return jnp.where(_counts(twice.shape) % 2 == 0, *_encrypted(key, twice))
+    return _once(jnp.where(_counts(twice.shape) % 2 == 0, *_encrypted(key, twice)))
 
 
 @jax.jit(static_argnums=(1, 2))
@@ -42,7 +45,7 @@ def _bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
         return jax.random.bits(
             jax.random.wrap_key_data(key, impl="threefry2x32"), shape, f"uint{width}"
         )
-    return jnp.bitwise_xor(*_encrypted(key, _counts(shape)))
+    return _once(jnp.bitwise_xor(*_encrypted(key, _counts((math.prod(shape),))))).reshape(shape)
 
 
 try:
@@ -65,7 +68,8 @@ def key_of(seed: Any) -> Array:
     """The key for two words, or for a pair of those and a purpose. A key is left as it is."""
     if isinstance(seed, tuple):
         return jax.random.fold_in(key_of(seed[0]), seed[1])
-    return jax.random.wrap_key_data(seed, impl=_WRITTEN_OUT) if seed.shape else seed
+    impl = _WRITTEN_OUT if compiles_loops_slowly() else "threefry2x32"
+    return jax.random.wrap_key_data(seed, impl=impl) if seed.shape else seed
 
 
 def standard_key(key: Array) -> Array:

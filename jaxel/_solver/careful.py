@@ -37,11 +37,17 @@ class _State(NamedTuple):
     iterations: Array
 
 
-def careful(points: Array, weights: Array, penalty: Array | None, tolerance: float) -> Optimum:
-    """Solve the problem of ``newton`` from the start, whatever its conditioning."""
+def careful(
+    points: Array, weights: Array, penalty: Array | None, tolerance: float, levelled: Array
+) -> Optimum:
+    """Solve the problem of ``newton`` from the start, whatever its conditioning.
+
+    If ``levelled``, each point is scaled to unit length, which keeps the status but not the value.
+    """
     count = points.shape[1]
     scale = typical_size(points)
     columns = points / scale[:, None]
+    columns *= jnp.where(levelled, safe_inverse(jnp.linalg.norm(columns, axis=0)), 1)[None]
     mass, linear = weights, jnp.zeros_like(scale)
     if penalty is not None:
         factor = semidefinite_factor(penalty / scale[:, None] / scale[None])[0]

@@ -12,12 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics import loop, matmul, orthonormalize, rounding, semidefinite_factor
+from .._numerics import choose, loop, matmul, orthonormalize, rounding, semidefinite_factor
 from .careful import careful
 from .newton import newton
 from .status import CONVERGED, FAILED, OUTSIDE, Optimum
 
 QUICK_STEPS = 100
+_DONE, _CAREFUL, _LEVELLED = range(3)  # what a sample still needs
 # On the last step's relative change in any z. The value is off by about its square times the
 # last gain, and any tolerance below 1 proves the value finite.
 _TOLERANCES = {"full": 1e-4, "draw": 0.03, "hull": 0.9}
@@ -26,7 +27,7 @@ _TOLERANCES = {"full": 1e-4, "draw": 0.03, "hull": 0.9}
 @partial(
     jax.tree_util.register_dataclass,
     data_fields=["steps"],
-    meta_fields=["thorough", "accuracy", "warm"],
+    meta_fields=["thorough", "accuracy", "warm", "final"],
 )
 @dataclass(frozen=True)
 class Effort:
@@ -35,6 +36,7 @@ class Effort:
     steps: Array | int = QUICK_STEPS
     thorough: bool = True  # fall back on the careful phase
     accuracy: str = "full"  # or "draw", about six digits; or "hull", the status alone
+    final: bool = True  # if not, an origin that only rounding puts outside is left undecided
     warm: bool = False  # take the first steps in float32, which pays for its code in a large batch
 
 
@@ -99,13 +101,22 @@ def _optimum(
         return quick
 
     def retry(state: tuple[Optimum, Array]) -> tuple[Optimum, Array]:
+        found, stage = state
         # The barrier keeps XLA from hoisting this work out of a loop that seldom runs.
-        inputs, _ = lax.optimization_barrier((points, state[1]))
-        again = careful(inputs, _mass(points, weights), penalty, tolerance)
-        return again._replace(iterations=again.iterations + quick.iterations), jnp.bool_(False)
+        inputs, _ = lax.optimization_barrier((points, stage))
+        again = careful(inputs, _mass(points, weights), penalty, tolerance, stage == _LEVELLED)
+        # Many steps mean a face is near, and points of unlike sizes can hide that it is reached.
+        doubt = (stage == _CAREFUL) & (again.status == CONVERGED) & (again.iterations > 30)
+        doubt &= penalty is None and effort.final
+        if not effort.final:
+            again = again._replace(status=jnp.where(again.status == OUTSIDE, FAILED, again.status))
+        kept = choose(jnp, (stage == _CAREFUL) | (again.status == OUTSIDE), again, found)
+        kept = kept._replace(iterations=found.iterations + again.iterations)
+        return kept, jnp.where(doubt, _LEVELLED, _DONE)
 
+    first = jnp.where(quick.status == FAILED, _CAREFUL, _DONE).astype(jnp.int32)
     # A loop, not a cond: under vmap it is still skipped unless some sample needs it.
-    return loop(jnp, lambda state: state[1], retry, (quick, quick.status == FAILED))[0]
+    return loop(jnp, lambda state: state[1] != _DONE, retry, (quick, first))[0]
 
 
 def _rows(points: Array, penalty: Array | None) -> Array:
