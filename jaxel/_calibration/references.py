@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -20,11 +21,14 @@ def resampled(
     calibration: Any, form: Form, residuals: Series, settings: Any, keys: Any, effort: Effort
 ) -> Array:
     """Bootstrap statistics: (draws,) for one setting, and (draws, cells) for `Cells` of them."""
-    handed = (lambda key: key) if type(calibration).resampler is Sieve.resampler else standard_key
+    own = type(calibration).resampler is Sieve.resampler
+    handed = (lambda key: key) if own else standard_key
     draw = calibration.resampler(residuals.values.T, residuals.n, handed(key_of(keys[0])))
 
     def statistics(key: Array) -> Array:
-        series = residuals.like(draw(handed(key)).T.astype(residuals.values.dtype)).shared()
+        series = residuals.like(draw(handed(key)).T.astype(residuals.values.dtype))
+        # Filtered residuals do not tie, so their sums need no bound on rounding.
+        series = series._replace(sums=jnp.cumsum(series.values, axis=1)) if own else series.shared()
         psi = form.normalize(series)
 
         def statistic(setting: Any) -> Array:

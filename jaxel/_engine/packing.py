@@ -19,8 +19,9 @@ def shapes_of(leaves: list[Any]) -> Shapes:
 
 def pack(xp: Any, leaves: list[Any]) -> list[Any]:
     """One float64 vector, which holds any 32-bit integer exactly, and then the large leaves."""
-    small = [leaf.ravel().astype(np.float64) for leaf in leaves if leaf.size <= _SMALL]
-    return [xp.concatenate([*small, np.zeros(1)]), *(x for x in leaves if x.size > _SMALL)]
+    small = [*(leaf for leaf in leaves if leaf.size <= _SMALL), np.zeros(1)]
+    vector = xp.concatenate(small, axis=None, dtype=np.float64)
+    return [vector, *(leaf for leaf in leaves if leaf.size > _SMALL)]
 
 
 def unpack(packed: list[Any], shapes: Shapes) -> list[Any]:

@@ -128,7 +128,7 @@ class Surface:
         steps = xp.concatenate([basis, -basis], axis=1).T / 2
 
         def merit(found: Minimum) -> Any:
-            return xp.where(found.value >= 0, found.value * (1 - 1e-6 * found.success), xp.inf)
+            return choose(xp, found.value >= 0, found.value * (1 - 1e-6 * found.success), xp.inf)
 
         def restart(i: Any, best: Minimum) -> Minimum:
             found = self._descend(start + steps[i], basis)

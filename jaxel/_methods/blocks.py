@@ -27,8 +27,8 @@ class Blocks:
     """The fast path of a `Method`, for which one program serves every block size and length.
 
     Subclass it as a frozen dataclass. ``series`` holds ``values``, of shape (k, capacity) and zero
-    after the first ``n``. It offers ``moving_sums(size)`` and ``partial_sums()``, with a row for each
-    moment, which the cells of a table share. ``n`` and ``size`` may be traced.
+    after the first ``n``. It offers ``moving_sums(size)`` and ``partial_sums()``, which the cells
+    of a table share. ``n`` and ``size`` may be traced.
 
     Examples
     --------
@@ -54,7 +54,7 @@ class Blocks:
 @dataclass(frozen=True)
 class Moving(Blocks):
     def points(self, series: Series, size: Any) -> Array:
-        return series.moving_sums(size) / series.real(size)
+        return series.moving_sums(size) * (1 / series.real(size))
 
 
 MOVING = Moving()
