@@ -156,13 +156,15 @@ def test_a_missing_value_is_found_before_the_formula_hides_it(table, formula):
         dataset(table, formula, "trim")
 
 
-def test_a_lag_never_reaches_across_a_dropped_row(table):
+@pytest.mark.parametrize("lagged", ["lag(x)", "x.shift(1)", "I(0 + x.shift().rolling(1).mean())"])
+def test_a_lag_never_reaches_across_a_dropped_row(table, lagged):
     table.loc[50, "x"] = np.nan
     with pytest.warns(JaxelWarning, match="dropped 1"):
-        found = dataset(table, "y ~ lag(x)", "drop").values
+        found = dataset(table, f"y ~ {lagged}", "drop").values
     np.testing.assert_array_equal(
         found[:, [0, 2]], table.assign(x=table.x.shift())[["y", "x"]].dropna()
     )
+    assert len(dataset(table, "y ~ x.fillna(0) + x.isna()", "raise").values) == N
     table.loc[50, "x"], table.loc[N - 1, "x"] = 1, np.nan  # the last x is never used
     assert len(dataset(table, "y ~ lag(x) + lag(age, -2)", "raise").values) == N - 3
 

@@ -86,7 +86,7 @@ def _written_dates(series: Any, texts: Any) -> Any:
 
 
 def as_labels(column: Column, rows: Any) -> Any:
-    """Some rows, none of them missing, in a type that neither overflows nor has unused levels."""
+    """Some rows, in a type that neither overflows nor has unused levels."""
     import pandas as pd
 
     labels = column.labels[rows].reset_index(drop=True)
@@ -94,5 +94,7 @@ def as_labels(column: Column, rows: Any) -> Any:
         return labels.cat.remove_unused_categories()
     if column.numbers is None or labels.dtype.kind == "m":
         return labels
+    if labels.isna().any():
+        return labels.astype(float)
     labels = labels.infer_objects()
     return labels.astype({"i": np.int64, "u": np.int64, "b": bool}.get(labels.dtype.kind, float))

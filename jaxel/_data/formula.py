@@ -8,7 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .columns import Column, as_labels, settled
-from .terms import CALENDAR, Word, called, periods_of, unreadable, variables_in, words_of
+from .terms import (
+    CALENDAR,
+    Word,
+    called,
+    needs_all_rows,
+    periods_of,
+    unreadable,
+    variables_in,
+    words_of,
+)
 from .timeline import Timeline, years_since_first
 
 _NUMBERS, _LABELS, _LEVELS = "numbers", "labels", "levels"  # what a variable is used as
@@ -141,6 +150,9 @@ class Formula:
                 else _NUMBERS
             )
             return self._placed(_Variable(shown, column, role, lost))
+        return self._inside(node, labels)
+
+    def _inside(self, node: Any, labels: bool) -> Any:
         logical = isinstance(getattr(node, "op", None), ast.BitAnd | ast.BitOr | ast.Invert)
         typed = (
             logical
@@ -153,6 +165,8 @@ class Formula:
                 continue
             if isinstance(child, list):
                 setattr(node, field, [self._replaced(one, labels=typed) for one in child])
+            elif isinstance(node, ast.Attribute) and needs_all_rows(child):  # the chain goes on
+                self._inside(child, typed)
             elif isinstance(child, ast.AST):
                 setattr(node, field, self._replaced(child, labels=typed))
         return node
@@ -168,6 +182,8 @@ class Formula:
             if node.args and dates is None:
                 raise ValueError(f"{ast.unparse(node)} needs a column of dates")
             return _Variable(ast.unparse(node), self._calendar(name, dates))
+        if needs_all_rows(node):
+            return self._computed(node, self._inside(copy.deepcopy(node), False), complete=False)
         if name not in ("lag", "diff"):
             return None
         if isinstance(periods := periods_of(node), list):
@@ -187,19 +203,21 @@ class Formula:
         )
 
     def _whole(self, node: Any) -> _Variable:
-        """An expression on all rows, and missing where one of its variables is."""
+        found = self._variable(node)
+        return found or self._computed(
+            node, self._inside(copy.deepcopy(node), False), complete=True
+        )
+
+    def _computed(self, node: Any, replaced: Any, complete: bool) -> _Variable:
+        """An expression as a column. If ``complete``, it is missing where a variable of it is."""
         import pandas as pd
 
-        if found := self._variable(node):
-            return found
-        text = ast.unparse(self._replaced(copy.deepcopy(node)))
+        text, absent = ast.unparse(replaced), np.zeros(len(self._frame), bool)
         used = list(self._named_in(text).values())
-        rows = np.flatnonzero(
-            ~np.any([np.zeros(len(self._frame), bool), *(_absent(x.column) for x in used)], 0)
-        )
+        rows = np.flatnonzero(~np.any([absent, *(_absent(x.column) for x in used if complete)], 0))
         values = self._evaluated(f"0 + {{{text}}}", rows)
         if values.shape[1] != 1:
-            raise ValueError(f"{ast.unparse(node)} must be one column of numbers, to be shifted")
+            raise ValueError(f"{ast.unparse(node)} must be one column of numbers")
         series = pd.Series(values.to_numpy(float)[:, 0], rows).reindex(range(len(self._frame)))
         return _Variable(ast.unparse(node), settled(series, ""), _NUMBERS, _most_lost(used))
 

@@ -6,6 +6,10 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 CALENDAR = ("trend", "year", "quarter", "month", "weekday")
+_ACROSS_ROWS = re.compile(
+    r"shift|diff|pct_change|rolling|ewm|expanding|cum\w+|interpolate|\w?fill(na)?|(is|not)(na|null)"
+    r"|isnan|nan_to_num"
+)
 _QUOTED = re.compile(r"""`([^`]*)`|("[^"]*"|'[^']*')|\^""")
 
 
@@ -70,6 +74,13 @@ def _parsed(text: str) -> ast.expr:
 
 def called(node: Any) -> str | None:
     return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
+
+
+def needs_all_rows(node: Any) -> bool:
+    """Whether a chain of methods, such as x.rolling(3).mean(), looks at other or missing rows."""
+    if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute)):
+        return False
+    return bool(_ACROSS_ROWS.fullmatch(node.func.attr)) or needs_all_rows(node.func.value)
 
 
 def periods_of(call: ast.Call) -> Any:
