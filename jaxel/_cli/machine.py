@@ -38,7 +38,7 @@ def devices(
     say(f"JAX {jax.__version__}, backend {jax.default_backend()}, {core_count()} CPU core(s)")
     say(f"devices: {', '.join(map(str, jax.local_devices()))}; cache: {cache_folder() or 'off'}")
 
-    rows = list(selftest.checked(_modes()) if check else selftest.compared(_HOST, _modes()))
+    rows = list((selftest.checked if check else selftest.compared)(_HOST, _modes()))
     destination.write(pd.DataFrame(rows), digits=7)
     if any(row["check"] != "ok" for row in rows):
         raise typer.Exit(1)

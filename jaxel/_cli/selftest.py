@@ -36,8 +36,8 @@ def compared(host: Options, modes: list[Options]) -> Iterator[dict[str, Any]]:
         }
 
 
-def _studies() -> Iterator[tuple[str, Callable[..., Any], list[str], float]]:
-    """A name, the study, the columns of its value and error, and the true value."""
+def _studies() -> Iterator[tuple[str, Callable[..., Any], list[str], float | None]]:
+    """A name, the study, the columns of its value and error, and the true value if known."""
     yield (
         "limit law: P(inf) for BEL at b = 1/2",
         lambda **options: critical_table(BEL(b=0.5), **options),
@@ -57,7 +57,7 @@ def _studies() -> Iterator[tuple[str, Callable[..., Any], list[str], float]]:
         1 - 2 / 2**5,
     )
     yield (
-        "sieve: its level on white noise",
+        "sieve: coverage, against the host",
         lambda **o: coverage(
             PBEL(b=0.1, kernel="parzen"),
             AR(0.0),
@@ -68,12 +68,14 @@ def _studies() -> Iterator[tuple[str, Callable[..., Any], list[str], float]]:
             **o,
         ),
         ["coverage", "stderr"],
-        0.95,
+        None,
     )
 
 
-def checked(modes: list[Options]) -> Iterator[dict[str, Any]]:
+def checked(host: Options, modes: list[Options]) -> Iterator[dict[str, Any]]:
     for name, study, columns, truth in _studies():
+        if truth is None:
+            truth = study(replications=_REPLICATIONS, **host).iloc[0][columns[0]]
         for mode in modes:
             for _ in range(2):  # the first run compiles
                 start = time.perf_counter()

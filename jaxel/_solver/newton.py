@@ -61,9 +61,10 @@ def _phases(
     problem, early = (points, weights, penalty), jnp.int32(0)
     start = jnp.zeros(len(points) + (penalty is not None), points.dtype)
     if warm:
-        single: tuple[Any, Any, Any, Any]
-        single = jax.tree.map(lambda x: x.astype(jnp.float32), (*problem, start))
-        _, theta, status, early = _iterate(*single, jnp.minimum(steps, 20), 5e-3, False, folds)
+        x, w, r, zero = jax.tree.map(lambda x: x.astype(jnp.float32), (*problem, start))
+        _, theta, status, early = _iterate(
+            x, w, r, zero, jnp.minimum(steps, 20), 5e-3, False, folds
+        )
         start = jnp.where(status == CONVERGED, theta, 0).astype(points.dtype)
     found = _iterate(*problem, start, steps, tolerance, valued, folds)
     return found._replace(iterations=found.iterations + early)
