@@ -1,6 +1,7 @@
 """Compiled code: how much is kept, in memory and on disk, and what XLA is asked for."""
 
 import collections
+import gc
 import io
 import os
 import time
@@ -91,6 +92,22 @@ def test_the_oldest_code_is_released_in_memory_and_on_disk(forget, tmp_path, mon
         applied(function, np.ones(2))
     assert first() is None and not entry.exists()
     assert len(compiling._programs) == len(list(tmp_path.glob("compiled/*"))) == 2
+
+
+def test_jax_holds_no_code_that_was_released(forget, monkeypatch):
+    monkeypatch.setattr(compiling, "_MOST_PROGRAMS", 2)
+    live = []
+    for i in range(8):
+        applied(lambda x, i=i: x * i + 1, np.ones(2))
+        gc.collect()
+        live.append(len(jax.devices()[0].client.live_executables()))
+    assert live[-1] <= live[1]
+
+
+def test_code_that_ignores_an_input_is_not_taken_for_code_without_it(forget):
+    one = compiling.compiled(0)(lambda x: x + 1)
+    two = compiling.compiled(0)(lambda x, ignored: x + 1)
+    assert one(np.ones(2)).tolist() == two(np.ones(2), np.arange(2)).tolist() == [2, 2]
 
 
 def test_a_users_own_cache_and_the_switch_are_respected(forget, tmp_path, monkeypatch):

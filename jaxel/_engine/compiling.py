@@ -139,8 +139,9 @@ def _built(signature: _Signature, arrays: list[np.ndarray]) -> Executable:
 
     flat.__name__ = function.__name__
     with compiling_notice():
-        lowered = jax.jit(flat, keep_unused=True).lower(*arrays)
-        text = lowered.as_text() if store.folder else ""
+        # Not keep_unused: with it a cache in JAX holds its own key, and never frees the code.
+        lowered = jax.jit(flat).lower(*arrays)
+        text = f"{len(arrays)} inputs\n{lowered.as_text()}" if store.folder else ""
         if found := store.load(text):
             return Executable(found.run, *described)
         code = lowered.compile(compiler_options(device))
