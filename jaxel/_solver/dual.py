@@ -62,8 +62,11 @@ def solve(points: Array, weights: Array | None, penalty: Array | None, effort: E
     points = jnp.where(solved, points, 0)
     penalty = None if penalty is None else jnp.where(solved, penalty, 0)
     theta = _implicit(jnp.where(solved, found.theta, 0), points, mass, penalty)
-    value = _envelope(jnp.maximum(found.value, 0), theta, points, mass, penalty)
     multiplier = theta[-points.shape[0] :]
+    value = jnp.maximum(found.value, 0)
+    if penalty is not None:  # with λ = 0, all that is left is the rounding in the weights' sum
+        value = jnp.where(jnp.any(multiplier != 0), value, 0)
+    value = _envelope(value, theta, points, mass, penalty)
     return Solution(
         with_status(value, found.status),
         multiplier,
