@@ -1,8 +1,10 @@
 """Evaluate a formula on a frame: first its lags on all rows, and then the rest on complete ones."""
 
 import ast
+import contextlib
 import copy
 import re
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,6 +49,8 @@ class Formula:
             ]
         self._rewritten = " ".join(map(self._written, words))
         self._used = self._named_in(self._rewritten)
+        with self._formulaic() as formulaic:  # bad syntax is reported before bad data
+            formulaic.Formula(self._rewritten)
 
     @property
     def lost(self) -> tuple[int, int]:
@@ -237,14 +241,21 @@ class Formula:
         return ValueError(f"{problem} The columns are: {', '.join(self._frame.columns)}")
 
     def _evaluated(self, text: str, rows: np.ndarray) -> Any:
-        import formulaic
         import pandas as pd
 
         values = {name: _values(variable, rows) for name, variable in self._named_in(text).items()}
         frame = pd.DataFrame(values, index=range(len(rows)))
+        # The log of a negative number is reported as a gap.
+        with self._formulaic() as formulaic, np.errstate(all="ignore"):
+            return formulaic.model_matrix(text, frame, na_action="ignore", context={})
+
+    @contextlib.contextmanager
+    def _formulaic(self) -> Iterator[Any]:
+        """The library, with its errors in the user's own names."""
+        import formulaic
+
         try:
-            with np.errstate(all="ignore"):  # the log of a negative number is reported as a gap
-                return formulaic.model_matrix(text, frame, na_action="ignore", context={})
+            yield formulaic
         except formulaic.errors.FormulaParsingError as error:
             raise unreadable(self._text, ValueError(self._shown(error))) from None
         except formulaic.errors.FormulaicError as error:
