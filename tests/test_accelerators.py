@@ -190,7 +190,6 @@ def test_float32_settles_nearly_all_by_itself(method, k, grid, monkeypatch):
         jaxel.critical_table(method, k, grid=grid, replications=count, precision=precision).iloc[0]
         for precision in ("float64", "float32")
     )
-    print(method, k, grid, sum(doubled), abs(single.value - double.value) / double.stderr)
     assert sum(doubled) < 0.01 * count and not single.failures
     assert single.value == double.value or abs(single.value - double.value) < double.stderr / 4
     assert abs(single.p_infinite - double.p_infinite) <= double.p_infinite_stderr / 4
