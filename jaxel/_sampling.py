@@ -11,7 +11,7 @@ from ._checks import fits_memory
 from ._engine import Draw
 from ._fingerprint import fingerprint
 from ._numerics import standard_key
-from .processes import Custom, Process
+from .processes import Custom, Equation, Process
 
 
 def checked_process(process: Any) -> Process:
@@ -35,7 +35,8 @@ def expectation_of(process: Process, n: int) -> np.ndarray:
 def _is_users(process: Process) -> bool:
     hooks = type(process).draw, type(process).sample
     own = all(hook.__module__.startswith("jaxel.processes") for hook in hooks)
-    return not (own and jax.tree.leaves(process))
+    # An equation may hold a user's parts.
+    return not (own and jax.tree.leaves(process)) or isinstance(process, Equation)
 
 
 def process_identity(process: Process, n: int) -> dict[str, Any]:

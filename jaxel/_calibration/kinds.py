@@ -9,9 +9,10 @@ from jax import Array
 from .._checks import one_of, whole
 from .._engine import Options
 from .._hooks import Extensible
-from .._laws import chi2_quantile, chi2_tail, critical_value, pvalue, tail_of
+from .._laws import ChiSquareLaw, critical_value, pvalue, tail_of
 from .._methods import Method, chi2_factor, has_limit_law, twin_of
 from .._numerics import Series
+from .seasons import fit_seasonal
 from .sieve import fit_sieve
 
 
@@ -34,8 +35,9 @@ class Calibration(Extensible):
     """
 
     any_length: ClassVar[bool] = False  # whether ``resampler`` takes padded moments
+    refits: ClassVar[bool] = False  # whether a linear model has its errors resampled instead
     name: Any = property(lambda self: type(self).__name__)
-    _plain, _fast = ("critical", "tail", "resampler"), ("any_length", "name")
+    _plain, _fast = ("critical", "tail", "resampler"), ("any_length", "refits", "name")
 
     def __post_init__(self) -> None:
         if hasattr(self, "draws"):
@@ -77,13 +79,13 @@ class ChiSquare(Calibration):
     def objection(self, method: Method, n: int) -> str:
         if chi2_factor(method, n) is not None:
             return ""
-        return f'{type(method).__name__} has no χ² limit; use calibration "fixed-b" or "sieve"'
+        return f'{type(method).__name__} has no χ² limit; use calibration "auto" or "fixed-b"'
 
     def critical(self, method: Method, n: int, k: int, level: float) -> tuple[float, float]:
-        return chi2_quantile(k, tail_of(level)) * (chi2_factor(method, n) or 0), 0.0
+        return ChiSquareLaw(k).quantile(tail_of(level)) * (chi2_factor(method, n) or 0), 0.0
 
     def tail(self, method: Method, n: int, k: int, statistic: float) -> tuple[float, float, bool]:
-        return chi2_tail(k, statistic / (chi2_factor(method, n) or 0)), 0.0, False
+        return ChiSquareLaw(k).tail(statistic / (chi2_factor(method, n) or 0)), 0.0, False
 
 
 @dataclass(frozen=True)
@@ -136,7 +138,38 @@ class Sieve(Calibration):
     name, any_length = "sieve", True
 
     def resampler(self, moments: Array, length: Any, key: Array) -> Callable[[Array], Array]:
-        return fit_sieve(Series(moments.T, None if isinstance(length, int) else length), key).draw
+        return fit_sieve(_series(moments, length), key).draw
+
+
+@dataclass(frozen=True)
+class Auto(Calibration):
+    """Resample what the model says is random, "auto".
+
+    A regression, with or without instruments, keeps its regressors, gets new errors, and is fitted
+    again. Any other model gets the sieve, with a seasonal factor where the moments show one.
+
+    Examples
+    --------
+    >>> import jaxel
+    >>> series = jaxel.processes.Seasonal(0.6, 12).sample(240)
+    >>> jaxel.fit(series, calibration=jaxel.calibrations.Auto()).summary().facts["Resampled"]
+    'the moments, from an autoregression with a seasonal lag of 12'
+    """
+
+    draws: int = 499
+    name, any_length, refits = "auto", True, True
+
+    def resampler(self, moments: Array, length: Any, key: Array) -> Callable[[Array], Array]:
+        return fit_seasonal(_series(moments, length), key)  # type: ignore[return-value]
+
+
+def _series(moments: Array, length: Any) -> Series:
+    return Series(moments.T, None if isinstance(length, int) else length)
+
+
+def named_calibrations(draws: int, options: Options) -> dict[str, Calibration]:
+    kinds = Auto(draws), FixedB(options=options), ChiSquare(), Sieve(draws)
+    return {kind.name: kind for kind in kinds}
 
 
 def calibration_of(given: Any, draws: int, options: Options) -> Calibration:
@@ -145,5 +178,5 @@ def calibration_of(given: Any, draws: int, options: Options) -> Calibration:
         if type(given).__hash__ in (None, object.__hash__):
             raise TypeError(f"decorate {given.name} with @dataclass(frozen=True)")
         return given
-    named = {kind.name: kind for kind in (FixedB(options=options), ChiSquare(), Sieve(draws))}
+    named = named_calibrations(draws, options)
     return named[one_of("calibration", given, named)]

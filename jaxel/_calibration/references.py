@@ -1,7 +1,7 @@
 """The law that one statistic is compared with: known beforehand, or drawn for its sample."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,19 +9,35 @@ import numpy as np
 from jax import Array
 
 from .._engine import Cells, compiled
+from .._estimation import Problem, Procedure, Sample, Surface, prepare
 from .._laws import Tail, share_stderr
 from .._methods import Form, Method
-from .._numerics import Series, each, key_of, standard_key
+from .._numerics import Series, each, key_of, matmul, standard_key
 from .._solver import Effort
-from .kinds import Calibration, Sieve
+from .errors import fit_errors
+from .kinds import Auto, Calibration, Sieve
+
+
+class Bootstrap(NamedTuple):
+    """(draws,) statistics, or (draws, cells); and what the resampling took account of."""
+
+    values: Any
+    period: Any = 0
+    spread: Any = 1.0  # the largest scale of the errors over the least
+    responding: Any = None  # which columns after y answer to past errors
+
+
+def refits(calibration: Calibration, procedure: Procedure) -> bool:
+    """Whether the draws come from `refitted`, and not from `resampled`."""
+    return calibration.refits and procedure.model.linear
 
 
 @compiled(static=2)
 def resampled(
     calibration: Any, form: Form, residuals: Series, settings: Any, keys: Any, effort: Effort
-) -> Array:
-    """Bootstrap statistics: (draws,) for one setting, and (draws, cells) for `Cells` of them."""
-    own = type(calibration).resampler is Sieve.resampler
+) -> Bootstrap:
+    """The statistics of resampled moments, for one setting or for `Cells` of them."""
+    own = type(calibration).resampler in (Sieve.resampler, Auto.resampler)
     handed = (lambda key: key) if own else standard_key
     draw = calibration.resampler(residuals.values.T, residuals.n, handed(key_of(keys[0])))
 
@@ -36,9 +52,38 @@ def resampled(
 
         return settings.map(statistic) if isinstance(settings, Cells) else statistic(settings)
 
-    return each(
-        statistics, jax.random.split(key_of(keys[1]), calibration.draws), residuals.values.size
-    )
+    keys = jax.random.split(key_of(keys[1]), calibration.draws)
+    values = each(statistics, keys, residuals.values.size, loops=not form.wald)
+    return Bootstrap(values, getattr(draw, "period", 0) if own else 0)
+
+
+@compiled(static=2)
+def refitted(
+    calibration: Any,
+    procedure: Procedure,
+    problem: Problem,
+    cases: Cells,
+    keys: Any,
+    effort: Effort,
+) -> Bootstrap:
+    """The profile statistics of rebuilt samples; each case is a setting and a restriction."""
+    frame = Series(problem.frame, problem.residuals.length)
+    draw = fit_errors(procedure.model, frame, key_of(keys[0]))
+
+    def statistics(key: Array) -> Array:
+        again = prepare(procedure, True, Sample(draw(key), frame.length))
+
+        def statistic(case: Any) -> Array:
+            surface, restriction = Surface(procedure, again, case[0], effort), case[1]
+            truth = -matmul(restriction.rows, again.estimate)
+            return surface.profile(restriction, truth, restarts=False)
+
+        return cases.map(statistic)
+
+    keys = jax.random.split(key_of(keys[1]), calibration.draws)
+    values = each(statistics, keys, frame.values.size, loops=not procedure.form.wald)
+    spread = jnp.max(draw.scale) / jnp.min(draw.scale)
+    return Bootstrap(values, draw.errors.period, spread, draw.feedback.reached)
 
 
 @dataclass(frozen=True)
@@ -78,5 +123,5 @@ def critical_rank(draws: int, level: float) -> int:
     rank = int(-(-round((draws + 1) * level, 9) // 1)) - 1
     if rank >= draws:
         needed = int(-(-round(level / (1 - level), 6) // 1))
-        raise ValueError(f"level {level:g} needs at least {needed} sieve draws; raise draws")
+        raise ValueError(f"level {level:g} needs at least {needed} bootstrap draws; raise draws")
     return rank

@@ -6,6 +6,7 @@ commute with linear maps of the moments, as the statistics do.
 """
 
 import bisect
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -69,11 +70,14 @@ def _order(series: Series) -> Any:
     return jnp.sum(series.n >= jnp.array(firsts, jnp.int32), dtype=jnp.int32)
 
 
-def fit_sieve(moments: Series, key: Array) -> FittedSieve:
+def fit_sieve(
+    moments: Series, key: Array, absorbed: Callable[[Array], Array] = lambda values: values
+) -> FittedSieve:
     """Refits of simulated series give the fit's bias and its uncertainty.
 
     Each version is the fit less one refit's error. On average that corrects the bias, and the
-    scatter widens the simulated law, as Student's t widens the normal.
+    scatter widens the simulated law, as Student's t widens the normal. If the moments are what an
+    estimate has left of a series, ``absorbed`` does the same to a simulated one.
     """
     series = moments.centred()
     identity = jnp.eye(len(series.values), dtype=series.values.dtype)[None]
@@ -83,7 +87,8 @@ def fit_sieve(moments: Series, key: Array) -> FittedSieve:
     first = FittedSieve(fitted[None], _residuals(fitted, series), series)
 
     def version(key: Array) -> Array:
-        new_scalar, new_matrix, _ = _least_squares(series.like(first.draw(key).T), orders)
+        simulated = series.like(absorbed(series.masked(first.draw(key).T)))
+        new_scalar, new_matrix, _ = _least_squares(simulated, orders)
         error = (new_scalar - scalar)[:, None, None] * identity + orders.kept * (
             new_matrix - matrix
         )
@@ -91,6 +96,15 @@ def fit_sieve(moments: Series, key: Array) -> FittedSieve:
 
     versions = each(version, jax.random.split(key, _REFITS), series.values.size * len(scalar))
     return FittedSieve(versions, _residuals(jnp.mean(versions, axis=0), series), series)
+
+
+def unexplained(moments: Series) -> tuple[Series, Any]:
+    """What the scalar autoregression leaves, and the largest order that it could use."""
+    series = moments.centred()
+    scalar = _least_squares(series, None)[0]
+    lagged = _lagged(series)
+    left = lagged[0] - jnp.sum(scalar[:, None, None] * lagged[1:], axis=0)
+    return series.like(left), _order(series)
 
 
 def _lagged(series: Series) -> Array:

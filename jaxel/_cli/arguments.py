@@ -10,7 +10,7 @@ from typer import Option
 
 from .._checks import dimension, one_of
 from .._engine import Options
-from .._methods import BEL, EBEL, EL, PBEL, PEBEL, Method, SelfNormalized
+from .._methods import BEL, EBEL, EL, EWC, PBEL, PEBEL, Method, NeweyWest, SelfNormalized
 from ..processes import AR, ARMA, MA, Process
 
 _MAX_VALUES = 10_000
@@ -21,7 +21,10 @@ METHODS = {
     "ebel": EBEL,
     "pebel": PEBEL,
     "self-normalized": SelfNormalized,
+    "ewc": EWC,
+    "newey-west": NeweyWest,
 }
+_SHORT = {"sn": "self-normalized", "nw": "newey-west", "neweywest": "newey-west"}
 
 Methods = Annotated[str, Option(help=f"One or more of {', '.join(METHODS)}.")]
 B = Annotated[
@@ -32,6 +35,8 @@ C = Annotated[str | None, Option("--c", help="Penalties.")]
 Kernel = Annotated[str | None, Option(help="bartlett, parzen or quadratic-spectral.")]
 Bandwidth = Annotated[str | None, Option(help="Of the kernel, as a fraction of n.")]
 Weight = Annotated[str | None, Option(help="constant, linear or cosine.")]
+Terms = Annotated[str | None, Option(help="Numbers of cosines, for ewc.")]
+Lags = Annotated[str | None, Option(help="Numbers of lags, for newey-west.")]
 K = Annotated[str, Option("--k", help="Numbers of moments.")]
 Levels = Annotated[str, Option(help="Confidence levels.")]
 Rho = Annotated[str | None, Option(help="AR(1) coefficients.")]
@@ -92,7 +97,7 @@ def methods_from(names: str, **given: str | None) -> list[Method]:
     methods: list[Method] = []
     unused = set(values)
     for word in words(names):
-        kind = METHODS[one_of("--method", {"sn": "self-normalized"}.get(word, word), METHODS)]
+        kind = METHODS[one_of("--method", _SHORT.get(word, word), METHODS)]
         fields = [field.name for field in dataclasses.fields(kind) if field.name in values]
         unused -= set(fields)
         combinations = itertools.product(*(values[field] for field in fields))

@@ -25,7 +25,9 @@ def fit(
         list[str] | None, Option(help="A name or position; repeat it for several means.")
     ] = None,
     formula: Annotated[str | None, Option(help='"y ~ x", or "y ~ x | z" with instruments.')] = None,
-    method: Annotated[str, Option(help=f"One of {', '.join(a.METHODS)}.")] = "pbel",
+    method: Annotated[
+        str | None, Option(help=f"One of {', '.join(a.METHODS)}; by default that of jaxel.fit.")
+    ] = None,
     b: Annotated[
         str | None,
         Option("--b", help="Block fraction or auto; by default 1/√n, or 1.5/√n for a formula."),
@@ -35,7 +37,9 @@ def fit(
     kernel: a.Kernel = None,
     bandwidth: a.Bandwidth = None,
     weight: a.Weight = None,
-    calibration: Annotated[str, Option(help="sieve, fixed-b or chi2.")] = CALIBRATION,
+    terms: a.Terms = None,
+    lags: a.Lags = None,
+    calibration: Annotated[str, Option(help="auto, sieve, fixed-b or chi2.")] = CALIBRATION,
     level: float = 0.95,
     null: Annotated[float, Option(help="The value that each parameter is tested against.")] = 0.0,
     missing: Annotated[str, Option(help="trim the ends, drop inner rows too, or raise.")] = "trim",
@@ -46,7 +50,7 @@ def fit(
     sheet: str | None = None,
     table: Annotated[int | None, Option(help="Which of several tables, from 1.")] = None,
     member: Annotated[str | None, Option(help="Which file of a zip archive.")] = None,
-    draws: Annotated[int, Option("--draws", "--replications", help="Sieve draws.")] = DRAWS,
+    draws: Annotated[int, Option("--draws", "--replications", help="Bootstrap draws.")] = DRAWS,
     seed: a.Seed = 0,
     window: Annotated[int | None, Option(help="Fit each window of this many rows.")] = None,
     step: Annotated[int, Option(help="Rows from one window to the next.")] = 1,
@@ -74,8 +78,10 @@ def fit(
         "kernel": kernel,
         "bandwidth": bandwidth,
         "weight": weight,
+        "terms": terms,
+        "lags": lags,
     }
-    _method(method, settings, 1)  # refuse bad options before reading a large file
+    _method(method or "pbel", settings, 1)  # refuse bad options before reading a large file
 
     wanted = column
     if formula:
@@ -93,7 +99,7 @@ def fit(
     )
     say(_what_was_read(frame))
     size = default_block_size(window or len(frame.dropna()), mean=not formula)
-    chosen = _method(method, settings, size) if method != "pbel" or any(settings.values()) else None
+    chosen = _method(method or "pbel", settings, size) if method or any(settings.values()) else None
     options: Any = {"calibration": calibration, "level": level, "missing": missing}
     options |= {"method": chosen, "draws": draws, "seed": seed}
     needs_times = window is not None or any(word in (formula or "") for word in CALENDAR)

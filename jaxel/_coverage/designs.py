@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._calibration import Calibration, calibration_of
+from .._calibration import Calibration, named_calibrations
 from .._checks import several, whole
 from .._estimation import Parameters, check_smooth, checked_model, model_identity
 from .._inference import Candidates, candidates_of
@@ -25,6 +25,7 @@ class Design(NamedTuple):
     model: Model
     candidates: Candidates
     hypotheses: np.ndarray  # the true θ, then the alternatives
+    tested: tuple[int, ...]  # the parameters that they are about; the others are profiled out
 
     def objection(self, calibration: Calibration) -> str:
         return calibration.objection(self.candidates.methods[-1][0], self.n)
@@ -48,7 +49,9 @@ class Design(NamedTuple):
             "model": model_identity(self.model, self.process.k),
             "hypotheses": [[f"{value:.12g}" for value in row] for row in self.hypotheses],
         }
-        names = {calibration_of(name, draws, {}): name for name in ("fixed-b", "chi2", "sieve")}
+        if len(self.tested) < self.model.shape(self.process.k)[1]:
+            common["parameters"] = self.tested
+        names = {kind: name for name, kind in named_calibrations(draws, {}).items()}
         return [
             {**common, "level": level, "calibration": names.get(calibration, repr(calibration))}
             for calibration, level in decisions
@@ -56,7 +59,13 @@ class Design(NamedTuple):
 
 
 def designs_of(
-    methods: Any, processes: Any, lengths: Any, given: Any, truth: Any, alternatives: Any
+    methods: Any,
+    processes: Any,
+    lengths: Any,
+    given: Any,
+    truth: Any,
+    alternatives: Any,
+    chosen: Any,
 ) -> list[Design]:
     methods = [checked_method(value, auto=True) for value in several("methods", methods)]
     designs = []
@@ -68,20 +77,23 @@ def designs_of(
         check_length(process, n)
         candidates = [candidates_of(method, model, n, process.k) for method in methods]
         check_smooth(model, process.k)
-        thetas = _hypotheses(process, model, n, truth, alternatives)
+        thetas, tested = _hypotheses(process, model, n, truth, alternatives, chosen)
         designs += [
-            Design(process, n, method, model, found, thetas)
+            Design(process, n, method, model, found, thetas, tested)
             for method, found in zip(methods, candidates, strict=True)
         ]
     return designs
 
 
-def _hypotheses(process: Process, model: Model, n: int, truth: Any, others: Any) -> np.ndarray:
+def _hypotheses(
+    process: Process, model: Model, n: int, truth: Any, others: Any, chosen: Any
+) -> tuple[np.ndarray, tuple[int, ...]]:
     if truth is None and (truth := process.truth(model, n)) is None:
         raise ValueError(f"give truth=, the value of θ under {process} for this model")
     # The columns have the names that `fit` gives to those of a sample.
     parameters = Parameters(tuple(model.parameter_names([f"x{i + 1}" for i in range(process.k)])))
     truth = parameters.filled(truth, np.nan)
+    tested = sorted(set(parameters.indices(chosen)))
     others = (
         []
         if others is None
@@ -89,4 +101,10 @@ def _hypotheses(process: Process, model: Model, n: int, truth: Any, others: Any)
         if isinstance(others, Mapping)
         else several("alternatives", others)
     )
-    return np.array([truth, *(parameters.filled(other, truth) for other in others)])
+
+    def alternative(given: Any) -> np.ndarray:
+        if np.shape(given) == (len(tested),) and not hasattr(given, "to_dict"):
+            given = dict(zip(tested, given, strict=True))
+        return parameters.filled(given, truth)
+
+    return np.array([truth, *map(alternative, others)])[:, tested], tuple(tested)

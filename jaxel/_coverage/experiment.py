@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._calibration import Calibration, FixedB, critical_rank, resampled
+from .._calibration import Calibration, FixedB, critical_rank, refits, refitted, resampled
 from .._engine import Cells, Draw, Options
-from .._estimation import Procedure, Restriction, Sample, Surface, prepare
+from .._estimation import Problem, Procedure, Restriction, Sample, Surface, prepare
 from .._inference import PENALTY_DRAWS, infer, tune
 from .._methods import Setting
 from .._numerics import at_a_time
@@ -40,6 +40,8 @@ class ExperimentKernel:
     columns: int
     width: bool
     chooses: tuple[bool, bool]  # b, and c
+    tested: tuple[int, ...]
+    rated: bool = False  # whether to keep each statistic over its critical value
 
     @property
     def resamples(self) -> int:
@@ -52,12 +54,16 @@ class ExperimentKernel:
 
     @property
     def any_length(self) -> bool:
-        return self.procedure.any_length and all(law.any_length for law in self.bootstraps if law)
+        return self.procedure.pads(self.n) and all(law.any_length for law in self.bootstraps if law)
+
+    @property
+    def restriction(self) -> Restriction:
+        return Restriction.of(self.tested, self.procedure.model.shape(self.columns)[1])
 
     def entry(self, design: Design, laws: Any, levels: list[float], options: Options) -> Entry:
-        methods, k = design.candidates.methods, self.procedure.dimension(self.columns)
+        methods, whole = design.candidates.methods, self.procedure.dimension(self.columns)
 
-        def criticals(law: Calibration) -> np.ndarray:
+        def criticals(law: Calibration, k: int) -> np.ndarray:
             if hasattr(law, "draws"):
                 return np.full((len(levels), len(methods), len(methods[0])), np.nan)
             found = [
@@ -65,9 +71,10 @@ class ExperimentKernel:
             ]
             return np.reshape(found, (len(levels), len(methods), -1))
 
-        tuning = criticals(FixedB(options=options)) if self.chooses[1] else None
+        tuning = criticals(FixedB(options=options), whole) if self.chooses[1] else None
         numbers = design.candidates.numbers(design.n, self.n)
-        return Entry(numbers, np.array([criticals(law) for law in laws]), tuning)
+        k = whole - self.restriction.free.shape[1]
+        return Entry(numbers, np.array([criticals(law, k) for law in laws]), tuning)
 
     def ranks(self, levels: list[float]) -> list[Any]:
         return [
@@ -113,7 +120,7 @@ class ExperimentKernel:
         cells, keys = Cells(entries.used * variants, settings), jax.random.split(bootstrap_key)
         for i, law in enumerate(self.bootstraps):
             if law:
-                values = resampled(law, procedure.form, problem.residuals, cells, keys, effort)
+                values = self._bootstrap(law, problem, cells, keys, effort)
                 wanted = jnp.tile(ranks[i].reshape(variants, -1), (len(chosen[1]), 1))
                 drawn_criticals = cells._replace(rows=(values.T, wanted)).map(_quantiles)
                 criticals = criticals.at[:, i].set(drawn_criticals)
@@ -130,10 +137,19 @@ class ExperimentKernel:
         undecided = jnp.any(found["verdict"] == UNDECIDED)
         return found, ~(undecided | jnp.any(jnp.isnan(found.get("width", 0.0))))
 
+    def _bootstrap(self, law: Calibration, problem: Problem, cells: Cells, *how: Any) -> Array:
+        procedure, restriction = self.procedure, self.restriction
+        if refits(law, procedure):
+            count, dtype = len(cells.rows.size), problem.estimate.dtype
+            copies = Restriction(*(jnp.tile(x.astype(dtype), (count, 1, 1)) for x in restriction))
+            cases = cells._replace(rows=(cells.rows, copies))
+            return refitted(law, procedure, problem, cases, *how).values
+        residuals = Surface(procedure, problem, cells.rows).residuals(restriction)
+        return resampled(law, procedure.form, residuals, cells, *how).values
+
     def _outcomes(self, surface: Surface, hypotheses: Array, criticals: Array) -> dict[str, Array]:
-        whole = Restriction.of(range(hypotheses.shape[1]), hypotheses.shape[1])
         _, values, sets = infer(
-            surface, whole, hypotheses, criticals if self.width else (), _TOLERANCE
+            surface, self.restriction, hypotheses, criticals if self.width else (), _TOLERANCE
         )
         sound = surface.problem.converged & surface.problem.identified
         verdict = jnp.where(values[None] <= criticals[:, None], COVERED, REJECTED)
@@ -142,6 +158,9 @@ class ExperimentKernel:
         )
         outside = jnp.broadcast_to(values[0] == jnp.inf, criticals.shape)
         found = {"verdict": verdict.astype(jnp.int8), "outside": outside}
+        if self.rated:
+            ratio = jnp.where(criticals[:, None] == jnp.inf, 0, values[None] / criticals[:, None])
+            found["ratio"] = jnp.where(verdict == UNDECIDED, jnp.nan, ratio).astype(jnp.float32)
         if sets is not None:
             width = jnp.maximum(sets.width(jnp), 0)
             found["width"] = jnp.where(sound, width, jnp.nan).astype(jnp.float32)

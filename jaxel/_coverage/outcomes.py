@@ -10,10 +10,19 @@ from jax import Array
 
 from .._engine import Outputs
 from .._laws import share_stderr
-from .._numerics import BIN_SHIFT, BINS, INFINITE_BIN, bin_edges, binned_quantiles, bits_of
+from .._numerics import (
+    BIN_SHIFT,
+    BINS,
+    INFINITE_BIN,
+    bin_edges,
+    binned_quantiles,
+    bits_of,
+    counts_in_bins,
+)
 from .experiment import COVERED, REJECTED, UNDECIDED
 
 _WIDTHS = ["width", "width_stderr", "width_median", "width_median_stderr"]
+_UNADJUSTED = dict.fromkeys(["size_adjusted_power", "size_adjusted_power_stderr"], np.nan)
 
 
 def _events(xp: Any, outputs: Any) -> Any:
@@ -28,14 +37,18 @@ def _events(xp: Any, outputs: Any) -> Any:
 
 @dataclass(frozen=True)
 class OutcomeTally:
-    """The count of each event; then the widths in each bin, and the sum of their other bits."""
+    """The count of each event; then the widths in each bin, and the sum of their other bits.
+
+    Last come the ratios to the critical value in each bin, for each hypothesis.
+    """
 
     hypotheses: int
     width: bool
+    rated: bool
 
     @property
     def size(self) -> int:
-        return 4 + self.hypotheses + 2 * BINS * self.width
+        return 4 + self.hypotheses + BINS * (2 * self.width + self.hypotheses * self.rated)
 
     def __call__(self, outputs: dict[str, Array], indices: Array) -> tuple[Array, Array]:
         events, count = _events(jnp, outputs).astype(jnp.int64), 4 + self.hypotheses
@@ -45,19 +58,27 @@ class OutcomeTally:
                 bits_of(outputs["width"][..., None]).astype(jnp.int64), 2**BIN_SHIFT
             )
             parts += [(count + place, jnp.ones_like(rest)), (count + BINS + place, rest)]
+        if self.rated:
+            place = (bits_of(outputs["ratio"]) >> BIN_SHIFT).astype(jnp.int64)
+            starts = self.size - BINS * jnp.arange(self.hypotheses, 0, -1)
+            parts += [(place + starts[None, None], jnp.ones_like(place))]
         bins, amounts = (jnp.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
         return bins, amounts
 
 
-def summaries(outputs: Outputs, hypotheses: np.ndarray, total: int) -> list[dict[str, Any]]:
+def summaries(
+    outputs: Outputs, tally: OutcomeTally, hypotheses: np.ndarray, level: float, total: int
+) -> list[dict[str, Any]]:
     """One row for each alternative, from the outputs of one column."""
-    widths = None
     if "tally" in outputs:
-        counts, bins = np.split(outputs["tally"][0], [4 + len(hypotheses)])
-        widths = _binned_widths(*bins.reshape(2, -1)) if bins.size else None
+        cuts = np.cumsum([4 + len(hypotheses), 2 * BINS * tally.width])
+        counts, bins, ratios = np.split(outputs["tally"][0], cuts)
+        widths = _binned_widths(*bins.reshape(2, -1)) if tally.width else None
+        ratios = ratios.reshape(-1, BINS)
     else:
         counts = _events(np, outputs).sum(axis=0)
-        widths = _kept_widths(outputs["width"].astype(float)) if "width" in outputs else None
+        widths = _kept_widths(outputs["width"].astype(float)) if tally.width else None
+        ratios = counts_in_bins(outputs["ratio"].T) if tally.rated else None
     covered, inside, unbounded, failed, _, *rejected = counts
 
     def share(name: str, error: str, count: float) -> dict[str, float]:
@@ -71,8 +92,23 @@ def summaries(outputs: Outputs, hypotheses: np.ndarray, total: int) -> list[dict
         row
         | {"alternative": theta.item() if theta.size == 1 else tuple(theta.tolist())}
         | share("power", "power_stderr", count)
-        for theta, count in zip(hypotheses[1:], rejected, strict=True)
+        | (_adjusted(ratios[0], ratios[i], 1 - level) if tally.rated else _UNADJUSTED)
+        for i, (theta, count) in enumerate(zip(hypotheses[1:], rejected, strict=True), 1)
     ] or [row]
+
+
+def _adjusted(null: np.ndarray, alternative: np.ndarray, size: float) -> dict[str, float]:
+    """The power once all critical values are scaled alike, so that the test has exactly this size.
+
+    A failure counts against the test: as a rejection of the truth, and as no rejection otherwise.
+    """
+    total = null.sum()
+    sizes = np.append(0, np.cumsum(null[::-1])) / total
+    powers = np.append([0, 0], np.cumsum(alternative[-2::-1])) / total
+    error = np.sqrt(size * (1 - size) / total)
+    low, power, high = np.interp(size + np.array([-2, 0, 2]) * error, sizes, powers)
+    stderr = np.hypot(share_stderr(power * total, total), (high - low) / 4)
+    return dict(zip(_UNADJUSTED, (power, stderr), strict=True))
 
 
 def _kept_widths(widths: np.ndarray) -> dict[str, float]:

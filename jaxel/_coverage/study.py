@@ -37,6 +37,7 @@ COVERAGE_REPLICATIONS = 10_000
 SIEVE_DRAWS = 199
 _TABLES_OF_FORMAT_1 = "3826bfdbe3e16474"
 _WHOLE_SPACE = "the critical value is infinite, so the region is the whole parameter space"
+_UNRATED = "a checkpoint of format 1 cannot give size-adjusted power"
 
 
 def coverage(
@@ -49,6 +50,7 @@ def coverage(
     model: Model | None = None,
     truth: Any = None,
     alternatives: Any = None,
+    parameters: Any = None,
     width: bool = True,
     draws: int = SIEVE_DRAWS,
     replications: int = COVERAGE_REPLICATIONS,
@@ -68,10 +70,12 @@ def coverage(
     alternatives : sequence, optional
         False values of θ. Each adds a row, with the ``power`` of the test against it. A dict, by
         the names that `fit` gives on a sample, changes those parameters from the truth.
+    parameters : name, position, or several, optional
+        Test only these, with the others profiled out. An alternative may then list just them.
     width : bool
-        Whether to find the intervals of a scalar parameter, which takes about ten times longer.
+        Whether to find the intervals of a lone parameter, which takes about ten times longer.
     draws : int
-        Bootstrap draws in each sample, for the sieve.
+        Bootstrap draws in each sample, for "auto" and "sieve".
     replications, seed, **options
         As for `critical_table`.
 
@@ -80,7 +84,9 @@ def coverage(
     pandas.DataFrame
         ``coverage`` and ``stderr``; ``bound``, the share of samples whose hull holds the truth;
         ``width`` (the mean over bounded intervals), ``width_median`` and the share ``unbounded``;
-        and ``failures``, which count as not covering. Each estimate has a standard error.
+        and ``failures``, which count as not covering. With alternatives, also ``power`` and
+        ``size_adjusted_power``: the power once the critical values are scaled to make the size
+        exact. Each estimate has a standard error.
 
     Examples
     --------
@@ -96,7 +102,7 @@ def coverage(
     )
     for_laws: Options = {**checked_options(options), "checkpoint": None}
     laws = [calibration_of(value, draws, for_laws) for value in several("calibration", calibration)]
-    designs = designs_of(methods, process, n, model, truth, alternatives)
+    designs = designs_of(methods, process, n, model, truth, alternatives, parameters)
     decisions = list(itertools.product(laws, levels))
     cases = list(itertools.product(designs, decisions))
     rows = [[{"note": design.objection(law)}] for design, (law, _) in cases]
@@ -127,23 +133,31 @@ def coverage(
         entries = [kernel.entry(designs[i], suited[i], levels, for_laws) for i in members]
         numbers = (first.hypotheses, np.array(levels), ranks[members[0]], Cells.of(entries))
         shelves = _shelves(places, [cases[place][1][0] for place in places])
-        tally = OutcomeTally(len(first.hypotheses), kernel.width)
-        parameters = (first.process, length, *numbers)
-        task = Task(kernel, parameters, seed, shelves, work * first.n, len(places), tally)
+        inputs = (first.process, length, *numbers)
+        task = Task(kernel, inputs, seed, shelves, work * first.n, len(places))
         tasks.append((task, first, places, entries))
     used = jax.tree.leaves([entry[1:] for *_, entries in tasks for entry in entries])
     with Run(settings, options, np.concatenate(used, axis=None).tolist()) as run:
-        if run.checkpoint and run.checkpoint.format == 1:
+        if unrated := bool(run.checkpoint and run.checkpoint.format == 1):
             _check_format_1(designs, laws)
         run.expect(len(tasks) * replications)
         for task, first, places, entries in tasks:
+            rated = len(first.hypotheses) > 1 and not unrated
+            kernel = dataclasses.replace(task.kernel, rated=rated)  # type: ignore[type-var,assignment]
+            tally = OutcomeTally(len(first.hypotheses), kernel.width, rated)
+            task = dataclasses.replace(task, kernel=kernel, tally=tally)
             outputs = run.replicate(task, replications)
             infinite = np.isinf([entry.criticals for entry in entries]).any(axis=(3, 4)).ravel()
             for column, place in enumerate(places):
                 mine = {name: values[:, column] for name, values in outputs.items()}
-                common = {**run.record, "note": _WHOLE_SPACE * int(infinite[column])}
+                notes = [_WHOLE_SPACE] * int(infinite[column])
+                notes += [_UNRATED] * (unrated and len(first.hypotheses) > 1)
+                common = {**run.record, "note": "; ".join(notes)}
                 rows[place] = [
-                    row | common for row in summaries(mine, first.hypotheses, replications)
+                    row | common
+                    for row in summaries(
+                        mine, tally, first.hypotheses, cases[place][1][1], replications
+                    )
                 ]
     table = table_of(
         [
@@ -181,6 +195,7 @@ def _kernel(design: Design, laws: tuple[Calibration, ...], width: bool) -> Exper
         columns,
         width and design.hypotheses.shape[1] == 1,
         (is_auto(fraction_of(method)), is_auto(penalty_of(method))),
+        design.tested,
     )
 
 

@@ -19,7 +19,9 @@ class Parameters:
         return list(range(len(self.names)))
 
     def indices(self, chosen: Any) -> list[int]:
-        """The positions of parameters that are given by name or by position."""
+        """The positions of parameters that are given by name or by position; all for None."""
+        if chosen is None:
+            return self.every
         known: dict[Any, int] = {j: j for j in self.every}
         known |= {name: j for j, name in enumerate(self.names)}
         chosen = [

@@ -56,9 +56,17 @@ class Procedure:
     model: Model
     form: Form
 
+    def pads(self, n: int) -> bool:
+        return self.model.any_length and self.form.pads(n)
+
     @property
-    def any_length(self) -> bool:
-        return self.model.any_length and self.form.blocks.any_length
+    def connected(self) -> bool:
+        return self.model.connected or self.form.wald
+
+    @property
+    def shifts(self) -> bool:
+        """Whether θ moves the moments of every period alike, so that a profile needs no search."""
+        return self.model.separable or self.form.wald
 
     def dimension(self, columns: int) -> int:
         """The number of moments that the statistic sees."""
@@ -67,6 +75,9 @@ class Procedure:
 
     def moments(self, problem: Problem, delta: Array) -> tuple[Series, Array]:
         """Also returns whether they are defined; if not, they are zero."""
+        if self.form.wald:
+            found = problem.residuals.values + matmul(problem.jacobian, delta)[:, None]
+            return problem.residuals.like(found), jnp.bool_(True)
         found = self.model.moments(problem.frame.T, problem.origin + delta).T
         defined = jnp.all(jnp.isfinite(found))
         found = problem.residuals.masked(jnp.where(defined, found, 0).astype(delta.dtype))
@@ -102,7 +113,13 @@ def prepare(procedure: Procedure, whiten: bool, sample: Sample) -> Problem:
         if normalizer is not None and len(jacobian) > len(theta):
             # The paper's G'W f. Its further factor (G'WG)⁻¹ cannot change the statistic.
             combined = matmul(matmul(combined, jacobian).T, combined)
-        white = whitening(residuals._replace(values=matmul(combined, residuals.values)))[0]
+        mixed = residuals._replace(values=matmul(combined, residuals.values))
+        # Orthonormal instruments are white enough, and allow a dummy whose one residual is zero.
+        white = (
+            _rescaling(mixed)
+            if procedure.form.wald and model.connected and model.linear
+            else whitening(mixed)[0]
+        )
         white = white._replace(forward=matmul(white.forward, combined))
         residuals = residuals._replace(values=white.varying(residuals.values))
         jacobian = matmul(white.forward, jacobian)
@@ -122,3 +139,10 @@ def prepare(procedure: Procedure, whiten: bool, sample: Sample) -> Problem:
         jacobian,
         None if normalizer is None else normalizer(residuals),
     )
+
+
+def _rescaling(moments: Series) -> Whitening:
+    sizes = jnp.max(jnp.abs(moments.values), axis=1)
+    unit = safe_inverse(jnp.max(sizes))
+    unit *= safe_inverse(jnp.linalg.norm(moments.values * unit)) * moments.real(moments.n) ** 0.5
+    return Whitening(jnp.eye(len(sizes), dtype=sizes.dtype) * unit, jnp.full(len(sizes), unit > 0))

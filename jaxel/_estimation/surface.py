@@ -4,36 +4,40 @@ The same steps run in Python on a NumPy problem, and are traced on a JAX one.
 """
 
 import functools
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from .._engine import compiled
 from .._methods import Setting
-from .._numerics import (
-    branch,
-    choose,
-    lbfgs,
-    least_squares_step,
-    loop,
-    matmul,
-    namespace,
-    repeat,
-    safe_inverse,
-)
+from .._numerics import branch, choose, loop, namespace, repeat
 from .._solver import Effort, escalated
+from .probes import (
+    Minimum,
+    balance_of,
+    minimum_from,
+    moments_at,
+    probabilities_at,
+    reduced_value,
+    sensitivities_of,
+    value_at,
+    values_at,
+)
 from .problem import Problem, Procedure
 from .restriction import Restriction
 
+_STAGES = 4  # in which the profile is followed
+_DESCENTS = 6
+_RELAXED = 100.0  # the c under which starts outside the hull are ranked
 
-class Minimum(NamedTuple):
-    point: Any
-    value: Any
-    success: Any
+
+@functools.cache
+def _scatter(size: int) -> np.ndarray:
+    """Fixed points in all directions, out to four times the search's unit."""
+    count = min(48 * size, 192)
+    directions = np.random.RandomState(0).normal(size=(count, size))
+    radii = np.geomspace(0.8, 4, count) / np.linalg.norm(directions, axis=1)
+    return directions * radii[:, None]
 
 
 @dataclass(frozen=True)
@@ -51,24 +55,28 @@ class Surface:
         return namespace(self.problem.estimate)
 
     def value(self, delta: Any) -> Any:
-        run = functools.partial(_value, self.procedure, self.problem, delta, self.setting)
+        run = functools.partial(value_at, self.procedure, self.problem, delta, self.setting)
         return escalated(run, self.effort, np.isnan)
 
     def probabilities(self, delta: Any) -> Any:
-        return _probabilities(self.procedure, self.problem, delta, self.setting, Effort())
+        return probabilities_at(self.procedure, self.problem, delta, self.setting, Effort())
 
     def moments(self, delta: Any) -> Any:
-        return _moments(self.procedure, self.problem, delta)
+        return moments_at(self.procedure, self.problem, delta)
+
+    def sensitivities(self) -> Any:
+        """What each period adds to the derivative that identifies each parameter; the mean is 1."""
+        return sensitivities_of(self.procedure, self.problem)
 
     @functools.cached_property
     def centre(self) -> Any:
         """Where the statistic is least."""
         start, (k, p) = self._balance, self.problem.jacobian.shape
-        return start if k == p and (p == 1 or self.procedure.model.connected) else self.lowest.point
+        return start if k == p and (p == 1 or self.procedure.connected) else self.lowest.point
 
     @functools.cached_property
     def _balance(self) -> Any:
-        return _balance(self.procedure, self.problem, self.setting.size)
+        return balance_of(self.procedure, self.problem, self.setting.size)
 
     @functools.cached_property
     def lowest(self) -> Minimum:
@@ -93,6 +101,8 @@ class Surface:
 
     def residuals(self, restriction: Restriction) -> Any:
         """The combinations of the moments that the free part cannot move, to first order."""
+        if not restriction.free.size:
+            return self.problem.residuals
         (rotation, basis), residuals = self._frame(restriction), self.problem.residuals
         return residuals._replace(values=rotation[:, basis.shape[1] :].T @ residuals.values)
 
@@ -111,11 +121,16 @@ class Surface:
     ) -> Any:
         """The least value where the restricted values are these, less those of the estimate.
 
-        ``restarts`` also searches from points around the start, for other local minima. A finite
+        ``restarts`` also searches from many starts, for other local minima. A finite
         ``enough`` asks only which side of it the minimum lies on, so a bound may be returned.
         """
         if not restriction.free.size:
             return self.value(self._real(restriction.moves) @ values)
+        if self.procedure.shifts:
+            arguments = self.problem, self._real(restriction.rows), values, self.setting
+            return escalated(
+                functools.partial(reduced_value, self.procedure, *arguments), self.effort, np.isnan
+            )
         move = self.path(restriction) @ (values - self._real(restriction.rows) @ self.centre)
         reach = 1 + self.distance(move)
         return self._least(self.centre + move, restriction, reach, restarts, enough).value
@@ -125,32 +140,60 @@ class Surface:
     ) -> Minimum:
         xp = self.xp
         basis = self._frame(restriction)[1] * reach / self._real(self.problem.residuals.n) ** 0.5
-        steps = xp.concatenate([basis, -basis], axis=1).T / 2
-
-        def merit(found: Minimum) -> Any:
-            return choose(xp, found.value >= 0, found.value * (1 - 1e-6 * found.success), xp.inf)
-
-        def restart(i: Any, best: Minimum) -> Minimum:
-            found = self._descend(start + steps[i], basis)
-            return choose(xp, merit(found) < merit(best), found, best)
-
         best = self._descend(start, basis)
         if self.problem.psi is None:
             outside = best.value == xp.inf
             best = branch(xp, outside, lambda _: self._from_outside(start, basis, enough), best)
-        best = repeat(xp, len(steps) * restarts, restart, best)
+        if restarts is not False:
+            best = branch(xp, restarts, lambda best: self._widely(start, basis, best), best)
         stalled = ~best.success & (best.value < xp.inf)
         best = branch(xp, stalled, lambda best: self._descend(best.point, basis / 100), best)
         known = best.success | (best.value == xp.inf) | ((best.value <= enough) & (enough < xp.inf))
         return best._replace(value=xp.where(known, best.value, xp.nan))
 
-    def _descend(self, start: Any, basis: Any, c: Any = None) -> Minimum:
+    def _widely(self, start: Any, basis: Any, best: Minimum) -> Minimum:
+        """Follow the profile out from the centre, then descend from the best of a scatter."""
+        xp, hard = self.xp, self.problem.psi is None
+
+        def merit(found: Minimum) -> Any:
+            return choose(xp, found.value >= 0, found.value * (1 - 1e-6 * found.success), xp.inf)
+
+        def better(found: Minimum, best: Minimum) -> Minimum:
+            return choose(xp, merit(found) < merit(best), found, best)
+
+        def follow(i: Any, offset: Any) -> Any:
+            on_line = self._balance + (start - self._balance) * self._real(i + 1) / _STAGES
+            found = self._descend(on_line + offset, basis).point - on_line
+            return found * self._real(i + 2) / self._real(i + 1)
+
+        followed = start + repeat(xp, _STAGES - 1, follow, 0 * start)
+        points = start[None] + self._real(_scatter(basis.shape[1])) @ basis.T
+        problem, setting = self._relaxed(self._real(_RELAXED) if hard else None)
+        quick = replace(self.effort, thorough=False, accuracy="draw")
+        order = xp.argsort(values_at(self.procedure, problem, points, setting, quick))
+        points = xp.concatenate([followed[None], points[order[:_DESCENTS]]])
+
+        def restart(i: Any, best: Minimum) -> Minimum:
+            point = points[i]
+            if hard:
+                outside = self.value(point) == xp.inf
+                point = branch(
+                    xp, outside, lambda at: self._descend(at, basis, setting.c).point, point
+                )
+            return better(self._descend(point, basis), best)
+
+        return repeat(xp, len(points), restart, best)
+
+    def _relaxed(self, c: Any) -> tuple[Problem, Setting]:
         """With a ``c``, the hull is relaxed by that penalty."""
-        problem, setting = self.problem, self.setting
-        if c is not None:
-            problem = problem._replace(psi=self._real(np.eye(len(problem.jacobian))))
-            setting = setting._replace(c=c)
-        run = functools.partial(_minimum, self.procedure, problem, start, basis, setting)
+        if c is None:
+            return self.problem, self.setting
+        identity = self._real(np.eye(len(self.problem.jacobian)))
+        return self.problem._replace(psi=identity), self.setting._replace(c=c)
+
+    def _descend(self, start: Any, basis: Any, c: Any = None) -> Minimum:
+        problem, setting = self._relaxed(c)
+        run = functools.partial(minimum_from, self.procedure, problem, start, basis, setting)
         return escalated(run, self.effort, lambda end: not (end.success or end.value == np.inf))
 
     def _from_outside(self, start: Any, basis: Any, enough: Any) -> Minimum:
@@ -170,56 +213,3 @@ class Surface:
         found = loop(xp, outside, tighten, first)[1]
         found = found._replace(success=found.value == xp.inf)
         return branch(xp, found.value < xp.inf, lambda at: self._descend(at.point, basis), found)
-
-
-@compiled(static=1)
-def _value(procedure: Procedure, *arguments: Any) -> Array:
-    return procedure.solve(*arguments).value
-
-
-@compiled(static=1)
-def _probabilities(procedure: Procedure, *arguments: Any) -> Array:
-    return procedure.solve(*arguments).probabilities
-
-
-@compiled(static=1)
-def _moments(procedure: Procedure, problem: Problem, delta: Array) -> Array:
-    return procedure.moments(problem, delta)[0].values
-
-
-@compiled(static=1)
-def _minimum(
-    procedure: Procedure, problem: Problem, origin: Array, basis: Array, *how: Any
-) -> Minimum:
-    """Minimise the statistic over origin + basis u."""
-
-    def objective(u: Array) -> Array:
-        return procedure.solve(problem, origin + matmul(basis, u), *how).value
-
-    u, least, success = lbfgs(objective, jnp.zeros(basis.shape[1], origin.dtype))
-    return Minimum(origin + matmul(basis, u), least, success)
-
-
-@compiled(static=1)
-def _balance(procedure: Procedure, problem: Problem, size: Array) -> Array:
-    """Where the points average to zero, and so the statistic is zero, if there is such a θ."""
-
-    if procedure.model.separable:  # the points are linear in the moments, so no search is needed
-        rows = problem.residuals.like(
-            jnp.concatenate([problem.frame, jnp.ones_like(problem.frame[:1])])
-        )
-        means = procedure.form.cloud(rows.shared(), size).mean()
-        return means[:-1] * safe_inverse(means[-1] ** 2) * means[-1]
-
-    def mean(delta: Array) -> Array:
-        moments, defined = procedure.moments(problem, delta)
-        return jnp.where(defined, procedure.form.cloud(moments.shared(), size).mean(), jnp.nan)
-
-    def improve(_: Array, delta: Array) -> Array:
-        jacobian, found = jax.jacfwd(lambda x: (mean(x),) * 2, has_aux=True)(delta)
-        trial = delta + least_squares_step(jacobian, found)[0]
-        if procedure.model.connected:
-            return trial
-        return jnp.where(jnp.linalg.norm(mean(trial)) < jnp.linalg.norm(found), trial, delta)
-
-    return repeat(jnp, 1 if procedure.model.connected else 8, improve, 0 * problem.estimate)

@@ -2,41 +2,112 @@
 
 import functools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from .._bounds import coverage_bound, random_walk
 from .._methods import Expanding, Form, Method, blocks_of, count_of, has_limit_law, twin_of
+from ..models import IV
 from ..processes import AR
+from .views import Views
 
 _UNIT_ROOT = 11.3  # n(1 - ρ) under a unit root stays below this 90% of the time (Dickey-Fuller)
 _DRIFT = 1.0  # the KPSS statistic of a stationary series passes this about 0.2% of the time
+_ENOUGH = 10  # periods; and Staiger and Stock's rule for the first-stage F
 _LARGEST_SIMULATED = 2000
 _SWAMPING = 1e10  # times the typical deviation
 
 
-def doubts(data: np.ndarray, moments: np.ndarray, persistence: np.ndarray) -> Iterator[str]:
-    if _looks_nonstationary(moments, persistence):
+def doubts(views: Views) -> Iterator[str]:
+    data, model, problem = views.data.values, views.data.model, views.whole.problem
+    series = (problem.frame[:1] if model.linear else problem.residuals.values)[:, : views.n]
+    if _looks_nonstationary(series) or _lag_is_near_one(views):
         yield (
-            "the series looks non-stationary (a trend, a break or a unit root), and no interval "
-            "is valid then; consider differencing it"
+            f"the series looks non-stationary, or its root is too near 1 for n = {views.n} (a "
+            "trend, a break or a unit root); no test holds its level then, so consider "
+            "differencing it"
         )
+    if not model.separable:
+        yield from _thin_evidence(views)
     sizes = np.abs(data - np.median(data, axis=0))
     if any(0 < _SWAMPING * np.median(column) < column.max() for column in sizes.T):
         yield "an outlier is so large that rounding swamps the other values; correct or remove it"
 
 
-def _looks_nonstationary(moments: np.ndarray, persistence: np.ndarray) -> bool:
+def _persistence(centred: np.ndarray) -> np.ndarray:
+    products = np.sum(centred[:, 1:] * centred[:, :-1], axis=1)
+    return products / np.maximum(np.sum(centred**2, axis=1), 1e-300)
+
+
+def _near_one(persistence: Any, n: int) -> bool:
+    return bool(np.any((persistence > 0.7) & (n * (1 - persistence) < _UNIT_ROOT)))
+
+
+def _lag_is_near_one(views: Views) -> bool:
+    """Whether a regressor that shares the last period's error behaves like a random walk."""
+    if not views.data.model.linear:
+        return False
+    frame = views.whole.problem.frame[:, : views.n]
+    centred = frame[1:] - frame[1:].mean(axis=1, keepdims=True)
+    persistence = _persistence(centred)
+    news = centred[:, 1:] - persistence[:, None] * centred[:, :-1]
+    sizes = np.linalg.norm(news, axis=1) * np.linalg.norm(frame[0, :-1])
+    shared = np.abs(news @ frame[0, :-1]) > max(0.5, 4 / views.n**0.5) * sizes
+    return _near_one(persistence[shared], views.n)
+
+
+def _thin_evidence(views: Views) -> Iterator[str]:
+    """A parameter is seen through the moments' derivative; is the mean of that clear of zero?
+
+    Its squared t statistic counts the periods behind a coefficient, and with instruments it is the
+    first-stage F.
+    """
+    surface, data = views.whole, views.data
+    (k, p), weak, thin = data.model.shape(len(data.columns)), [], []
+    sensitivities = surface.sensitivities()[:, : views.n]
+    for j, name in enumerate(data.model.parameter_names(data.columns)):
+        slopes = sensitivities[j]
+        periods = slopes.sum() ** 2 / max(slopes @ slopes, 1e-300)
+        if not _is_instrument(views, j):
+            centred = slopes[None] - slopes.mean()
+            rho = np.clip(_persistence(centred)[0], 0, 0.97)
+            variance = max(np.sum(centred**2), 1e-300) * (1 + rho) / (1 - rho)
+            if (strength := slopes.sum() ** 2 / variance / (k - p + 1)) < _ENOUGH:
+                weak.append(f"{name!r} (first-stage F about {strength:.1f})")
+        elif periods < min(_ENOUGH, views.n / 8):
+            thin.append(f"{name!r} (about {max(periods, 1):.0f})")
+    if weak:
+        honest = "an unbounded set is the honest answer, and bounded ones may cover too little"
+        wrong = "a Wald interval is unreliable then, so use the default method"
+        advice = wrong if surface.procedure.form.wald else honest
+        yield f"weak instruments for {', '.join(weak)}: {advice}"
+    elif thin:
+        yield (
+            f"too few periods lie behind {', '.join(thin)}: a test can hold its level only if "
+            "their errors are like the others, which the data cannot show"
+        )
+
+
+def _is_instrument(views: Views, index: int) -> bool:
+    """Whether a parameter's regressor needs no other instrument than itself."""
+    model, values = views.data.model, views.data.values
+    if not isinstance(model, IV) or (column := index - model.intercept + 1) == 0:
+        return True
+    return bool((values[:, 1 + model.regressors :] == values[:, [column]]).all(axis=0).any())
+
+
+def _looks_nonstationary(moments: np.ndarray) -> bool:
     """Whether some row of the (k, n) moments behaves like a random walk, or drifts."""
     n = moments.shape[1]
-    if np.any((persistence > 0.7) & (n * (1 - persistence) < _UNIT_ROOT)):
-        return True
     centred = moments - moments.mean(axis=1, keepdims=True)
+    if _near_one(_persistence(centred), n):
+        return True
     time = np.arange(n) - (n - 1) / 2
     # The long-run variance is taken about a line, so that a trend does not excuse itself.
     noise = centred - np.outer(centred @ time / (time @ time), time)
     variance = np.maximum(np.mean(noise**2, axis=1), 1e-300)
-    rho = np.clip(np.mean(noise[:, 1:] * noise[:, :-1], axis=1) / variance, 0, 0.999)
+    rho = np.clip(_persistence(noise), 0, 0.999)
     drift = np.mean(centred.cumsum(axis=1) ** 2, axis=1) / n
     return bool(np.any(drift > _DRIFT * variance * (1 + rho) / (1 - rho)))
 

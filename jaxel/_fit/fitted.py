@@ -2,16 +2,19 @@
 
 import dataclasses
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
 from .._checks import JaxelWarning, probability
+from .._engine import Options
 from .._estimation import Parameters
-from .._methods import count_of, is_stock, simplest, with_fields
+from .._methods import Wald, count_of, is_stock, simplest, with_fields
 from .._results import Result, html_of, labelled
 from . import diagnostics, pictures
+from .defaults import default_likelihood
 from .findings import ConfidenceInterval, ConfidenceRegion, HypothesisTest
+from .rehearsal import rehearse
 from .summary import Summary, summarize
 from .views import Views
 
@@ -48,9 +51,7 @@ class Fit(Result):
         self._views, self._evidence = views, evidence
         self._parameters, self._persistence = Parameters(self.names), problem.persistence.mean()
         self._notes: list[str] = []
-        residuals = problem.residuals.values[:, : self.n]
-        found = diagnostics.doubts(views.data.values, residuals, problem.persistence)
-        for doubt in (*views.data.doubts, *found):
+        for doubt in (*views.data.doubts, *diagnostics.doubts(views)):
             self._warn(doubt)
         self._level(level)
 
@@ -126,10 +127,9 @@ class Fit(Result):
         (2,)
         """
         level = self._level(level)
-        chosen = (
-            self._parameters.every if parameters is None else self._parameters.indices(parameters)
-        )
+        chosen = self._parameters.indices(parameters)
         sets, criticals = [], []
+        self._views.draw([[j] for j in chosen])
         for j in chosen:
             criticals.append(self._views.reference([j]).critical(level))
             sets.append(self._views.confidence_set(j, criticals[-1][0]))
@@ -166,6 +166,8 @@ class Fit(Result):
     def probabilities(self, theta: Any = None) -> np.ndarray:
         """Return the implied probability of each block at θ, by default the estimate.
 
+        A Wald statistic implies none, so its fit gives those of the default `PBEL`.
+
         Examples
         --------
         >>> import jaxel
@@ -173,14 +175,17 @@ class Fit(Result):
         >>> len(probabilities), float(probabilities.sum().round(6))
         (187, 1.0)
         """
-        surface = self._views.whole
+        views = self._views
+        if isinstance(self.method, Wald):
+            views = dataclasses.replace(views, method=default_likelihood(views.data))
+        surface = views.whole
         delta = self._parameters.whole(self.estimate if theta is None else theta) - self.estimate
         found, value = surface.probabilities(delta), surface.value(delta)
         if not np.isfinite(value):
             raise ValueError(
                 f"there are no implied probabilities at this θ: the statistic is {value}"
             )
-        return found[: count_of(self.method, self.n)].copy()
+        return found[: count_of(views.method, self.n)].copy()
 
     @property
     def tuning(self) -> "pd.DataFrame | None":
@@ -200,12 +205,49 @@ class Fit(Result):
         --------
         >>> import jaxel
         >>> jaxel.fit(jaxel.processes.AR(0.3).sample(200)).summary().facts["Calibration"]
-        'sieve (499 draws, seed 0)'
+        'auto (499 draws, seed 0)'
         """
         nulls = self._parameters.filled(null, 0.0)
         interval = self.confidence_interval(level)
         tests = [self.test({j: value}) for j, value in enumerate(nulls)]
         return summarize(self._views, interval, nulls, tests, self._notes)
+
+    def check(
+        self,
+        parameters: Any = None,
+        *,
+        replications: int = 1000,
+        seed: int = 0,
+        **options: Unpack[Options],
+    ) -> "pd.DataFrame":
+        """Simulate the size and power of this fit's tests, and the baselines', on data like these.
+
+        The samples come from what "auto" fits to a mean or a linear model, which favours "auto".
+        For other models they are a block bootstrap. `plots.size_power` draws the result.
+
+        Parameters
+        ----------
+        parameters : name, position, or several, optional
+            Each is tested alone; by default all.
+        replications, seed, **options
+            As for `coverage`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each parameter and test: ``size``, and the ``power`` and
+            ``size_adjusted_power`` against a value that is ``distance``, 2.5 standard errors, above
+            the truth. Each has a standard error, and ``failures`` are counted.
+
+        Examples
+        --------
+        >>> import jaxel
+        >>> table = jaxel.fit(jaxel.processes.AR(0.9).sample(200)).check(replications=300)
+        >>> dict(zip(table.calibration, table["size"] > 0.12))
+        {'auto': False, 'fixed-b': True, 'chi2': True}
+        """
+        chosen = self._parameters.indices(parameters)
+        return rehearse(self._views, chosen, self.level, replications, seed, options)
 
     def plot(self, level: float | None = None) -> Any:
         """Draw each parameter's profile statistic against its critical value; return the figure.

@@ -10,7 +10,7 @@ from .._data import Dataset, dataset
 from .._engine import checked_seed, key_data
 from .._inference import PENALTIES, PENALTY_DRAWS, Candidates, candidates_of, tune
 from .._laws import share_stderr
-from .._methods import PBEL, Method, checked_method
+from .._methods import Method, checked_method
 from . import defaults
 from .fitted import Fit
 from .views import DRAWN, Views, prepared, report_failures, sample_of
@@ -37,16 +37,17 @@ def fit(
         By default the mean of each column. A formula ``"y ~ x"`` is a regression, and
         ``"y ~ x + w | z + w"`` lists instruments after the bar. docs/data.md has lags and dates.
     method : Method, optional
-        By default `PBEL` with c = 0.5, and blocks of √n for a mean or 1.5 √n for other models.
-        ``b`` and ``c`` may be "auto".
-    calibration : {"sieve", "fixed-b", "chi2"} or Calibration
-        Simulate the statistic under a VAR fitted to the moments, or use its limit law, or χ².
+        By default `PBEL` with c = 0.5, and blocks of √n for a mean or 1.5 √n for other models; but
+        ``EWC(factor=0.7)`` for a regression under "auto". ``b`` and ``c`` may be "auto".
+    calibration : {"auto", "sieve", "fixed-b", "chi2"} or Calibration
+        Resample what the model says is random; simulate a VAR fitted to the moments; use the limit
+        law; or use χ².
     level : float
         The default level of the sets, and the one that ``c="auto"`` aims for.
     missing : {"raise", "trim", "drop"}
         Refuse NaN; cut it off the ends; or also drop rows inside the series.
     draws, seed : int
-        For the sieve and for ``c="auto"``. The same call gives the same result.
+        For the bootstrap and for ``c="auto"``. The same call gives the same result.
 
     Returns
     -------
@@ -66,7 +67,7 @@ def fit(
         checked_method(method, auto=True)
     data = dataset(data, model, missing)
     n, columns = data.values.shape
-    method = method or PBEL(block_size=defaults.default_block_size(n, mean=data.model.separable))
+    method = method or defaults.default_method(data, calibration)
     candidates = candidates_of(method, data.model, n, columns)
     if objection := calibration.objection(candidates.methods[-1][0], n):
         raise ValueError(objection)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._methods import MOVING, Expanding, Method, blocks_of, count_of
+from .._methods import EWC, MOVING, Expanding, Method, NeweyWest, blocks_of, count_of
 from .._results import Result, html_of, labelled
 from .findings import ConfidenceInterval, HypothesisTest
 from .views import Views
@@ -80,6 +80,32 @@ def _described_blocks(method: Method, n: int) -> str:
     return f"{count_of(method, n)} blocks by the rule's own design"
 
 
+def _smoothing(method: Method, n: int) -> dict[str, str]:
+    if isinstance(method, EWC):
+        return {"Cosines": f"{method.normalizer().count(n):.0f}"}
+    if isinstance(method, NeweyWest):
+        return {"Lags": f"{method.normalizer().width(n) - 1:.0f}"}
+    return {"Block size": _described_blocks(method, n)}
+
+
+def _resampling(views: Views) -> dict[str, str]:
+    if not (views.calibration.refits and views.bootstraps):
+        return {}
+    periods = " or ".join(map(str, sorted({int(one.period) for one in views.bootstraps} - {0})))
+    source = "an autoregression" + f" with a seasonal lag of {periods}" * bool(periods)
+    _, _, spread, responding = views.bootstraps[0]
+    if responding is None:
+        return {"Resampled": f"the moments, from {source}"}
+    moved = dict.fromkeys(np.array(views.data.columns[1:])[responding])
+    words = "the errors, " + ("as independent" if moved else f"from {source}")
+    words += ", on a scale that follows the regressors" * bool(spread > 1.5)
+    words += f"; {'regressors' if views.data.model.connected else 'instruments'} held fixed"
+    return {
+        "Resampled": words
+        + f", but for the effect of past errors on {', '.join(moved)}" * bool(moved)
+    }
+
+
 def summarize(
     views: Views,
     interval: ConfidenceInterval,
@@ -106,9 +132,10 @@ def summarize(
     facts = {
         "Model": f"{type(views.data.model).__name__}, {views.n} observations",
         "Method": repr(views.method),
-        "Block size": _described_blocks(views.method, views.n),
+        **_smoothing(views.method, views.n),
         "Calibration": views.calibration.name
         + f" ({draws} draws, seed {views.seed})" * bool(draws),
+        **_resampling(views),
         "Level": f"{100 * interval.level:g}%",
         "Hypothesis": "; ".join(test.hypothesis for test in tests) + alone,
     }

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .._calibration import Calibration, Draws, Tabulated, resampled
+from .._calibration import Bootstrap, Calibration, Draws, Tabulated, refits, refitted, resampled
 from .._checks import JaxelWarning
 from .._data import Dataset, collinear_term
-from .._engine import key_data
+from .._engine import MAX_CELLS, Cells, key_data
 from .._estimation import Problem, Procedure, Restriction, Sample, Surface, fault_of, prepare
 from .._inference import infer
 from .._methods import Form, Method, Setting
@@ -29,7 +29,9 @@ def report_failures(failures: int, total: int, kind: str) -> None:
 
 
 def sample_of(values: np.ndarray, procedure: Procedure, calibration: Calibration) -> Sample:
-    pads = procedure.any_length and (calibration.any_length or not hasattr(calibration, "draws"))
+    pads = procedure.pads(len(values)) and (
+        calibration.any_length or not hasattr(calibration, "draws")
+    )
     return Sample.of(values, capacity_for(len(values)) if pads else None)
 
 
@@ -50,6 +52,7 @@ class Views:
     calibration: Calibration
     seed: int
     _surfaces: dict[tuple[int, ...], Surface] = field(default_factory=dict, init=False)
+    bootstraps: list[Bootstrap] = field(default_factory=list, init=False)  # without their values
     _draws: dict[tuple[int, ...], Draws] = field(default_factory=dict, init=False)
 
     @property
@@ -68,7 +71,7 @@ class Views:
             size, *numbers = Setting.of(self.method, self.n)
             setting = Setting(np.int32(size), *map(np.float64, numbers))
             # A scan goes so far out that it would always end up compiling both phases.
-            effort = Effort(thorough=not self.data.model.connected)
+            effort = Effort(thorough=not procedure.connected)
             self._surfaces[columns] = Surface(procedure, problem, setting, effort)
         return self._surfaces[columns]
 
@@ -92,17 +95,31 @@ class Views:
     def reference(self, fixed: Sequence[int]) -> Tabulated | Draws:
         if not hasattr(self.calibration, "draws"):
             return Tabulated(self.calibration, self.method, self.n, self.dimension(fixed))
-        if (key := tuple(fixed)) not in self._draws:
-            surface, restriction = self.view(fixed)
-            residuals, keys = (
-                surface.residuals(restriction),
-                [(key_data(self.seed), i) for i in (0, 1)],
+        self.draw([fixed])
+        return self._draws[tuple(fixed)]
+
+    def draw(self, questions: Sequence[Sequence[int]]) -> None:
+        """Run any bootstrap for some questions of one size. Those about a linear model share it."""
+        wanted = [key for key in map(tuple, questions) if key not in self._draws]
+        shared = refits(self.calibration, self.whole.procedure)
+        while wanted and hasattr(self.calibration, "draws"):
+            batch = wanted[: MAX_CELLS if shared else 1]
+            found = escalated(
+                self._bootstrap(batch, shared), DRAWN, lambda found: np.isnan(found.values).any()
             )
-            form = surface.procedure.form
-            run = functools.partial(
-                resampled, self.calibration, form, residuals, surface.setting, keys
-            )
-            values = escalated(run, DRAWN, lambda values: np.isnan(values).any())
-            report_failures(np.isnan(values).sum(), len(values), self.calibration.name)
-            self._draws[key] = Draws(np.sort(np.where(np.isnan(values), np.inf, values)))
-        return self._draws[key]
+            self.bootstraps.append(found._replace(values=None))
+            for key, values in zip(batch, np.atleast_2d(found.values.T), strict=False):
+                report_failures(np.isnan(values).sum(), len(values), self.calibration.name)
+                self._draws[key] = Draws(np.sort(np.where(np.isnan(values), np.inf, values)))
+            wanted = wanted[len(batch) :]
+
+    def _bootstrap(self, questions: list[tuple[int, ...]], shared: bool) -> Any:
+        surface, restriction = self.view(questions[0])
+        inputs: Any
+        if shared:
+            cases = Cells.of([(surface.setting, self.view(fixed)[1]) for fixed in questions])
+            inputs = refitted, self.calibration, surface.procedure, surface.problem, cases
+        else:
+            residuals = surface.residuals(restriction)
+            inputs = resampled, self.calibration, surface.procedure.form, residuals, surface.setting
+        return functools.partial(*inputs, [(key_data(self.seed), i) for i in (0, 1)])

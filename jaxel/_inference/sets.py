@@ -51,7 +51,7 @@ class Line:
     def find(self) -> ConfidenceSet:
         """The whole set."""
         xp = self._xp
-        search = self._walk if self._surface.procedure.model.connected else self._scan
+        search = self._walk if self._surface.procedure.connected else self._scan
 
         def beaten(i: Any, doubt: Any) -> Any:
             t = found.ends[i]

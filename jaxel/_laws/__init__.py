@@ -1,7 +1,8 @@
 """The null laws of the statistics: simulated, cached or shipped."""
 
 from .answers import CriticalValue, PValue
-from .critical import chi2_quantile, chi2_tail, critical_table, critical_value, pvalue, table_of
+from .critical import critical_table, critical_value, pvalue, table_of
+from .exact import ChiSquareLaw
 from .law import Tail, share_stderr, tail_of
 from .shipped import shipped_digest
 from .simulate import MIN_REPLICATIONS, Plan, simulate_laws

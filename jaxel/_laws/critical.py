@@ -16,7 +16,7 @@ from .._engine import (
     remember,
 )
 from .._methods import (
-    EL,
+    METHOD_FIELDS,
     MOVING,
     Form,
     Method,
@@ -31,6 +31,7 @@ from .._methods import (
     twin_of,
 )
 from .answers import CriticalValue, PValue, critical_of
+from .exact import exact_law
 from .law import TAILS, Law, tail_of
 from .quantiles import Quantiles
 from .shipped import shipped_law
@@ -83,8 +84,8 @@ def critical_value(
     method, k, tail = _reduced(method, grid), dimension(k), tail_of(probability(level))
     plan = _plan([tail], grid, replications, rtol, seed, fallback=True)
     checked_options(options)
-    if grid is None and method == EL():
-        return CriticalValue(chi2_quantile(k, tail), 0, 0, 0, 0, 0, "exact", 0, 0, "")
+    if exact := exact_law(method, k, plan.n):
+        return CriticalValue(exact.quantile(tail), 0, 0, 0, 0, 0, "exact", 0, 0, "")
     if grid is None and replications is None and seed is None and (law := shipped_law(method, k)):
         found = critical_of(law, tail)
         # At extreme levels, or near an infinite quantile, a fresh run would do no better.
@@ -135,8 +136,8 @@ def pvalue(
         raise ValueError(f"a statistic cannot be negative, got {statistic:g}")
     plan = _plan([0.05], grid, replications, None, seed, fallback=True)
     checked_options(options)
-    if grid is None and method == EL():
-        return PValue(chi2_tail(k, statistic), 0.0, False, "exact")
+    if exact := exact_law(method, k, plan.n):
+        return PValue(exact.tail(statistic), 0.0, False, "exact")
     law = shipped_law(method, k) if (grid, replications, seed) == (None, None, None) else None
     law = law or _cached_law(method, k, plan, options)
     return PValue(*law.tail(statistic), law.source)
@@ -211,21 +212,12 @@ def table_of(rows: list[dict[str, Any]]) -> "pd.DataFrame":
     import pandas as pd
 
     table = pd.DataFrame(rows)
+    for name in [name for name in reversed(METHOD_FIELDS[6:]) if name in table]:
+        column = table.pop(name)
+        table.insert(list(table).index("weight") + 1, name, column)
     table = table[sorted(table, key=lambda name: name == "note")]
     names = [name for name in ("b", "block_size", "c", "bandwidth") if name in table]
     return table.astype({name: float for name in names if "auto" not in set(table[name])})
-
-
-def chi2_quantile(k: int, tail: float) -> float:
-    from scipy import special
-
-    return float(special.chdtri(k, tail))
-
-
-def chi2_tail(k: int, statistic: float) -> float:
-    from scipy import special
-
-    return float(special.chdtrc(k, statistic))
 
 
 def _checked(method: Any, grid: int | None) -> Method:

@@ -86,7 +86,7 @@ def _simulate_group(
     tally = LawTally(len(kernel.strides))
     laws: dict[int, Quantiles] = {}
     start, stop, capacity = 0, _first_stop(plan), None
-    if plan.n and kernel.form.blocks.any_length:
+    if plan.n and kernel.form.pads(plan.n):
         capacity = study_capacity(plan.n, (len(methods) + 1) * (kernel.k + 1) * stop)
     steps = steps_of(kernel.grid, capacity)
     kernel = dataclasses.replace(kernel, grid=Grid(capacity)) if capacity else kernel

@@ -1,10 +1,12 @@
 """What a statistic is: blocking rules, penalties and scales."""
 
+from .baselines import EWC, NeweyWest, Wald
 from .blocks import MOVING, Blocks, Expanding, weight_values
 from .catalog import BEL, EBEL, EL, PBEL, PEBEL, SelfNormalized
 from .evaluation import Statistic
 from .form import Form, Setting, forms_of
 from .method import (
+    METHOD_FIELDS,
     Method,
     blocks_of,
     columns_of,

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics import Normalizer, Series, inverse_form, matmul
+from .._numerics import COSINES_PADDED, Cosines, Normalizer, Series, inverse_form, matmul
 from .._solver import CONVERGED, FAILED, OUTSIDE, Effort, Solution, solve, with_status
+from .baselines import Wald
 from .blocks import Blocks
 from .method import Method, blocks_of, is_penalized, penalty_of, size_of
 
@@ -58,21 +59,30 @@ class Form:
     """Methods of equal form share compiled code. The ``criterion`` turns the points into V."""
 
     blocks: Blocks
-    normalizer: Normalizer | None = None
+    normalizer: Normalizer | Cosines | None = None
     criterion: Callable[..., Solution] = likelihood
+    wald: bool = False  # whether the moments are replaced by their tangent at the estimate
 
     @classmethod
     def of(cls, method: Method) -> "Form":
+        if isinstance(method, Wald):
+            return cls(blocks_of(method), method.normalizer(), score, True)
         if not (is_penalized(method) or method.score_statistic):
             return cls(blocks_of(method))
         kernel, bandwidth = getattr(method, "kernel", "bartlett"), getattr(method, "bandwidth", 1.0)
         criterion = score if method.score_statistic else likelihood
         return cls(blocks_of(method), Normalizer(kernel, bandwidth), criterion)
 
+    def pads(self, n: int) -> bool:
+        """Whether a series of this length may be padded."""
+        transformed = isinstance(self.normalizer, Cosines) and n > COSINES_PADDED
+        return self.blocks.any_length and not transformed
+
     def normalize(self, moments: Series) -> Array | None:
         return None if self.normalizer is None else self.normalizer(moments.centred())
 
     def cloud(self, series: Series, size: Any) -> Cloud:
+        size = 1 if self.wald else size
         points, count = self.blocks.points(series, size), self.blocks.count(series.n, size)
         if series.uneven is not None:
             return Cloud(points, jnp.asarray(series.uneven[1], points.dtype))

@@ -15,6 +15,8 @@ from .._hooks import Extensible
 from .._numerics import KERNELS, Series
 from .blocks import Blocks
 
+METHOD_FIELDS = ("b", "block_size", "c", "kernel", "bandwidth", "weight", "terms", "factor", "lags")
+
 
 def is_auto(value: Any) -> bool:
     return isinstance(value, str) and value == "auto"
@@ -171,8 +173,12 @@ def count_of(method: Method, n: int) -> int:
 
 def columns_of(method: Method) -> dict[str, Any]:
     """The method as cells of a table."""
-    row: dict[str, Any] = {"method": type(method).__name__}
-    for name in ("b", "block_size", "c", "kernel", "bandwidth", "weight"):
-        value = getattr(method, name, None)
-        row[name] = getattr(value, "__name__", "custom") if callable(value) else value
+    built_in = [kind for kind in type(method).__mro__ if kind.__module__.startswith("jaxel.")]
+    fields = getattr(built_in[0], "__dataclass_fields__", {})
+    row = {"method": type(method).__name__}
+    for name in METHOD_FIELDS:
+        value: Any = getattr(method, name, None)
+        # Stored results know only the first six, so the others appear only where they are set.
+        if name in METHOD_FIELDS[:6] or (name in fields and value != fields[name].default):
+            row[name] = getattr(value, "__name__", "custom") if callable(value) else value
     return row

@@ -109,7 +109,7 @@ def _in_pieces(method: Method, original: np.ndarray, shape: tuple, psi: Any) -> 
         raise ValueError(f"moments holds no sample: its shape is {original.shape}")
     moments, form, setting = original.reshape(shape), Form.of(method), Setting.of(method, n)
     large = moments.size >= _LARGE
-    pads = form.blocks.any_length and not (large and count > 1)
+    pads = form.pads(n) and not (large and count > 1)
     capacity, length = (capacity_for(n), np.int32(n)) if pads else (n, None)
     block = None if pads and setting.size > 1 else setting.size
     most = max(_PIECE_BYTES.get(float64_device().platform, 2**28) // (8 * capacity * k), 1)

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._engine import at_once
 from .._fingerprint import fingerprint, probe_series
+from .baselines import Wald
 from .blocks import PROBE, weight_values
 from .catalog import Builtin
 from .method import (
@@ -69,6 +70,8 @@ def check_sample(method: Method, n: int, k: int) -> None:
             f"at least {k + 1}; use a longer series, shorter blocks or fewer moments "
             "(time runs along the rows)"
         )
+    if isinstance(method, Wald):
+        method.resolved(n)
     check_rule(method, n, k)
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._fingerprint import probe_series
+from .baselines import Wald
 from .blocks import MOVING, WEIGHTS, Expanding, weight_values
 from .catalog import BEL, EBEL, EL, PBEL, PEBEL, SelfNormalized
 from .form import Form
@@ -57,6 +58,8 @@ def _built_in(method: Method, c: float, **blocks: Any) -> Method:
 
 def twin_of(method: Method, n: int | None = None) -> Twin | None:
     """The simplest built-in method with the same statistic: at length n, or in the limit."""
+    if isinstance(method, Wald):
+        return Twin(same) if is_stock(method) and (same := method.resolved(n)) else None
     if is_stock(method):
         method = method if n is None else at_length(method, n)
         fields = {name: getattr(method, name, None) for name in ("b", "block_size", "weight")}
@@ -127,6 +130,8 @@ def measured_fraction(method: Method) -> float:
 
 def has_limit_law(method: Method) -> bool:
     """Whether the blocks, the scale and the penalty keep their proportions as n grows."""
+    if isinstance(method, Wald):
+        return twin_of(method) is not None
     if is_stock(method) or simplest(method) != method:
         return True
 
@@ -147,6 +152,8 @@ def chi2_factor(method: Method, n: int) -> float | None:
 
     2 V is about χ² × the length of a block / the number of periods that the blocks average.
     """
+    if isinstance(method, Wald):
+        return method.scale(n) / (2 * n)
     if method.score_statistic or isinstance(blocks := blocks_of(method), Expanding):
         return None
     if blocks == MOVING:

@@ -3,18 +3,36 @@
 from .backend import at_a_time, each, first_rows, float64_device, has_float64, host_device, on_cpu
 from .flow import branch, choose, loop, mapped, namespace, repeat, where_true
 from .fused import as_one_kernel, compiler_options, folds_for, integer_type, reach, sums, tuned_path
-from .histograms import BIN_SHIFT, BINS, INFINITE_BIN, bin_edges, binned_quantiles, bits_of
+from .histograms import (
+    BIN_SHIFT,
+    BINS,
+    INFINITE_BIN,
+    bin_edges,
+    binned_quantiles,
+    bits_of,
+    counts_in_bins,
+)
 from .linalg import (
     inverse_form,
     matmul,
+    orthonormal_basis,
     orthonormalize,
+    pseudo_inverse,
     rounding,
     safe_inverse,
     semidefinite_factor,
     typical_size,
 )
 from .minimizers import gauss_newton, lbfgs, least_squares_step
-from .normalizers import KERNELS, Normalizer, Whitening, whitening
+from .normalizers import (
+    COSINES_PADDED,
+    KERNELS,
+    Cosines,
+    NeweyWestKernel,
+    Normalizer,
+    Whitening,
+    whitening,
+)
 from .recursion import autoregress, companion, spectral_radius
 from .resampling import Resampling
 from .roots import FAR, crossing

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+_IN_CACHE = 2**15
 _IN_FLIGHT = 2**23  # numbers; a solve holds some 16 copies of them, or 1 GiB
 
 
@@ -34,13 +35,17 @@ def float64_device() -> Any:
     return default if has_float64(default) else host_device()
 
 
-def each(function: Callable[[Any], Any], batch: Any, size: int) -> Any:
+def each(function: Callable[[Any], Any], batch: Any, size: int, loops: bool = True) -> Any:
     """Map over the first axis, where each call works on ``size`` numbers.
 
-    A CPU takes them in turn, as one fits its cache. Other devices take as many as `at_a_time` says.
+    A CPU takes them in turn if the function ``loops``, as a batch would wait for its slowest, and
+    otherwise as many as fit its cache. Other devices take as many as `at_a_time` says.
     """
     count = len(jax.tree.leaves(batch)[0])
-    if on_cpu() or (width := at_a_time(count, size)) == 1:
+    width = at_a_time(count, size)
+    if on_cpu():
+        width = 1 if loops else min(max(_IN_CACHE // size, 1), width)
+    if width == 1:
         return lax.map(function, batch)
     # Equal batches, since a remainder would be compiled apart.
     if (rounds := -(-count // width)) == 1:

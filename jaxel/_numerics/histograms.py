@@ -16,6 +16,12 @@ def bits_of(values: Array) -> Array:
     return jnp.where(jnp.isnan(values), (BINS - 1) << BIN_SHIFT, bits)
 
 
+def counts_in_bins(rows: np.ndarray) -> np.ndarray:
+    """The histogram of each row of float32 numbers."""
+    bins = np.where(np.isnan(rows), BINS - 1, np.abs(rows).view(np.int32) >> BIN_SHIFT)
+    return np.array([np.bincount(row, minlength=BINS) for row in bins])
+
+
 @functools.cache
 def bin_edges() -> np.ndarray:
     """Of the finite bins; the last is the largest float32."""

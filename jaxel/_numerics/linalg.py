@@ -46,6 +46,19 @@ def orthonormalize(
     return state[:, :length], state[:, length:], kept
 
 
+def orthonormal_basis(rows: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """`orthonormalize`, with zeros for each row that depends on earlier ones up to rounding."""
+    noise = rounding(rows) * jnp.sqrt(matmul(rows**2, weights))
+    basis, change, kept = orthonormalize(rows, weights, noise)
+    return jnp.where(kept[:, None], basis, 0), jnp.where(kept[:, None], change, 0), kept
+
+
+def pseudo_inverse(matrix: Array) -> Array:
+    """Of a matrix whose columns are independent."""
+    basis, change, _ = orthonormalize(matrix.T, jnp.ones_like(matrix[:, 0]))
+    return matmul(change.T, basis)
+
+
 def semidefinite_factor(matrix: Array) -> tuple[Array, Array, Array]:
     """Factor a positive semi-definite A as C C'.
 

@@ -54,12 +54,17 @@ class _Descent(NamedTuple):
     length: Array
 
 
-def lbfgs(objective: Callable[[Array], Array], start: Array) -> tuple[Array, Array, Array]:
+def lbfgs(
+    objective: Callable[[Array], Array], start: Array, rough: bool
+) -> tuple[Array, Array, Array]:
     """Minimise a non-negative function on a unit scale; return the point, value and success.
 
-    The directions are optax's. The line search is not, as optax's cannot recover from inf.
+    The directions are optax's. The line search is not, as optax's cannot recover from inf. A
+    ``rough`` objective has only some six digits.
     """
     import optax
+
+    wanted, enough, shortest = (1e-5, 1e-3, 1e-5) if rough else (1e-12, 1e-8, 1e-12)
 
     update = optax.scale_by_lbfgs(memory_size=8)
 
@@ -81,14 +86,16 @@ def lbfgs(objective: Callable[[Array], Array], start: Array) -> tuple[Array, Arr
 
     def settled(state: _Descent, tolerance: float) -> Array:
         flat = jnp.linalg.norm(state.gradient) <= tolerance**0.5 * 100 * state.value
-        return (state.value < 1e-18) | (flat & (gain(state) <= tolerance * state.value))
+        return (state.value < (1e-6 if rough else 1e-18)) | (
+            flat & (gain(state) <= tolerance * state.value)
+        )
 
     def running(carry: tuple[_Descent, Array]) -> Array:
         state, count = carry
-        alive = jnp.isfinite(state.value) & (state.length > 1e-12) & (count < 600)
-        return (count == 0) | (alive & ~settled(state, 1e-12))
+        alive = jnp.isfinite(state.value) & (state.length > shortest) & (count < 600)
+        return (count == 0) | (alive & ~settled(state, wanted))
 
     zero = jnp.zeros((), start.dtype)
     first = _Descent(start, zero, 0 * start, 0 * start, update.init(start), zero)
     end, _ = loop(jnp, running, attempt, (first, jnp.int32(0)))
-    return end.point, end.value, jnp.isfinite(end.value) & settled(end, 1e-8)
+    return end.point, end.value, jnp.isfinite(end.value) & settled(end, enough)

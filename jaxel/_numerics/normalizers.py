@@ -1,13 +1,17 @@
 """Second moments of a series: its whitening, and the kernel estimate Ψ."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .linalg import matmul, orthonormalize, rounding
 from .series import Series
+
+COSINES_PADDED = 2560  # beyond this length the transform is an FFT, which needs the real length
+_SLACK = 1 + 1e-6  # 0.4 × 1000^(2/3) is 39.999...
 
 
 def _bartlett(x: Array) -> Array:
@@ -36,6 +40,10 @@ class Normalizer:
     kernel: str = "bartlett"
     bandwidth: float = 1.0
 
+    def width(self, n: Any) -> Any:
+        """The bandwidth in periods."""
+        return n * self.bandwidth
+
     def __call__(self, residuals: Series) -> Array:
         """Ψ = (1/n) Σ Σ Q((t - j)/(n h)) u_t u_j', without the n × n matrix."""
         values, n = residuals.values, residuals.real(residuals.n)
@@ -47,10 +55,48 @@ class Normalizer:
         size = 1 << (2 * values.shape[1] - 1).bit_length()
         lags = jnp.arange(size, dtype=values.dtype)
         lags = jnp.minimum(lags, size - lags)
-        window = jnp.where(lags < n, KERNELS[self.kernel](lags / (n * self.bandwidth)), 0)
+        window = jnp.where(lags < n, KERNELS[self.kernel](lags / self.width(n)), 0)
         spectrum = jnp.fft.rfft(values, size) * jnp.fft.rfft(window)[None]
         product = matmul(jnp.fft.irfft(spectrum, size)[:, : values.shape[1]], values.T) / n
         return (product + product.T) / 2
+
+
+@dataclass(frozen=True)
+class NeweyWestKernel(Normalizer):
+    """Bartlett's kernel over a number of lags, by default ceil(1.3 √n) - 1."""
+
+    bandwidth: float = 0.0  # its limit
+    lags: int | None = None
+
+    def width(self, n: Any) -> Any:
+        return -(-1.3 * n**0.5 / _SLACK // 1) if self.lags is None else self.lags + 1
+
+
+@dataclass(frozen=True)
+class Cosines:
+    """The mean outer product of the first type II cosine transforms."""
+
+    terms: int | None
+    factor: float
+
+    @property
+    def bandwidth(self) -> float:
+        """A grid that resolves a kernel this wide has two points for each term."""
+        return min(24 / (self.terms or 1), 1)
+
+    def count(self, n: Any) -> Any:
+        return self.terms or self.factor * n ** (2 / 3) * _SLACK // 1
+
+    def __call__(self, residuals: Series) -> Array:
+        values, n = residuals.values, residuals.real(residuals.n)
+        size, dtype = values.shape[1], values.dtype
+        orders = jnp.arange(1, min(int(self.count(size)), size - 1) + 1, dtype=dtype)
+        if residuals.length is None and size > COSINES_PADDED:
+            sums = jax.scipy.fft.dct(values)[:, 1 : len(orders) + 1] / 2
+        else:
+            angles = jnp.outer(jnp.arange(size, dtype=dtype) + 0.5, orders * (jnp.pi / n))
+            sums = matmul(values, jnp.where(orders[None] <= self.count(n), jnp.cos(angles), 0))
+        return matmul(sums, sums.T) * (2 / (n * self.count(n)))
 
 
 class Whitening(NamedTuple):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._checks import whole
-from .._numerics import least_squares_step, matmul, orthonormalize, rounding
+from .._numerics import least_squares_step, matmul, orthonormal_basis, rounding
 from ._model import Estimate, Model
 
 
@@ -47,7 +47,7 @@ class _Linear(Model):
     """Moments z_t (y_t - x_t'θ), with y in the first column."""
 
     intercept: bool
-    any_length = True
+    any_length = linear = True
 
     def _layout(self, columns: int) -> tuple[list[int], list[int]]:
         """The columns of the regressors and of the instruments."""
@@ -65,21 +65,20 @@ class _Linear(Model):
     def initial(self, columns: int) -> Any:
         return [0.0] * _Linear.shape(self, columns)[1]
 
-    def _sides(self, data: Array) -> list[Array]:
+    def sides(self, data: Array) -> Any:
         constant = [jnp.ones_like(data.T[0])] * self.intercept
         parts = self._layout(data.shape[1])
         return [jnp.stack(constant + [data.T[i] for i in part]) for part in parts]
 
     def moments(self, data: Array, theta: Array) -> Array:
-        x, z = self._sides(data)
+        x, z = _Linear.sides(self, data)
         return (z * (data.T[0] - matmul(theta, x))[None]).T
 
     def estimate(self, data: Array, shares: Array) -> Estimate:
-        x, z = self._sides(data)
+        x, z = _Linear.sides(self, data)
         # With orthonormal instruments, equal weights give two-stage least squares.
-        noise = rounding(z) * jnp.sqrt(matmul(z**2, shares))
-        z, weighting, kept = orthonormalize(z, shares, noise)
-        weighted = jnp.where(kept[:, None], z, 0) * shares[None]
+        z, weighting, _ = orthonormal_basis(z, shares)
+        weighted = z * shares[None]
         theta, residuals = jnp.zeros(len(x), data.dtype), data[:, 0]
         for _ in range(2):  # the second pass removes the first one's rounding
             theta -= least_squares_step(matmul(weighted, x.T), matmul(weighted, residuals))[0]
@@ -87,7 +86,7 @@ class _Linear(Model):
         # A perfect fit leaves only rounding, which must not pass for noise.
         perfect = jnp.all(jnp.abs(residuals) <= rounding(z) / 8 * jnp.max(jnp.abs(data[:, 0])))
         data = data.at[:, 0].set(jnp.where(perfect, 0, residuals))
-        return Estimate(theta, data, 0 * theta, True, jnp.where(kept[:, None], weighting, 0))
+        return Estimate(theta, data, 0 * theta, True, weighting)
 
 
 @dataclass(frozen=True)

@@ -46,6 +46,9 @@ class Model(Extensible):
         The moments are linear in θ, and every confidence set is one piece, so none needs a scan.
     separable : bool
         Parameter j is the mean of column j, so profiling just drops columns.
+    linear : bool
+        The moments are z_t (y_t - x_t'θ), with y in the first column, and ``estimate`` puts the
+        residuals there. ``sides(data)`` returns x and z, with time as the last axis.
 
     Examples
     --------
@@ -63,7 +66,9 @@ class Model(Extensible):
     any_length: ClassVar[bool] = False
     connected: ClassVar[bool] = False
     separable: ClassVar[bool] = False
-    _plain, _fast = ("moments",), ("estimate", "shape", "any_length", "connected", "separable")
+    linear: ClassVar[bool] = False
+    _plain = ("moments",)
+    _fast = ("estimate", "shape", "any_length", "connected", "separable", "linear")
 
     def moments(self, data: Array, theta: Array) -> Array:
         """Map (n, columns) data to (n, k) moments with JAX; NaN puts θ outside its space."""

@@ -6,13 +6,14 @@ import numpy as np
 
 from .._checks import one_of
 from .._drawing import literal, panels
+from .._methods import METHOD_FIELDS
 
-_SETTINGS = ["b", "block_size", "c", "kernel", "bandwidth", "weight", "calibration", "level"]
+_SETTINGS = [*METHOD_FIELDS, "calibration", "level"]
 _STYLES = ["-", "--", "-.", ":"]
 
 
 def _varying(table: Any, names: list[str]) -> list[str]:
-    return [name for name in names if name in table and table[name].nunique() > 1]
+    return [name for name in names if name in table and table[name].nunique(dropna=False) > 1]
 
 
 def _groups(table: Any, names: list[str]) -> list[tuple[str, Any]]:
@@ -86,9 +87,7 @@ def coverage(table: Any, against: str | None = None) -> Any:
     choices = ["b", "block_size", "c"]
     table = table[table.coverage.notna()]
     if "alternative" in table:
-        table = table[
-            table.groupby(["process", "k", "n", "method", *_SETTINGS], dropna=False).cumcount() == 0
-        ]
+        table = table.drop_duplicates(["process", "k", "n", "method", *_varying(table, _SETTINGS)])
     cells = _groups(table, ["process", "k", "n"])
     with_width = bool(table.width.notna().any())
     columns = 2 if with_width or len(cells) > 1 else 1
@@ -121,6 +120,44 @@ def coverage(table: Any, against: str | None = None) -> Any:
         for level in cell.level.unique():
             row[0].axhline(level, color="black", linestyle=":", linewidth=1)
         row[0].legend(fontsize="x-small")
+    return figure
+
+
+def size_power(table: Any) -> Any:
+    """Plot each test's size-adjusted power against its size, with bars of two standard errors.
+
+    A good test lies high up, on the dotted line of its nominal size.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        From `Fit.check`, or from `jaxel.coverage` with alternatives. Each design gets a panel.
+
+    Examples
+    --------
+    >>> import jaxel
+    >>> methods, process = [jaxel.EWC(6), jaxel.EWC(24)], jaxel.processes.AR(0.7)
+    >>> table = jaxel.coverage(methods, process, 200, alternatives=[0.6], replications=500)
+    >>> len(jaxel.plots.size_power(table).axes[0].containers)
+    2
+    """
+    if "size_adjusted_power" not in table:
+        raise ValueError("the table has no power; give coverage some alternatives")
+    if "size" not in table:
+        table = table.assign(size=1 - table.coverage, size_stderr=table.stderr)
+    table = table[table.power.notna()]
+    cells = _groups(table, _varying(table, ["parameter", "process", "k", "n", "alternative"]))
+    figure, axes = panels(-(-len(cells) // 2), min(len(cells), 2))
+    for spare in axes.ravel()[len(cells) :]:
+        spare.remove()
+    for ax, (title, cell) in zip(axes.ravel(), cells, strict=False):
+        for label, test in _groups(cell, ["method", *_varying(cell, _SETTINGS)]):
+            errors = 2 * test.size_adjusted_power_stderr, 2 * test.size_stderr
+            ax.errorbar(test["size"], test.size_adjusted_power, *errors, "o", label=label)
+        for level in cell.level.unique():
+            ax.axvline(1 - level, color="black", linestyle=":", linewidth=1)
+        ax.set(title=title, xlabel="size", ylabel="size-adjusted power", xlim=(0, None))
+        ax.legend(fontsize="x-small")
     return figure
 
 

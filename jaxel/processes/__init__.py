@@ -1,8 +1,24 @@
-"""Stationary processes to draw samples from."""
+"""Processes to draw samples from."""
 
 from ._bootstrap import BlockBootstrap
+from ._equation import Equation, Event, Trend
 from ._garch import GARCH
-from ._linear import AR, ARMA, MA, VAR, Regression
+from ._linear import AR, ARMA, MA, VAR, LogNormal, Regression, Seasonal
 from ._process import Custom, Process
 
-__all__ = ["AR", "ARMA", "GARCH", "MA", "VAR", "BlockBootstrap", "Custom", "Process", "Regression"]
+__all__ = [
+    "AR",
+    "ARMA",
+    "GARCH",
+    "MA",
+    "VAR",
+    "BlockBootstrap",
+    "Custom",
+    "Equation",
+    "Event",
+    "LogNormal",
+    "Process",
+    "Regression",
+    "Seasonal",
+    "Trend",
+]

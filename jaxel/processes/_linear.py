@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from .. import models
-from .._checks import dimension, finite_array, whole
+from .._checks import dimension, finite_array, real, whole
 from .._numerics import autoregress, matmul
 from ._innovations import Innovations, burn_in
 from ._process import Process
@@ -143,6 +143,48 @@ class MA(ARMA):
         self, theta: Any, k: int = 1, *, innovations: str = "normal", df: float = 5.0
     ) -> None:
         super().__init__([], theta, k, innovations=innovations, df=df)
+
+
+class Seasonal(ARMA):
+    """k independent series x_t = Φ x_(t-period) + e_t; the other parameters are those of `ARMA`.
+
+    Examples
+    --------
+    >>> from jaxel import processes
+    >>> x = processes.Seasonal(0.6, 12).sample(20_000)[:, 0]
+    >>> print(f"{x[12:] @ x[:-12] / (x @ x):.1f}")
+    0.6
+    """
+
+    def __init__(
+        self, phi: float, period: int, k: int = 1, *, innovations: str = "normal", df: float = 5.0
+    ) -> None:
+        lags = [0.0] * (whole("period", period, high=_MAX_STATE) - 1) + [real("phi", phi)]
+        super().__init__(lags, [], k, innovations=innovations, df=df)
+        self._label = f"Seasonal({phi:g}, {period}{self._shocks.suffix})"
+
+
+class LogNormal(ARMA):
+    """exp(x_t), for k independent Gaussian AR(1) series with variance 1.
+
+    Examples
+    --------
+    >>> from jaxel import processes
+    >>> print(f"{processes.LogNormal(0.6).sample(100_000).mean():.1f}")  # √e
+    1.6
+    """
+
+    any_length = True
+    independent_symmetric = False
+
+    def __init__(self, rho: float, k: int = 1) -> None:
+        super().__init__(real("rho", rho), [], k)
+
+    def draw(self, key: Array, n: int) -> Array:
+        return jnp.exp(super().draw(key, n) * jnp.sqrt(1 - self.parameters["ar"][0] ** 2))
+
+    def expectation(self, n: int) -> Any:
+        return np.full(self.k, np.exp(0.5))
 
 
 class VAR(_Filter):

@@ -112,7 +112,7 @@ def table(frame):
 
 
 def fitted(data, model=None, **options):
-    fit = jaxel.fit(data, model, **options)
+    fit = jaxel.fit(data, model, **{"calibration": "sieve", **options})
     whole = fit.test(fit.estimate + 0.1)
     return table(fit.summary().table) | {"whole": [whole.statistic, whole.pvalue]}
 

@@ -14,6 +14,11 @@ PROMISED = json.loads((FOLDER / "promised.json").read_text())
 pytestmark = pytest.mark.filterwarnings("ignore::jaxel.JaxelWarning")
 
 
+# The release's default rejected true nulls far too often. Its results are kept under "sieve".
+PROMISED["names"]["jaxel.fit"][3][2] = PROMISED["flags"]["fit --calibration"] = "'auto'"
+PROMISED["flags"]["fit --method"] = "None"
+
+
 def test_names_and_signatures():
     found = release.names()
     for name, promised in PROMISED["names"].items():
@@ -34,8 +39,10 @@ def test_json_columns(command):
     assert set(PROMISED["columns"][command]) <= set(release.columns(command))
 
 
-def assert_as_promised(name, found, rtol, atol=1e-12):
+def assert_as_promised(name, found, rtol, resumed=False):
     for column, values in PROMISED["results"][name].items():
+        # grid_error is a small difference of float32 statistics, so it has their absolute error.
+        atol = 8 * np.finfo(np.float32).eps if resumed and column == "grid_error" else 1e-12
         np.testing.assert_allclose(found[column], values, rtol, atol, err_msg=column)
 
 
@@ -51,5 +58,4 @@ def test_a_checkpoint_resumes_to_the_same_table(name, tmp_path, computed):
     release.STUDIES[name](release.STORED, checkpoint=folder)
     assert not computed
     resumed = release.STUDIES[name](release.RESUMED, checkpoint=folder)
-    # Statistics below 8 are stored in float32, and the errors are differences of them.
-    assert_as_promised(name, release.table(resumed), 1e-5, atol=8 * np.finfo(np.float32).eps)
+    assert_as_promised(name, release.table(resumed), 1e-5, resumed=True)

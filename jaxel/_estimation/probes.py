@@ -1,0 +1,125 @@
+"""The compiled steps of which a `Surface` is made."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._engine import compiled
+from .._methods import Setting
+from .._numerics import (
+    each,
+    lbfgs,
+    least_squares_step,
+    matmul,
+    orthonormalize,
+    pseudo_inverse,
+    repeat,
+    safe_inverse,
+)
+from .._solver import Effort
+from .problem import Problem, Procedure
+
+
+class Minimum(NamedTuple):
+    point: Any
+    value: Any
+    success: Any
+
+
+@compiled(static=1)
+def value_at(procedure: Procedure, *arguments: Any) -> Array:
+    return procedure.solve(*arguments).value
+
+
+@compiled(static=1)
+def values_at(procedure: Procedure, problem: Problem, deltas: Array, *how: Any) -> Array:
+    size = problem.residuals.values.size
+    return each(lambda delta: procedure.solve(problem, delta, *how).value, deltas, size)
+
+
+@compiled(static=1)
+def reduced_value(
+    procedure: Procedure, problem: Problem, rows: Array, values: Array, *how: Any
+) -> Array:
+    """The statistic of the influence series of the restricted values: the rest costs nothing."""
+    mapping = matmul(rows, pseudo_inverse(problem.jacobian))
+    series = problem.residuals.like(matmul(mapping, problem.residuals.values) + values[:, None])
+    psi = None if problem.psi is None else matmul(matmul(mapping, problem.psi), mapping.T)
+    return procedure.form.solve(series.shared(), psi, *how).value
+
+
+@compiled(static=1)
+def probabilities_at(procedure: Procedure, *arguments: Any) -> Array:
+    return procedure.solve(*arguments).probabilities
+
+
+@compiled(static=1)
+def moments_at(procedure: Procedure, problem: Problem, delta: Array) -> Array:
+    return procedure.moments(problem, delta)[0].values
+
+
+@compiled(static=1)
+def minimum_from(
+    procedure: Procedure,
+    problem: Problem,
+    origin: Array,
+    basis: Array,
+    setting: Setting,
+    effort: Effort,
+) -> Minimum:
+    """Minimise the statistic over origin + basis u."""
+
+    def objective(u: Array) -> Array:
+        return procedure.solve(problem, origin + matmul(basis, u), setting, effort).value
+
+    rough = effort.accuracy == "draw" or origin.dtype != jnp.float64
+    u, least, success = lbfgs(objective, jnp.zeros(basis.shape[1], origin.dtype), rough)
+    return Minimum(origin + matmul(basis, u), least, success)
+
+
+@compiled(static=1)
+def balance_of(procedure: Procedure, problem: Problem, size: Array) -> Array:
+    """Where the points average to zero, and so the statistic is zero, if there is such a θ."""
+
+    if procedure.form.wald:
+        return 0 * problem.estimate
+    if procedure.model.separable:  # the points are linear in the moments, so no search is needed
+        rows = problem.residuals.like(
+            jnp.concatenate([problem.frame, jnp.ones_like(problem.frame[:1])])
+        )
+        means = procedure.form.cloud(rows.shared(), size).mean()
+        return means[:-1] * safe_inverse(means[-1] ** 2) * means[-1]
+
+    def mean(delta: Array) -> Array:
+        moments, defined = procedure.moments(problem, delta)
+        return jnp.where(defined, procedure.form.cloud(moments.shared(), size).mean(), jnp.nan)
+
+    def improve(_: Array, delta: Array) -> Array:
+        jacobian, found = jax.jacfwd(lambda x: (mean(x),) * 2, has_aux=True)(delta)
+        trial = delta + least_squares_step(jacobian, found)[0]
+        if procedure.model.connected:
+            return trial
+        return jnp.where(jnp.linalg.norm(mean(trial)) < jnp.linalg.norm(found), trial, delta)
+
+    return repeat(jnp, 1 if procedure.model.connected else 8, improve, 0 * problem.estimate)
+
+
+@compiled(static=1)
+def sensitivities_of(procedure: Procedure, problem: Problem) -> Array:
+    assert problem.white is not None
+    model, inverse = procedure.model, pseudo_inverse(problem.jacobian)
+    mappings, moves = matmul(inverse, problem.white.forward), matmul(inverse, inverse.T)
+    if model.linear:
+        # Each move leaves the other regressors' fit as it is, which centres a dummy or a trend.
+        x = model.sides(problem.frame.T)[0]  # type: ignore[attr-defined]
+        change = orthonormalize(x, problem.residuals.shares)[1]
+        moves = matmul(change.T, change)
+
+    def one(pair: tuple[Array, Array]) -> Array:
+        moments = functools.partial(model.moments, problem.frame.T)
+        return matmul(jax.jvp(moments, (problem.origin,), (pair[1],))[1], pair[0])
+
+    return lax.map(one, (mappings, moves / jnp.diag(moves)[:, None]))

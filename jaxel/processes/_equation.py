@@ -1,0 +1,140 @@
+"""Regressions that are made of other processes, and the regressors that are not random."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .. import models
+from .._checks import dimension, finite_array, whole
+from .._numerics import autoregress, matmul
+from ._innovations import burn_in
+from ._linear import AR
+from ._process import Process
+
+
+class Trend(Process):
+    """The regressor t/n.
+
+    Examples
+    --------
+    >>> from jaxel import processes
+    >>> processes.Trend().sample(4).ravel().tolist()
+    [0.25, 0.5, 0.75, 1.0]
+    """
+
+    k = 1
+
+    def draw(self, key: Array, n: int) -> Array:
+        return jnp.arange(1, n + 1, dtype=float) / n
+
+    def expectation(self, n: int) -> Any:
+        return np.array([(n + 1) / (2 * n)])
+
+
+class Event(Process):
+    """A regressor that is 1 in the periods ``[start:stop]`` and 0 in the others.
+
+    Negative positions count from the end, so ``Event(-30)`` is a late break.
+
+    Examples
+    --------
+    >>> from jaxel import processes
+    >>> processes.Event(1, 3).sample(5).ravel().tolist()
+    [0.0, 1.0, 1.0, 0.0, 0.0]
+    """
+
+    k = 1
+
+    def __init__(self, start: int, stop: int | None = None) -> None:
+        self._start = whole("start", start, low=-(2**31))
+        self._stop = None if stop is None else whole("stop", stop, low=-(2**31))
+        self._label = f"Event({start}{'' if stop is None else f', {stop}'})"
+
+    def draw(self, key: Array, n: int) -> Array:
+        return jnp.zeros(n).at[self._start : self._stop].set(1)
+
+    def expectation(self, n: int) -> Any:
+        if not 0 < (count := len(range(n)[self._start : self._stop])) < n:
+            raise ValueError(f"{self} is constant over {n} periods; move it, or use a larger n")
+        return np.array([count / n])
+
+
+class Equation(Process):
+    """y_t = β_0 + x_t'β + Σ φ_j y_(t-j) + u_t. The columns are y, the regressors, then the lags.
+
+    `coverage` fits it by a regression with an intercept, unless told otherwise.
+
+    Parameters
+    ----------
+    errors : Process
+        One column; its mean is taken off.
+    *regressors : Process
+        Independent of the errors and of each other; `Trend` and `Event` are not random.
+    coefficients : float or array
+        β_0 and β.
+    lags : float or sequence
+        φ. Before the sample, y follows β_0 and the errors alone.
+    scale : callable, optional
+        Maps the (n, columns) regressors to n factors for the errors, with JAX operations.
+
+    Examples
+    --------
+    >>> import jaxel
+    >>> from jaxel.processes import AR, Equation, Trend
+    >>> process = Equation(AR(0.0), Trend(), coefficients=[1, 2], lags=0.5)
+    >>> jaxel.fit(process.sample(20_000), jaxel.models.Regression()).estimate.round(1)
+    array([1. , 2. , 0.5])
+    """
+
+    def __init__(
+        self,
+        errors: Process,
+        *regressors: Process,
+        coefficients: Any = 0.0,
+        lags: Any = (),
+        scale: Callable[[Array], Array] | None = None,
+    ) -> None:
+        if not all(isinstance(part, Process) for part in (errors, *regressors)) or errors.k != 1:
+            raise TypeError(
+                "give the errors and each regressor as a process; the errors with k = 1"
+            )
+        count, phi = 1 + sum(part.k for part in regressors), AR(lags).parameters["ar"]
+        beta = finite_array("coefficients", coefficients).reshape(-1)
+        if beta.size not in (1, count):
+            raise ValueError(f"coefficients needs 1 or {count} entries: the intercept, then slopes")
+        self.k, self._scale = dimension(count + len(phi)), scale
+        self._burn_in = len(phi) and len(phi) + burn_in(np.abs(np.roots([1, *-phi])).max())
+        self.parameters = (errors, regressors, np.zeros(count) + beta, phi, errors.expectation(1))
+        shown = [*map(repr, (errors, *regressors)), *[f"lags={phi.tolist()}"] * bool(len(phi))]
+        self._label = f"Equation({', '.join(shown)}{', scaled' * bool(scale)})"
+
+    def draw(self, key: Array, n: int) -> Array:
+        errors, regressors, beta, phi, centre = self.parameters
+        first, *keys = jax.random.split(key, 1 + len(regressors))
+        parts = (part.sample(n, key) for part, key in zip(regressors, keys, strict=True))
+        x, early = jnp.concatenate([jnp.zeros((n, 0)), *parts], axis=1), self._burn_in
+        y = errors.sample(early + n, first)[:, 0] - jnp.reshape(centre, ())
+        if self._scale:
+            y = y.at[early:].multiply(jnp.reshape(self._scale(x), n))
+        y = y.at[early:].add(matmul(x, beta[1:])) + beta[0]
+        if early:
+            y = autoregress(phi, jnp.zeros((len(phi), 1), y.dtype), y[:, None])[:, 0]
+        return jnp.column_stack([y[early:], x, *(y[early - j - 1 :][:n] for j in range(len(phi)))])
+
+    def expectation(self, n: int) -> Any:
+        _, regressors, beta, phi, _ = self.parameters
+        x = np.concatenate([[1], *(np.zeros(part.k) + part.expectation(n) for part in regressors)])
+        # With lags, the regressors' effect is still building up at the start.
+        y = np.nan if len(phi) and beta[1:].any() else x @ beta / (1 - phi.sum())
+        return np.r_[y, x[1:], [y] * len(phi)]
+
+    def default_model(self) -> models.Model:
+        return models.Regression()
+
+    def truth(self, model: models.Model, n: int) -> Any:
+        theta = np.concatenate(self.parameters[2:4])
+        return theta if model == models.Regression() else super().truth(model, n)
