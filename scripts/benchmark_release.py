@@ -25,6 +25,9 @@ JOBS = {
     "first-fit": FIRST_FIT,
     "second-process": f"del os.environ['JAXEL_NO_CACHE']\n{FIRST_FIT}",
     "fit": "print(timed(lambda: jaxel.fit(series).test([0, 0]), 60)[0])",
+    "regression": """
+model = jaxel.models.Regression()
+print(timed(lambda: jaxel.fit(series, model).test({1: 0}), 60)[0])""",
     "profile": """
 data, model = rng.normal(size=(21, 4)), jaxel.models.Regression()
 fit = lambda: jaxel.fit(data, model, method=jaxel.EL(), calibration="chi2")

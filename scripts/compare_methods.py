@@ -3,7 +3,7 @@
 python scripts/compare_methods.py CHECKPOINT_DIR
 
 Needs statsmodels. Writes docs/which-method.csv and docs/which-method.png, and prints the tables of
-docs/which-method.md. Every sample gets a full sieve bootstrap of its own.
+docs/which-method.md. Every sample gets a full bootstrap of its own.
 """
 
 import argparse
@@ -20,7 +20,7 @@ from scipy import stats
 from statsmodels.stats.sandwich_covariance import S_hac_simple
 
 import jaxel
-from jaxel import BEL, EBEL, PBEL, PEBEL
+from jaxel import BEL, EBEL, EWC, PBEL, PEBEL
 from jaxel.processes import AR, ARMA, GARCH, MA, VAR, Process, Regression
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -56,11 +56,12 @@ def methods(process: Process, n: int) -> dict[str, dict[str, jaxel.Method]]:
     model = jaxel.models.Regression() if isinstance(process, Regression) else None
     default = jaxel.fit(AR(0.0, process.k).sample(n), model).method
     return {
-        "sieve": {"default": default, "PBEL(0.1, 0.01) sieve": PBEL(b=0.1, c=0.01)},
+        "auto": {"default": default},
         "fixed-b": {
             "BEL(0.1)": BEL(b=0.1),
             "PBEL(0.1, 0.01)": PBEL(b=0.1, c=0.01),
             "PBEL(0.1, 2)": PBEL(b=0.1, c=2),
+            "EWC": EWC(),
             "EBEL": EBEL(),
             "PEBEL(0.1)": PEBEL(c=0.1),
         },

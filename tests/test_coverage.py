@@ -93,21 +93,17 @@ def test_the_chosen_c_covers_as_well_as_the_best_fixed_one(rho):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("process", "n", "low"),
+    ("process", "n"),
     [
-        (AR(0.8, 5), 100, 0.93),
-        (MA(0.95, 5), 100, 0.93),
-        (Regression(0.8, 1), 100, 0.91),
-        (Regression(0.8, 4), 100, 0.91),
-        (Regression(0.8, 4), 400, 0.91),
+        (AR(0.8, 5), 100),
+        (MA(0.95, 5), 100),
+        (Regression(0.8, 1), 100),
+        (Regression(0.8, 4), 100),
+        (Regression(0.8, 4), 400),
     ],
     ids=str,
 )
-def test_the_default_holds_its_level_on_the_hardest_designs(process, n, low):
-    model = models.Regression() if isinstance(process, Regression) else None
-    method = jaxel.fit(AR(0.0, process.k).sample(n), model).method
-    row = jaxel.coverage(method, process, n, calibration="sieve", draws=39, replications=6000).iloc[
-        0
-    ]
-    print(process, n, row.coverage)
-    assert low <= row.coverage <= 0.975
+def test_the_default_holds_its_level_on_the_hardest_designs(process, n):
+    method = jaxel.fit(AR(0.0, process.k).sample(n), process.default_model()).method
+    table = jaxel.coverage(method, process, n, calibration="auto", draws=39, replications=6000)
+    assert 0.93 <= table.coverage[0] <= 0.975

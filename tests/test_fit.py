@@ -150,8 +150,8 @@ def test_a_failed_optimiser_is_never_an_endpoint(monkeypatch):
     fit = jaxel.fit(
         AR(0.3, 2).sample(N), models.Regression(), method=BEL(b=0.1), calibration="chi2"
     )
-    minimum = surface._minimum
-    monkeypatch.setattr(surface, "_minimum", lambda *a: minimum(*a)._replace(success=np.False_))
+    minimum = surface.minimum_from
+    monkeypatch.setattr(surface, "minimum_from", lambda *a: minimum(*a)._replace(success=np.False_))
     with pytest.warns(JaxelWarning, match="optimiser failed"):
         interval = fit.confidence_interval()
     assert interval.status == ("failed", "failed") and np.isnan([interval.low, interval.high]).all()
@@ -188,10 +188,12 @@ def test_a_fit_repeats_and_a_second_of_the_same_shape_compiles_nothing(compilati
     assert not compilations
 
 
-def test_a_regression_gets_longer_default_blocks_than_a_mean():
-    data = AR(0.3, 2).sample(N)
-    methods = [jaxel.fit(data, model).method for model in (None, models.Regression())]
-    assert methods == [PBEL(block_size=14, c=0.5), PBEL(block_size=21, c=0.5)]
+def test_the_default_method_follows_the_model_and_the_calibration():
+    data, model = AR(0.3, 2).sample(N), models.Regression()
+    assert jaxel.fit(data).method == PBEL(block_size=14, c=0.5)
+    default, sieve = jaxel.fit(data, model), jaxel.fit(data, model, calibration="sieve")
+    assert (default.method, sieve.method) == (jaxel.EWC(factor=0.7), PBEL(block_size=21, c=0.5))
+    np.testing.assert_array_equal(default.probabilities(), sieve.probabilities())
 
 
 def test_auto_takes_longer_blocks_for_more_persistence_and_the_best_c():
@@ -223,7 +225,7 @@ def test_summary_and_plots_keep_a_users_names_as_text():
     frame = pd.DataFrame(AR(0.3, 2).sample(N), columns=["<b>$\\oops$</b>", "rate"])
     fit = jaxel.fit(frame)
     summary = fit.summary()
-    assert all(word in str(summary) for word in ["rate = 0", "PBEL", "sieve", "Block size:  14"])
+    assert all(word in str(summary) for word in ["rate = 0", "PBEL", "auto", "Block size:  14"])
     assert "<b>$" not in summary._repr_html_() and "&lt;b&gt;" in summary._repr_html_()
     for figure in (fit.plot(), fit.confidence_region().plot()):
         figure.draw_without_rendering()

@@ -63,7 +63,8 @@ def test_other_lengths_and_blocks_compile_nothing(model, compilations):
     data = AR(0.3, 2).sample(256)
 
     def run(n):
-        jaxel.fit(data[:n], model, method=PBEL(block_size=n // 8)).summary()
+        jaxel.fit(data[:n], model, method=PBEL(block_size=n // 8), calibration="sieve").summary()
+        jaxel.fit(data[:n], model).summary()
         jaxel.statistic(BEL(b=0.1), data[:n])
 
     run(200)

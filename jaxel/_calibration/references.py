@@ -76,7 +76,8 @@ def refitted(
         def statistic(case: Any) -> Array:
             surface, restriction = Surface(procedure, again, case[0], effort), case[1]
             truth = -matmul(restriction.rows, again.estimate)
-            return surface.profile(restriction, truth, restarts=False)
+            # A search that stops short gives an upper bound, which can only widen an interval.
+            return surface.profile(restriction, truth, restarts=False, enough=1e30)
 
         return cases.map(statistic)
 

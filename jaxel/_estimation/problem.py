@@ -15,12 +15,13 @@ from .._numerics import (
     Whitening,
     least_squares_step,
     matmul,
+    orthonormal_basis,
     padded,
     safe_inverse,
     whitening,
 )
 from .._solver import OUTSIDE, Effort, Solution
-from ..models import Model
+from ..models import Estimate, Model
 
 
 class Sample(NamedTuple):
@@ -95,41 +96,47 @@ class Procedure:
 @compiled(static=2)
 def prepare(procedure: Procedure, whiten: bool, sample: Sample) -> Problem:
     """Estimate θ. Only the statistic of a mean, with no normaliser, can do without ``whiten``."""
-    model, normalizer, rows = (
-        procedure.model,
-        procedure.form.normalizer,
-        Series(sample.data.T, sample.length),
-    )
-    theta, data, origin, converged, weighting = model.estimate(sample.data, rows.shares)
+    estimate = procedure.model.estimate(sample.data, Series(sample.data.T, sample.length).shares)
+    converged = estimate.converged & jnp.all(jnp.isfinite(sample.data))
+    return problem_at(procedure, estimate._replace(converged=converged), sample.length, whiten)
+
+
+def problem_at(
+    procedure: Procedure, estimate: Estimate, length: Any, whiten: bool = True
+) -> Problem:
+    model, normalizer = procedure.model, procedure.form.normalizer
+    theta, data, origin, converged, weighting = estimate
+    rows, white, identified = Series(data.T, length), None, jnp.bool_(True)
 
     def mean(theta: Array) -> tuple[Array, Series]:
         moments = rows.like(model.moments(data, theta).T.astype(theta.dtype))
         return moments.mean(), moments
 
     jacobian, residuals = jax.jacfwd(mean, has_aux=True)(origin)
-    white, identified = None, jnp.bool_(True)
     if whiten:
         combined = jnp.eye(len(jacobian), dtype=theta.dtype) if weighting is None else weighting
+        jacobian = matmul(combined, jacobian)
+        if model.linear:  # Z'X itself would lose twice the digits, for a regressor such as a date
+            x, z = model.sides(data)  # type: ignore[attr-defined]
+            jacobian = -matmul(matmul(combined, z) * rows.shares[None], x.T)
         if normalizer is not None and len(jacobian) > len(theta):
-            # The paper's G'W f. Its further factor (G'WG)⁻¹ cannot change the statistic.
-            combined = matmul(matmul(combined, jacobian).T, combined)
+            # The paper's G'W f, in a basis of our choice, as that cannot change the statistic.
+            span = orthonormal_basis(jacobian.T, jnp.ones_like(jacobian[:, 0]))[0]
+            combined, jacobian = matmul(span, combined), matmul(span, jacobian)
         mixed = residuals._replace(values=matmul(combined, residuals.values))
         # Orthonormal instruments are white enough, and allow a dummy whose one residual is zero.
-        white = (
-            _rescaling(mixed)
-            if procedure.form.wald and model.connected and model.linear
-            else whitening(mixed)[0]
-        )
+        simple = procedure.form.wald and model.connected and model.linear
+        white = _rescaling(mixed) if simple else whitening(mixed)[0]
+        jacobian = matmul(white.forward, jacobian)
         white = white._replace(forward=matmul(white.forward, combined))
         residuals = residuals._replace(values=white.varying(residuals.values))
-        jacobian = matmul(white.forward, jacobian)
     if not model.separable:
         identified = least_squares_step(jacobian, jacobian[:, 0])[2]
     centred = residuals.centred().values
     products = jnp.sum(centred[:, 1:] * centred[:, :-1], axis=1)
     return Problem(
         theta,
-        converged & jnp.all(jnp.isfinite(sample.data)),
+        converged,
         identified,
         data.T,
         origin,
