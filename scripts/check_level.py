@@ -19,11 +19,11 @@ import jaxel
 
 TABLE = Path(__file__).parents[1] / "docs" / "level.csv"
 GROUPS = {"field": designs.FIELD, "held-out": designs.HELD_OUT, "hostile": designs.HOSTILE}
-SAMPLES, DRAWS, SEED, FITS = 2000, 199, 2026, 200
+SAMPLES, SEED, FITS = 2000, 2026, 200
 
 
 def study(design: designs.Design) -> list[dict]:
-    process, n, model, truth = design
+    process, n, model, truth, draws = design
     model = model or process.default_model()
     last = model.shape(process.k)[1] - 1
     truth = np.zeros(last + 1) + (process.truth(model, n) if truth is None else truth)
@@ -56,7 +56,7 @@ def study(design: designs.Design) -> list[dict]:
             parameters=last,
             alternatives=truth[last] + np.array([-2.5, 2.5]) * spread,
             width=False,
-            draws=DRAWS,
+            draws=draws,
             replications=SAMPLES,
             seed=SEED,
             progress=False,
@@ -68,7 +68,7 @@ def study(design: designs.Design) -> list[dict]:
         row["failures"] = found.failures[0]
         share = warned / FITS
         warning = {"warned": share, "warned_stderr": (share * (1 - share) / FITS) ** 0.5}
-        rows.append(row | warning | {"n": n, "samples": SAMPLES, "draws": DRAWS, "seed": SEED})
+        rows.append(row | warning | {"n": n, "samples": SAMPLES, "draws": draws, "seed": SEED})
     return rows
 
 

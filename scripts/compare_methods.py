@@ -1,26 +1,23 @@
-"""Compare coverage, width and power across methods: the evidence for the default of ``fit``.
+"""Coverage and width on the paper's designs, for the default and for other methods.
 
-python scripts/compare_methods.py CHECKPOINT_DIR
-
-Needs statsmodels. Writes docs/which-method.csv and docs/which-method.png, and prints the tables of
-docs/which-method.md. Every sample gets a full bootstrap of its own.
+Writes docs/which-method.csv and docs/which-method.png, and prints the figures that
+docs/which-method.md gives. Every sample gets a full bootstrap of its own.
 """
 
-import argparse
+import multiprocessing
 import sys
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from scipy import stats
-from statsmodels.stats.sandwich_covariance import S_hac_simple
 
 import jaxel
-from jaxel import BEL, EBEL, EWC, PBEL, PEBEL
+from jaxel import BEL, EBEL, EWC, PBEL, PEBEL, NeweyWest
 from jaxel.processes import AR, ARMA, GARCH, MA, VAR, Process, Regression
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -52,87 +49,40 @@ def designs() -> Iterator[Design]:
     yield Design("other", AR(0.95, 2))
 
 
-def methods(process: Process, n: int) -> dict[str, dict[str, jaxel.Method]]:
-    model = jaxel.models.Regression() if isinstance(process, Regression) else None
-    default = jaxel.fit(AR(0.0, process.k).sample(n), model).method
+def tests(process: Process, n: int) -> dict[str, tuple[jaxel.Method, str]]:
+    default = jaxel.fit(AR(0.0, process.k).sample(n), process.default_model()).method
     return {
-        "auto": {"default": default},
-        "fixed-b": {
-            "BEL(0.1)": BEL(b=0.1),
-            "PBEL(0.1, 0.01)": PBEL(b=0.1, c=0.01),
-            "PBEL(0.1, 2)": PBEL(b=0.1, c=2),
-            "EWC": EWC(),
-            "EBEL": EBEL(),
-            "PEBEL(0.1)": PEBEL(c=0.1),
-        },
-        "chi2": {"BEL(0.1) chi2": BEL(b=0.1)},
+        "default": (default, "auto"),
+        "BEL(0.1)": (BEL(b=0.1), "fixed-b"),
+        "BEL(0.1) chi2": (BEL(b=0.1), "chi2"),
+        "PBEL(0.1, 0.01)": (PBEL(b=0.1, c=0.01), "fixed-b"),
+        "EBEL": (EBEL(), "fixed-b"),
+        "PEBEL(0.1)": (PEBEL(c=0.1), "fixed-b"),
+        "EWC": (EWC(), "fixed-b"),
+        "Newey-West chi2": (NeweyWest(), "chi2"),
     }
 
 
-def newey_west(process: Process, n: int) -> tuple[dict[str, float], np.ndarray]:
-    """Wald tests with the customary lags. Also returns an alternative three standard errors off."""
-    keys = jax.random.split(jax.random.key(SEED), SAMPLES[n])
-    samples = np.asarray(jax.jit(jax.vmap(lambda key: process.sample(n, key)))(keys), float)
-    estimates, covariances = [], []
-    for sample in samples:
-        if isinstance(process, Regression):
-            x = np.column_stack([np.ones(n), sample[:, 1:]])
-            bread = np.linalg.inv(x.T @ x)
-            estimate = bread @ x.T @ sample[:, 0]
-            moments = x * (sample[:, 0] - x @ estimate)[:, None]
-        else:
-            estimate, bread = sample.mean(0), np.eye(process.k) / n
-            moments = sample - estimate
-        estimates.append(estimate)
-        covariances.append(bread @ S_hac_simple(moments, int(4 * (n / 100) ** (2 / 9))) @ bread)
-    alternative = np.round(3 * np.std(estimates, axis=0) / np.sqrt(process.k), 3)
-
-    def accepted(theta: np.ndarray) -> tuple[float, float]:
-        errors = np.array(estimates) - theta
-        wald = np.einsum("si,sij,sj->s", errors, np.linalg.inv(covariances), errors)
-        share = np.mean(wald <= stats.chi2.ppf(0.95, process.k))
-        return share, np.sqrt(share * (1 - share) / len(wald))
-
-    (coverage, stderr), (missed, power_stderr) = accepted(0 * alternative), accepted(alternative)
-    row = {
-        "coverage": coverage,
-        "stderr": stderr,
-        "power": 1 - missed,
-        "power_stderr": power_stderr,
-    }
-    if process.k == 1:
-        widths = 2 * stats.norm.ppf(0.975) * np.sqrt(np.ravel(covariances))
-        row["width_median"] = np.median(widths)
-        row["width_median_stderr"] = stats.mstats.mjci(widths, [0.5])[0]
-    return {**row, "failures": 0}, alternative
-
-
-def study(design: Design, n: int, folder: Path) -> pd.DataFrame:
-    peer, alternative = newey_west(design.process, n)
+def study(design: Design, n: int) -> pd.DataFrame:
+    process, oracle = design.process, 2 * stats.norm.ppf(0.975) * design.long_run_sd / np.sqrt(n)
     # Both numbers give a test of exactly 5%. Fewer draws only add noise to the critical value.
-    draws = 199 if n == 100 or design.process.k == 1 else 39
-    parts = [pd.DataFrame([{"label": "Newey-West", **peer}])]
-    for calibration, named in methods(design.process, n).items():
-        found = jaxel.coverage(
-            named.values(),
-            design.process,
-            n,
-            calibration=calibration,
-            alternatives=[alternative],
-            draws=draws,
-            replications=SAMPLES[n],
-            seed=SEED,
-            checkpoint=folder / calibration,
-        )
-        parts.append(found.assign(label=list(named))[parts[0].columns.union(["label"], sort=False)])
-    table = pd.concat(parts, ignore_index=True)
-    if design.process.k == 1:
-        oracle = 2 * stats.norm.ppf(0.975) * design.long_run_sd / np.sqrt(n)
-        table["width_ratio"] = table.pop("width_median") / oracle
-        table["width_ratio_stderr"] = table.pop("width_median_stderr") / oracle
-    key = {"group": design.group, "process": repr(design.process), "k": design.process.k, "n": n}
-    settings = {"samples": SAMPLES[n], "draws": draws, "seed": SEED}
-    return pd.concat([pd.DataFrame(key, table.index), table.assign(**settings)], axis=1)
+    settings = {"replications": SAMPLES[n], "draws": 199 if process.k == 1 else 39, "seed": SEED}
+    rows = []
+    for label, (method, calibration) in tests(process, n).items():
+        found = jaxel.coverage(method, process, n, 0.95, calibration, progress=False, **settings)
+        row = {"group": design.group, "process": repr(process), "k": process.k, "n": n}
+        row |= {"label": label, **found.iloc[0][["coverage", "stderr", "failures"]]}
+        row["width_ratio"] = found.width_median[0] / oracle
+        rows.append(row | {"width_ratio_stderr": found.width_median_stderr[0] / oracle} | settings)
+    return pd.DataFrame(rows)
+
+
+def studies(n: int) -> pd.DataFrame:
+    parts = []
+    for design in designs():
+        parts.append(study(design, n))
+        print(n, design.process.k, design.process, parts[-1].coverage[0], file=sys.stderr)
+    return pd.concat(parts)
 
 
 def picture(table: pd.DataFrame) -> Figure:
@@ -157,22 +107,14 @@ def picture(table: pd.DataFrame) -> Figure:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("checkpoint", type=Path)
-    folder, parts = parser.parse_args().checkpoint, []
-    for n in SAMPLES:
-        for i, design in enumerate(designs()):
-            parts.append(study(design, n, folder / f"{n}-{i}"))
-            print(n, design.process.k, design.process, parts[-1].coverage[1], file=sys.stderr)
-    table = pd.concat(parts, ignore_index=True)
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        table = pd.concat(pool.map(studies, SAMPLES), ignore_index=True)
     table.round(4).to_csv(DOCS / "which-method.csv", index=False)
     picture(table).savefig(DOCS / "which-method.png", dpi=90)
     print(table.pivot_table("coverage", "label", "group", ["min", "max"]).round(3))
-    mild = table[
-        (table.n == 400) & table.process.str.fullmatch(r"AR\((-?0.5|0.2)\)") & (table.k == 1)
-    ]
-    print(mild.pivot_table(["width_ratio", "power"], "label", "process").round(3))
-    print(table[(table.label == "default") & (table.group == "other")].to_string())
+    mild = table[(table.n == 400) & table.process.str.fullmatch(r"AR\((-?0.5|0.2)\)")]
+    print(mild.pivot_table("width_ratio", "label", "process").round(3))
+    print(table[table.label == "default"].nsmallest(8, "coverage").to_string())
 
 
 if __name__ == "__main__":

@@ -26,6 +26,7 @@ class Design(NamedTuple):
     n: int = 200
     model: Any = None
     truth: Any = None
+    draws: int = 199
 
 
 def size_of(x: jax.Array) -> jax.Array:
@@ -49,7 +50,7 @@ def instrumented(strength: float, instruments: int) -> Design:
         e, v, *z = AR(0.5, 2 + instruments).sample(n, key).T
         return jnp.column_stack([e, strength * sum(z) + e + v, *z])
 
-    return Design(Custom(draw, name="instrumented"), 200, models.IV(), 0.0)
+    return Design(Custom(draw, name="instrumented"), 200, models.IV(), 0.0, 39)
 
 
 def mean_and_variance(z: jax.Array, theta: jax.Array) -> jax.Array:

@@ -28,8 +28,8 @@ def doubts(views: Views) -> Iterator[str]:
             "trend, a break or a unit root); no test holds its level then, so consider "
             "differencing it"
         )
-    if not model.separable:
-        yield from _thin_evidence(views)
+    if not model.separable and (thin := _weak_instruments(views) or _few_periods(views)):
+        yield thin
     sizes = np.abs(data - np.median(data, axis=0))
     if any(0 < _SWAMPING * np.median(column) < column.max() for column in sizes.T):
         yield "an outlier is so large that rounding swamps the other values; correct or remove it"
@@ -57,44 +57,46 @@ def _lag_is_near_one(views: Views) -> bool:
     return _near_one(persistence[shared], views.n)
 
 
-def _thin_evidence(views: Views) -> Iterator[str]:
-    """A parameter is seen through the moments' derivative; is the mean of that clear of zero?
-
-    Its squared t statistic counts the periods behind a coefficient, and with instruments it is the
-    first-stage F.
-    """
-    surface, data = views.whole, views.data
-    (k, p), weak, thin = data.model.shape(len(data.columns)), [], []
-    sensitivities = surface.sensitivities()[:, : views.n]
-    for j, name in enumerate(data.model.parameter_names(data.columns)):
-        slopes = sensitivities[j]
-        periods = slopes.sum() ** 2 / max(slopes @ slopes, 1e-300)
-        if not _is_instrument(views, j):
-            centred = slopes[None] - slopes.mean()
-            rho = np.clip(_persistence(centred)[0], 0, 0.97)
-            variance = max(np.sum(centred**2), 1e-300) * (1 + rho) / (1 - rho)
-            if (strength := slopes.sum() ** 2 / variance / (k - p + 1)) < _ENOUGH:
-                weak.append(f"{name!r} (first-stage F about {strength:.1f})")
-        elif periods < min(_ENOUGH, views.n / 8):
-            thin.append(f"{name!r} (about {max(periods, 1):.0f})")
-    if weak:
-        honest = "an unbounded set is the honest answer, and bounded ones may cover too little"
-        wrong = "a Wald interval is unreliable then, so use the default method"
-        advice = wrong if surface.procedure.form.wald else honest
-        yield f"weak instruments for {', '.join(weak)}: {advice}"
-    elif thin:
-        yield (
-            f"too few periods lie behind {', '.join(thin)}: a test can hold its level only if "
-            "their errors are like the others, which the data cannot show"
-        )
-
-
-def _is_instrument(views: Views, index: int) -> bool:
-    """Whether a parameter's regressor needs no other instrument than itself."""
+def _weak_instruments(views: Views) -> str:
+    """Each regressor's first-stage F, given the others (Sanderson and Windmeijer, 2016)."""
     model, values = views.data.model, views.data.values
-    if not isinstance(model, IV) or (column := index - model.intercept + 1) == 0:
-        return True
-    return bool((values[:, 1 + model.regressors :] == values[:, [column]]).all(axis=0).any())
+    if not isinstance(model, IV):
+        return ""
+    x, z = (
+        np.insert(part, [0] * model.intercept, 1, axis=1)
+        for part in np.hsplit(values[:, 1:], [model.regressors])
+    )
+    x, basis, weak = x / np.abs(x).max(axis=0), np.linalg.qr(z)[0], []
+    for j, name in enumerate(model.parameter_names(views.data.columns)):
+        others = np.delete(x, j, axis=1)
+        own = x[:, j] - others @ np.linalg.lstsq(basis.T @ others, basis.T @ x[:, j])[0]
+        if np.allclose(basis @ (basis.T @ x[:, j]), x[:, j]):  # it is its own instrument
+            continue
+        explained = basis @ (basis.T @ own)
+        noise = explained * (own - explained)
+        rho = np.clip(_persistence(noise[None])[0], 0, 0.97)
+        variance = max(noise @ noise, 1e-300) * (1 + rho) / (1 - rho)
+        strength = (explained @ explained) ** 2 / variance / (z.shape[1] - x.shape[1] + 1)
+        weak += [f"{name!r} (first-stage F about {strength:.1f})"] * int(strength < _ENOUGH)
+    advice = "an unbounded set is the honest answer, and bounded ones may cover too little"
+    if views.whole.procedure.form.wald:
+        advice = "a Wald interval is unreliable then, so use the default method"
+    return f"weak instruments for {', '.join(weak)}: {advice}" if weak else ""
+
+
+def _few_periods(views: Views) -> str:
+    """Count the periods that carry the derivative through which each parameter is seen."""
+    data, slopes = views.data, views.whole.sensitivities()[:, : views.n]
+    periods = slopes.sum(axis=1) ** 2 / np.maximum(np.sum(slopes**2, axis=1), 1e-300)
+    thin = ", ".join(
+        f"{name!r} (about {max(count, 1):.0f})"
+        for name, count in zip(data.model.parameter_names(data.columns), periods, strict=True)
+        if count < min(_ENOUGH, views.n / 8)
+    )
+    return thin and (
+        f"too few periods lie behind {thin}: a test can hold its level only if their errors are "
+        "like the others, which the data cannot show"
+    )
 
 
 def _looks_nonstationary(moments: np.ndarray) -> bool:
