@@ -234,7 +234,7 @@ def _formula(method: Method, process: Process, n: int | None, how: str) -> Bound
     def known(outside: float, name: str, stderr: float = 0.0) -> Bound:
         return Bound(1 - outside, stderr, outside, f"exact: {name}", exact=True)
 
-    if Form.of(method).normalizer is not None:
+    if not Form.of(method).is_capped:
         return known(0.0, "the statistic is finite outside the hull")
     method = twin.method if (twin := twin_of(method, n)) else method
     rule, b, k = blocks_of(method), fraction_of(method), process.k

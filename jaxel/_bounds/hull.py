@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._engine import Cells, Draw, Options, Run, Shelf, Task, grouped, study_capacity
-from .._methods import Form, Method, Setting, blocks_of, identity_of
+from .._methods import Form, Method, Setting, identity_of
 from .._numerics import Series
 from .._sampling import drawn, expectation_of, process_identity
 from .._solver import CONVERGED, FAILED, Effort, Status, solve
@@ -32,19 +32,19 @@ class HullKernel:
         moments = drawn(process, draw, draw.key, self.n).T - mean[:, None]
         series = Series(moments, length).like(moments).shared(mean)
 
+        index = self.form.criterion.index  # type: ignore[attr-defined]
+
         def status(size: Array) -> Array:
             cloud = self.form.cloud(series, size)
             effort = Effort(draw.budget, draw.thorough, "hull", draw.final)
             if cloud.points.shape[1] < _THINNED * _THINNING or draw.thorough:
-                return solve(cloud.points, cloud.weights, None, effort).status
+                return solve(*cloud, None, effort, index).status
             # If some of the points surround the origin, all do; the quick phase proves full rank.
             mass = cloud.mass()[::_THINNING]
             some = solve(cloud.points[:, ::_THINNING], mass / jnp.sum(mass), None, effort)
             inside = some.status == CONVERGED
             effort = replace(effort, steps=jnp.where(inside, 0, effort.steps))
-            return jnp.where(
-                inside, CONVERGED, solve(cloud.points, cloud.weights, None, effort).status
-            )
+            return jnp.where(inside, CONVERGED, solve(*cloud, None, effort, index).status)
 
         statuses = cells.map(status)
         return {"status": statuses.astype(jnp.int8)}, jnp.all(statuses < FAILED)
@@ -70,16 +70,16 @@ def hull_statuses(
         ],
         "seed": seed,
     }
-    groups = list(grouped([(blocks_of(method), id(process), n) for method, process, n in cells]))
+    groups = list(grouped([(Form.of(method), id(process), n) for method, process, n in cells]))
     counts = {}
     with Run(settings, options) as run:
         run.expect(len(groups) * replications)
-        for (blocks, _, n), members in groups:
+        for (form, _, n), members in groups:
             process = cells[members[0]][1]
             work = (len(members) + 2) * (process.k + 1)
-            pads = blocks.any_length and process.any_length
+            pads = form.pads(n) and process.any_length
             capacity = study_capacity(n, work * replications) if pads else None
-            kernel = HullKernel(Form(blocks), capacity or n, process.k)
+            kernel = HullKernel(form, capacity or n, process.k)
             sizes = Cells.of([Setting.of(cells[i][0], n).size for i in members])
             parameters = (process, expectation_of(process, n), capacity and n, sizes)
             task = Task(

@@ -62,7 +62,8 @@ class Procedure:
 
     @property
     def connected(self) -> bool:
-        return self.model.connected or self.form.wald
+        """Whether every set is one piece. Negative weights can give a regression two rays."""
+        return self.shifts or (self.model.connected and self.form.stays_in_hull)
 
     @property
     def shifts(self) -> bool:

@@ -141,7 +141,7 @@ class Surface:
         xp = self.xp
         basis = self._frame(restriction)[1] * reach / self._real(self.problem.residuals.n) ** 0.5
         best = self._descend(start, basis)
-        if self.problem.psi is None:
+        if self.procedure.form.is_capped:
             outside = best.value == xp.inf
             best = branch(xp, outside, lambda _: self._from_outside(start, basis, enough), best)
         if restarts is not False:
@@ -153,7 +153,7 @@ class Surface:
 
     def _widely(self, start: Any, basis: Any, best: Minimum) -> Minimum:
         """Follow the profile out from the centre, then descend from the best of a scatter."""
-        xp, hard = self.xp, self.problem.psi is None
+        xp, hard = self.xp, self.procedure.form.is_capped
 
         def merit(found: Minimum) -> Any:
             return choose(xp, found.value >= 0, found.value * (1 - 1e-6 * found.success), xp.inf)

@@ -115,7 +115,7 @@ def _looks_nonstationary(moments: np.ndarray) -> bool:
 
 
 def hull_warning(method: Method, n: int, k: int, rho: float, level: float) -> str | None:
-    if Form.of(method).normalizer is not None:
+    if not Form.of(method).is_capped:
         return None
     twin = found.method if (found := twin_of(method, n)) else method
     rho = float(np.clip(round(rho * 20) / 20, -0.95, 0.95))

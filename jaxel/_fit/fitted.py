@@ -9,7 +9,7 @@ import numpy as np
 from .._checks import JaxelWarning, probability
 from .._engine import Options
 from .._estimation import Parameters
-from .._methods import Wald, count_of, is_stock, simplest, with_fields
+from .._methods import Wald, is_stock, points_of, simplest, with_fields
 from .._results import Result, html_of, labelled
 from . import diagnostics, pictures
 from .defaults import default_likelihood
@@ -185,7 +185,7 @@ class Fit(Result):
             raise ValueError(
                 f"there are no implied probabilities at this θ: the statistic is {value}"
             )
-        return found[: count_of(views.method, self.n)].copy()
+        return found[: points_of(views.method, self.n)].copy()
 
     @property
     def tuning(self) -> "pd.DataFrame | None":

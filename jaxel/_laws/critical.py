@@ -194,7 +194,12 @@ def critical_table(
         shown = method if plan.n is None else at_length(method, plan.n)
         settings = {**columns_of(shown), "block_size": getattr(method, "block_size", None)}
         twin = twin_of(method, plan.n)
-        is_bel = twin and Form.of(twin.method) == Form(MOVING) and not hasattr(method, "c")
+        is_bel = (
+            twin
+            and Form.of(twin.method).blocks == MOVING
+            and not twin.method.score_statistic
+            and not hasattr(method, "c")
+        )
         divisor = 1 - (fraction_of(shown) or np.nan) if is_bel else np.nan
         for level in levels:
             found = critical_of(
@@ -223,9 +228,11 @@ def table_of(rows: list[dict[str, Any]]) -> "pd.DataFrame":
 def _checked(method: Any, grid: int | None) -> Method:
     checked_method(method)
     if grid is None and not has_limit_law(method):
+        reason = "its blocks or its scale do not keep their proportions when n grows"
+        if Form.of(method).adjusted:
+            reason = "its added point slowly drives the statistic to 0 when n grows"
         raise ValueError(
-            f"{method} has no fixed-b limit law, as its blocks or its scale do not keep their "
-            "proportions when n grows; give a sample size as grid"
+            f"{method} has no fixed-b limit law, as {reason}; give a sample size as grid"
         )
     return method
 

@@ -45,4 +45,4 @@ def exact_law(method: Method, k: int, n: int | None) -> ChiSquareLaw | Hotelling
         if same.terms < k:
             raise ValueError(f"{same} cannot test {k} restrictions; give it at least {k} terms")
         return Hotelling(k, same.terms)
-    return ChiSquareLaw(k) if n is None and method == EL() else None
+    return ChiSquareLaw(k) if n is None and type(method) is EL else None

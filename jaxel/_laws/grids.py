@@ -54,7 +54,7 @@ class Grid:
 def limit_grid(method: Method, b: float, k: int) -> Grid:
     form = Form.of(method)
     bandwidth = 1.0 if form.normalizer is None else form.normalizer.bandwidth
-    if isinstance(form.blocks, Expanding) and not method.score_statistic:
+    if isinstance(form.blocks, Expanding) and form.stays_in_hull and not method.score_statistic:
         # A path leaves every half-space only after about 2k units of log-time. Under a moderate
         # penalty λ stays moderate, and the earliest times cannot bind.
         octaves = 8 if penalty_of(method) <= 10 else 24 + 8 * k

@@ -123,4 +123,6 @@ def null_kernel(method: Method, k: int, n: int | None) -> NullKernel:
     check_rule(method, grid.size, k)
     if b and grid.size * (1 - b) < STRIDES[-1] * (k + 1):
         raise ValueError(f"b = {b:g} leaves too few blocks for k = {k}; lower b")
-    return NullKernel(form, k, grid, STRIDES, rough=not method.score_statistic)
+    return NullKernel(
+        form, k, grid, STRIDES, rough=form.stays_in_hull and not method.score_statistic
+    )

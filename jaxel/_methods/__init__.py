@@ -14,6 +14,7 @@ from .method import (
     fraction_of,
     is_auto,
     penalty_of,
+    points_of,
     with_fields,
 )
 from .statistic import jax_floats, statistic

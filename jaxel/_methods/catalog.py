@@ -6,9 +6,17 @@ from typing import Any
 
 from jax import Array
 
-from .._checks import real, whole
+from .._checks import one_of, real, whole
 from .blocks import MOVING, Blocks, Expanding, Weight, checked_weight
-from .method import Method, count_of, fraction_of, is_auto, plain_points
+from .method import (
+    DIVERGENCES,
+    Method,
+    built_in_fields,
+    fraction_of,
+    is_auto,
+    plain_points,
+    points_of,
+)
 
 
 class Builtin(Method):
@@ -30,6 +38,10 @@ class Builtin(Method):
             self._set(block_size=whole("block_size", size))
         if self._weight is not None:
             self._set(weight=checked_weight(self._weight))
+        if "divergence" in built_in_fields(self):
+            self._set(divergence=_checked_divergence(vars(self)["divergence"]))
+            if vars(self)["adjust"] not in (True, False):
+                raise TypeError(f"adjust must be True or False, got {vars(self)['adjust']!r}")
 
     def __repr__(self) -> str:
         shown = [
@@ -52,7 +64,7 @@ class Builtin(Method):
     def scale(self, n: int) -> float:
         if self.score_statistic:
             return 2 * n
-        return 2 * count_of(self, n) / self.run_time_size(n) if self._weight is None else 1.0
+        return 2 * points_of(self, n) / self.run_time_size(n) if self._weight is None else 1.0
 
     def penalty_factor(self, n: int) -> float:
         return super().penalty_factor(n) if self._weight is None else 1 / (2 * n)
@@ -60,6 +72,16 @@ class Builtin(Method):
     @property
     def _weight(self) -> Any:
         return getattr(self, "weight", None)
+
+
+def _checked_divergence(given: Any) -> str | float:
+    """A name where there is one, so that equal methods compare equal."""
+    if isinstance(given, str):
+        return one_of("divergence", given.lower(), DIVERGENCES)
+    if not -3 <= (index := real("divergence", given)) <= 3:
+        raise ValueError(f"a Cressie-Read index must lie in [-3, 3], got {index:g}")
+    # Nearer than this, dividing by γ + 1 would cost more digits than the difference is worth.
+    return next((name for name, known in DIVERGENCES.items() if abs(index - known) < 1e-8), index)
 
 
 class _Blockwise(Builtin):
@@ -73,12 +95,27 @@ class _Blockwise(Builtin):
 class EL(Builtin):
     """Owen's empirical likelihood, for independent observations.
 
+    Parameters
+    ----------
+    divergence : {"likelihood", "exponential", "euclidean"} or float
+        How far the probabilities are from equal ones; a number is a Cressie-Read index from -3 to
+        3, and the names are -1, 0 and 1. Euclidean weights may be negative, so it has no hull.
+    adjust : bool
+        Add the point -max(1, log(N)/2) x̄ (Chen, Variyath and Abraham, 2008). The statistic is then
+        finite, and bounded above, so a region can be the whole space.
+
     Examples
     --------
     >>> import jaxel
     >>> print(f"{jaxel.statistic(jaxel.EL(), [-1.0, 3.0]).value:.4f}")  # -2 log(4 × 3/4 × 1/4)
     0.5754
+    >>> print(f"{jaxel.statistic(jaxel.EL(divergence='euclidean'), [1.0, 3.0]).value:.1f}")
+    8.0
     """
+
+    _: dataclasses.KW_ONLY
+    divergence: str | float = "likelihood"
+    adjust: bool = False
 
 
 @dataclass(frozen=True, repr=False)
@@ -91,16 +128,22 @@ class BEL(_Blockwise):
         Block size as a fraction of n; the size is floor(n b). "auto" is for `fit` and `coverage`.
     block_size : int
         The size itself, in place of ``b``.
+    divergence, adjust
+        As for `EL`.
 
     Examples
     --------
     >>> import jaxel
-    >>> jaxel.BEL(b=0.1), jaxel.BEL(block_size=8)
-    (BEL(b=0.1), BEL(block_size=8))
+    >>> series = [3.0, -1.0, -1.0, 3.0]  # the means of its pairs are 1, -1 and 1
+    >>> print(f"{jaxel.statistic(jaxel.BEL(block_size=2), series).value:.4f}")  # log(32/27)
+    0.1699
     """
 
     b: float | str | None = None
-    block_size: int | None = dataclasses.field(default=None, kw_only=True)
+    _: dataclasses.KW_ONLY
+    block_size: int | None = None
+    divergence: str | float = "likelihood"
+    adjust: bool = False
 
 
 @dataclass(frozen=True, repr=False)
@@ -109,7 +152,7 @@ class PBEL(_Blockwise):
 
     Parameters
     ----------
-    b, block_size
+    b, block_size, divergence, adjust
         As for `BEL`.
     c : float or "auto"
         The penalty c*. Small values approach the self-normalised statistic; inf gives BEL.
@@ -131,6 +174,8 @@ class PBEL(_Blockwise):
     block_size: int | None = None
     kernel: str = "bartlett"
     bandwidth: float = 1.0
+    divergence: str | float = "likelihood"
+    adjust: bool = False
 
 
 @dataclass(frozen=True, repr=False)
@@ -141,6 +186,8 @@ class EBEL(Builtin):
     ----------
     weight : {"constant", "linear", "cosine"} or callable
         ω(r) on (0, 1]: 1, r, the bell (1 - cos 2πr)/2, or a non-negative function of an array.
+    divergence, adjust
+        As for `EL`.
 
     Examples
     --------
@@ -150,6 +197,9 @@ class EBEL(Builtin):
     """
 
     weight: Weight = "constant"
+    _: dataclasses.KW_ONLY
+    divergence: str | float = "likelihood"
+    adjust: bool = False
 
 
 @dataclass(frozen=True, repr=False)
@@ -160,7 +210,7 @@ class PEBEL(Builtin):
     ----------
     c, kernel, bandwidth
         As for `PBEL`.
-    weight
+    weight, divergence, adjust
         As for `EBEL`.
 
     Examples
@@ -175,6 +225,8 @@ class PEBEL(Builtin):
     _: dataclasses.KW_ONLY
     kernel: str = "bartlett"
     bandwidth: float = 1.0
+    divergence: str | float = "likelihood"
+    adjust: bool = False
 
 
 @dataclass(frozen=True, repr=False)

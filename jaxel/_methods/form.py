@@ -9,10 +9,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._numerics import COSINES_PADDED, Cosines, Normalizer, Series, inverse_form, matmul
-from .._solver import CONVERGED, FAILED, OUTSIDE, Effort, Solution, solve, with_status
+from .._solver import (
+    CONVERGED,
+    EUCLIDEAN,
+    FAILED,
+    LIKELIHOOD,
+    OUTSIDE,
+    Effort,
+    Solution,
+    solve,
+    with_status,
+)
 from .baselines import Wald
 from .blocks import Blocks
-from .method import Method, blocks_of, is_penalized, penalty_of, size_of
+from .method import DIVERGENCES, Method, blocks_of, is_penalized, penalty_of, size_of, variant_of
 
 
 class Setting(NamedTuple):
@@ -41,8 +51,12 @@ class Cloud(NamedTuple):
         return matmul(self.points, self.mass())
 
 
-def likelihood(cloud: Cloud, psi: Array | None, factor: Array, effort: Effort) -> Solution:
-    return solve(*cloud, None if psi is None else psi * factor, effort)
+@dataclass(frozen=True)
+class Divergence:
+    index: float = LIKELIHOOD
+
+    def __call__(self, cloud: Cloud, psi: Array | None, factor: Array, effort: Effort) -> Solution:
+        return solve(*cloud, None if psi is None else psi * factor, effort, self.index)
 
 
 def score(cloud: Cloud, psi: Array, factor: Array, effort: Effort) -> Solution:
@@ -60,18 +74,31 @@ class Form:
 
     blocks: Blocks
     normalizer: Normalizer | Cosines | None = None
-    criterion: Callable[..., Solution] = likelihood
+    criterion: Callable[..., Solution] = Divergence()
     wald: bool = False  # whether the moments are replaced by their tangent at the estimate
+    adjusted: bool = False
 
     @classmethod
     def of(cls, method: Method) -> "Form":
         if isinstance(method, Wald):
             return cls(blocks_of(method), method.normalizer(), score, True)
-        if not (is_penalized(method) or method.score_statistic):
-            return cls(blocks_of(method))
-        kernel, bandwidth = getattr(method, "kernel", "bartlett"), getattr(method, "bandwidth", 1.0)
-        criterion = score if method.score_statistic else likelihood
-        return cls(blocks_of(method), Normalizer(kernel, bandwidth), criterion)
+        variant, normalizer = variant_of(method), None
+        if is_penalized(method) or method.score_statistic:
+            kernel = getattr(method, "kernel", "bartlett"), getattr(method, "bandwidth", 1.0)
+            normalizer = Normalizer(*kernel)
+        index = variant.get("divergence", LIKELIHOOD)
+        criterion = score if method.score_statistic else Divergence(DIVERGENCES.get(index, index))
+        return cls(blocks_of(method), normalizer, criterion, adjusted=bool(variant.get("adjust")))
+
+    @property
+    def stays_in_hull(self) -> bool:
+        """Whether the fitted mean is a positive average of the blocks, but for any penalty."""
+        return not self.adjusted and self.criterion != Divergence(EUCLIDEAN)
+
+    @property
+    def is_capped(self) -> bool:
+        """Whether the statistic is infinite outside the hull."""
+        return self.normalizer is None and self.stays_in_hull
 
     def pads(self, n: int) -> bool:
         """Whether a series of this length may be padded."""
@@ -84,6 +111,12 @@ class Form:
     def cloud(self, series: Series, size: Any) -> Cloud:
         size = 1 if self.wald else size
         points, count = self.blocks.points(series, size), self.blocks.count(series.n, size)
+        if self.adjusted:
+            place = jnp.arange(points.shape[1] + 1, dtype=jnp.int32)[None]
+            points = jnp.where(place < count, jnp.pad(points, ((0, 0), (0, 1))), 0)
+            reach = jnp.maximum(jnp.log(series.real(count)) / 2, 1) / series.real(count)
+            added = -reach * jnp.sum(points, axis=1, keepdims=True)
+            points, count = jnp.where(place == count, added, points), count + 1
         if series.uneven is not None:
             return Cloud(points, jnp.asarray(series.uneven[1], points.dtype))
         if isinstance(count, int):

@@ -15,7 +15,20 @@ from .._hooks import Extensible
 from .._numerics import KERNELS, Series
 from .blocks import Blocks
 
-METHOD_FIELDS = ("b", "block_size", "c", "kernel", "bandwidth", "weight", "terms", "factor", "lags")
+METHOD_FIELDS = (
+    "b",
+    "block_size",
+    "c",
+    "kernel",
+    "bandwidth",
+    "weight",
+    "terms",
+    "factor",
+    "lags",
+    "divergence",
+    "adjust",
+)
+DIVERGENCES = {"likelihood": -1.0, "exponential": 0.0, "euclidean": 1.0}
 
 
 def is_auto(value: Any) -> bool:
@@ -70,7 +83,7 @@ class Method(Extensible):
 
     def penalty_factor(self, n: int) -> float:
         """The penalty matrix is R = factor × Ψ / c. By default this is PBEL's N / n²."""
-        return count_of(self, n) / n**2
+        return points_of(self, n) / n**2
 
     def run_time_blocks(self) -> Blocks | None:
         """Optional: the same rule as `Blocks`, which are equal for all block sizes."""
@@ -171,10 +184,26 @@ def count_of(method: Method, n: int) -> int:
     return blocks_of(method).count(n, size_of(method, n))
 
 
+def points_of(method: Method, n: int) -> int:
+    """The number of blocks, and of any point that adjustment adds."""
+    return count_of(method, n) + variant_of(method).get("adjust", False)
+
+
+def built_in_fields(method: Method) -> dict[str, Any]:
+    """A user's rule may have fields of the same names, with another meaning."""
+    kind = next(kind for kind in type(method).__mro__ if kind.__module__.startswith("jaxel."))
+    return getattr(kind, "__dataclass_fields__", {})
+
+
+def variant_of(method: Method) -> dict[str, Any]:
+    """The divergence and the adjustment, for a method that has them."""
+    names = [name for name in ("divergence", "adjust") if name in built_in_fields(method)]
+    return {name: getattr(method, name) for name in names}
+
+
 def columns_of(method: Method) -> dict[str, Any]:
     """The method as cells of a table."""
-    built_in = [kind for kind in type(method).__mro__ if kind.__module__.startswith("jaxel.")]
-    fields = getattr(built_in[0], "__dataclass_fields__", {})
+    fields = built_in_fields(method)
     row = {"method": type(method).__name__}
     for name in METHOD_FIELDS:
         value: Any = getattr(method, name, None)

@@ -20,6 +20,8 @@ from .method import (
     count_of,
     fraction_of,
     penalty_of,
+    points_of,
+    variant_of,
     with_fields,
 )
 from .trials import alike, check_rule, inherits, probe_points, tried
@@ -47,13 +49,14 @@ def at_length(method: Method, n: int) -> Method:
 
 def _built_in(method: Method, c: float, **blocks: Any) -> Method:
     blocks = {name: value for name, value in blocks.items() if value is not None}
-    normalizer = vars(Form.of(method).normalizer or EL())
+    normalizer = vars(found) if (found := Form.of(method).normalizer) else {}
     if method.score_statistic:
         return SelfNormalized(**blocks, **normalizer)
+    kind: Any = EBEL if "weight" in blocks else BEL if blocks else EL
     if c == math.inf:
-        return EBEL(**blocks) if "weight" in blocks else BEL(**blocks) if blocks else EL()
-    kind: Any = PEBEL if "weight" in blocks else PBEL
-    return kind(c=c, **(blocks or {"block_size": 1}), **normalizer)
+        return kind(**blocks, **variant_of(method))
+    kind = PEBEL if "weight" in blocks else PBEL
+    return kind(c=c, **(blocks or {"block_size": 1}), **normalizer, **variant_of(method))
 
 
 def twin_of(method: Method, n: int | None = None) -> Twin | None:
@@ -132,6 +135,9 @@ def has_limit_law(method: Method) -> bool:
     """Whether the blocks, the scale and the penalty keep their proportions as n grows."""
     if isinstance(method, Wald):
         return twin_of(method) is not None
+    if Form.of(method).adjusted:
+        # The added point keeps V below about log(1 + 2/log N), so with long blocks it falls to 0.
+        return isinstance(simplest(method), EL)
     if is_stock(method) or simplest(method) != method:
         return True
 
@@ -157,7 +163,8 @@ def chi2_factor(method: Method, n: int) -> float | None:
     if method.score_statistic or isinstance(blocks := blocks_of(method), Expanding):
         return None
     if blocks == MOVING:
-        return method.scale(n) * method.run_time_size(n) / (2 * n)
+        unadjusted = count_of(method, n) / points_of(method, n)
+        return method.scale(n) * method.run_time_size(n) / (2 * n) * unadjusted
     rows = _coefficients(method, n)
     *lengths, periods = _lengths(rows)
     if not 0 < max(lengths) < 1.5 * min(lengths):

@@ -123,10 +123,10 @@ def careful(
     found = Optimum(
         value, end.theta / scale, jnp.where(spoiled, FAILED, end.status), end.iterations
     )
-    return found if penalty is None else _unless_distant(found, points, weights, penalty, valid)
+    return found if penalty is None else unless_distant(found, points, weights, penalty, valid)
 
 
-def _unless_distant(
+def unless_distant(
     found: Optimum, points: Array, weights: Array, penalty: Array, valid: Array
 ) -> Optimum:
     """Far from the points z is all cancellation, but there the penalty alone gives the value.

@@ -1,6 +1,8 @@
 """The one solver behind every statistic, with its implicit derivatives.
 
 V = max over (a, λ) of Σ w log*(a + λ'x) + 1 - a - λ'Rλ/2
+
+Another divergence puts its own concave function in place of the logarithm.
 """
 
 from collections.abc import Callable
@@ -15,7 +17,8 @@ from jax import Array, lax
 from .._numerics import choose, loop, matmul, orthonormalize, rounding, semidefinite_factor
 from .careful import careful
 from .newton import newton
-from .status import CONVERGED, FAILED, OUTSIDE, Optimum
+from .power import EUCLIDEAN, LIKELIHOOD, power_optimum, ratios
+from .status import CONVERGED, FAILED, INVALID, OUTSIDE, Optimum
 
 QUICK_STEPS = 100
 _DONE, _CAREFUL, _LEVELLED = range(3)  # what a sample still needs
@@ -51,27 +54,38 @@ class Solution(NamedTuple):
     iterations: Array
 
 
-def solve(points: Array, weights: Array | None, penalty: Array | None, effort: Effort) -> Solution:
-    """Solve the dual for (k, N) points. Weights sum to one and default to 1/N."""
+def solve(
+    points: Array,
+    weights: Array | None,
+    penalty: Array | None,
+    effort: Effort,
+    index: float = LIKELIHOOD,
+) -> Solution:
+    """Solve the dual for (k, N) points, under a Cressie-Read index. Weights default to 1/N."""
     frozen = lax.stop_gradient((points, weights, penalty))
-    found = _optimum(*frozen, replace(effort, steps=jnp.asarray(effort.steps, jnp.int32)))
+    effort = replace(effort, steps=jnp.asarray(effort.steps, jnp.int32))
+    if index == LIKELIHOOD:
+        found = _optimum(*frozen, effort)
+    else:
+        found = _other_optimum(*frozen, effort, index)
+        penalty = jnp.zeros((len(points),) * 2, points.dtype) if penalty is None else penalty
 
     # Where there is no optimum a harmless problem stands in, so derivatives are 0 and not NaN.
     solved = found.status == CONVERGED
     mass = _mass(points, weights)
     points = jnp.where(solved, points, 0)
     penalty = None if penalty is None else jnp.where(solved, penalty, 0)
-    theta = _implicit(jnp.where(solved, found.theta, 0), points, mass, penalty)
+    theta = _implicit(index, jnp.where(solved, found.theta, 0), points, mass, penalty)
     multiplier = theta[-points.shape[0] :]
     value = jnp.maximum(found.value, 0)
     if penalty is not None:  # with λ = 0, all that is left is the rounding in the weights' sum
         value = jnp.where(jnp.any(multiplier != 0), value, 0)
-    value = _envelope(value, theta, points, mass, penalty)
+    value = _envelope(index, value, theta, points, mass, penalty)
     return Solution(
         with_status(value, found.status),
         multiplier,
         jnp.zeros_like(multiplier) if penalty is None else matmul(penalty, multiplier),
-        jnp.where(solved, _probabilities(theta, points, mass, penalty), 0),
+        jnp.where(solved, _probabilities(index, theta, points, mass, penalty), 0),
         found.status,
         found.iterations,
     )
@@ -122,34 +136,64 @@ def _optimum(
     return loop(jnp, lambda state: state[1] != _DONE, retry, (quick, first))[0]
 
 
+@partial(jax.jit, static_argnames="index")
+def _other_optimum(
+    points: Array, weights: Array | None, penalty: Array | None, effort: Effort, index: float
+) -> Optimum:
+    """The likelihood's solver proves whether the value is finite."""
+    mass, double = _mass(points, weights), points.dtype == jnp.float64
+    matrix = jnp.zeros((len(points),) * 2, points.dtype) if penalty is None else penalty
+    status = jnp.where(jnp.isfinite(jnp.sum(0 * points) + jnp.sum(0 * matrix)), CONVERGED, INVALID)
+    if index != EUCLIDEAN:
+        # Above -1 the boundary counts as inside, so the origin moves a little towards the mean.
+        nudge = (index > LIKELIHOOD) * (1e-10 if double else 1e-4) * matmul(points, mass)
+        hull = replace(effort, accuracy="hull", warm=False)
+        status = _optimum(points - nudge[:, None], weights, penalty, hull).status
+    if effort.accuracy == "hull":
+        return Optimum(0 * mass[0], jnp.zeros(len(points) + 1, points.dtype), status, jnp.int32(0))
+    tolerance = (1e-11 if effort.accuracy == "full" else 1e-6) if double else 1e-4
+    return power_optimum(points, mass, matrix, index, status, tolerance)
+
+
 def _rows(points: Array, penalty: Array | None) -> Array:
     return points if penalty is None else jnp.concatenate([jnp.ones_like(points[:1]), points])
 
 
-def _probabilities(theta: Array, points: Array, mass: Array, penalty: Array | None) -> Array:
+def _probabilities(
+    index: float, theta: Array, points: Array, mass: Array, penalty: Array | None
+) -> Array:
+    if index != LIKELIHOOD:
+        return mass * ratios(-matmul(theta, _rows(points, penalty)), index)[0]
     # At the optimum z ≥ w; the floor only guards against rounding.
     z = 1 + matmul(theta, _rows(points, penalty))
     return mass / jnp.maximum(z, jnp.where(mass > 0, mass / 2, 1))
 
 
-@jax.custom_jvp
-def _implicit(theta: Array, points: Array, mass: Array, penalty: Array | None) -> Array:
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _implicit(
+    index: float, theta: Array, points: Array, mass: Array, penalty: Array | None
+) -> Array:
     """The optimum θ, differentiated by the implicit function theorem."""
     return theta
 
 
 @_implicit.defjvp
-def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _implicit_jvp(index: float, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     _, points, mass, penalty = primals
-    theta = _implicit(*primals)
+    theta = _implicit(index, *primals)
 
     def gradient(points: Array, penalty: Array | None) -> Array:
-        total = matmul(_rows(points, penalty), _probabilities(theta, points, mass, penalty))
+        total = matmul(_rows(points, penalty), _probabilities(index, theta, points, mass, penalty))
         return total if penalty is None else total - jnp.pad(matmul(penalty, theta[1:]), (1, 0))
 
     _, push = jax.jvp(gradient, (points, penalty), (tangents[1], tangents[3]))
     # The Hessian is the Gram matrix of these columns; it is never formed, to keep its digits.
-    roots = _probabilities(theta, points, mass, penalty) * lax.rsqrt(jnp.where(mass > 0, mass, 1))
+    roots = _probabilities(index, theta, points, mass, penalty) * lax.rsqrt(
+        jnp.where(mass > 0, mass, 1)
+    )
+    if index != LIKELIHOOD:
+        slopes = mass * ratios(-matmul(theta, _rows(points, penalty)), index)[1]
+        roots = slopes * lax.rsqrt(jnp.where(slopes > 0, slopes, 1))
     columns = _rows(points, penalty) * roots[None]
     if penalty is not None:
         factor = jnp.pad(semidefinite_factor(penalty)[0], ((1, 0), (0, 0)))
@@ -160,23 +204,23 @@ def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return theta, matmul(matmul(whitener, push), whitener)
 
 
-@jax.custom_jvp
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _envelope(
-    value: Array, theta: Array, points: Array, mass: Array, penalty: Array | None
+    index: float, value: Array, theta: Array, points: Array, mass: Array, penalty: Array | None
 ) -> Array:
     """The maximum, differentiated by the envelope theorem."""
     return value
 
 
 @_envelope.defjvp
-def _envelope_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _envelope_jvp(index: float, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     _, theta, points, mass, penalty = primals
     multiplier = theta[-points.shape[0] :]
-    probabilities = _probabilities(theta, points, mass, penalty)
+    probabilities = _probabilities(index, theta, points, mass, penalty)
     change = matmul(multiplier, matmul(tangents[2], probabilities))
     if penalty is not None:
         change -= matmul(multiplier, matmul(tangents[4], multiplier)) / 2
-    return _envelope(*primals), change
+    return _envelope(index, *primals), change
 
 
 def escalated(run: Callable[[Effort], Any], effort: Effort, failed: Callable[[Any], Any]) -> Any:

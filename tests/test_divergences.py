@@ -1,0 +1,152 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import optimize, special, stats
+
+import jaxel
+from jaxel import BEL, EBEL, EL, PBEL, PEBEL
+from jaxel.processes import AR
+
+INDICES = [-2, -0.5, 0, 2 / 3, 1, 2]
+X = AR(0.3, 2).sample(40) + 0.25
+
+
+def block_means(x, size):
+    return np.lib.stride_tricks.sliding_window_view(x, size, axis=0).mean(axis=2)
+
+
+def primal(points, index, penalty=None):
+    """Sequential quadratic programming over the ratios of the probabilities to 1/N."""
+    count, inverse = len(points), None if penalty is None else np.linalg.inv(penalty)
+
+    def objective(u):
+        if index == 0:
+            terms, slopes = special.xlogy(u, u) - u + 1, np.log(u)
+        else:
+            terms = (u ** (index + 1) - 1 - (index + 1) * (u - 1)) / (index * (index + 1))
+            slopes = (u**index - 1) / index
+        if inverse is None:
+            return terms.sum(), slopes
+        pull = inverse @ (u @ points) / count
+        return terms.sum() + pull @ (u @ points) / 2, slopes + points @ pull
+
+    rows = np.vstack([np.ones(count), *points.T[: 2 * (inverse is None)]])
+    target = count * np.eye(len(rows))[0]
+    found = optimize.minimize(
+        objective,
+        np.ones(count),
+        jac=True,
+        method="SLSQP",
+        bounds=[(None if index == 1 else 1e-12, None)] * count,
+        constraints=optimize.LinearConstraint(rows, target, target),
+        options={"ftol": 1e-12, "maxiter": 500},
+    )
+    assert found.success
+    return found.fun / count
+
+
+@pytest.mark.parametrize("index", INDICES)
+def test_each_divergence_matches_its_primal_with_and_without_the_penalty(index):
+    points, psi = block_means(X, 2), np.array([[1.0, 0.3], [0.3, 0.5]])
+    plain = jaxel.statistic(BEL(block_size=2, divergence=index), X).value
+    assert plain == pytest.approx(39 * primal(points, index), rel=1e-7)
+    if index in (-2, 0, 1):
+        method = PBEL(block_size=2, c=0.05, divergence=index)
+        for shift in (0, 3):  # inside the hull, and outside
+            found = jaxel.statistic(method, X + shift, normalizer=psi).value
+            penalty = 39 * psi / (0.05 * 40**2)
+            assert found == pytest.approx(39 * primal(points + shift, index, penalty), rel=1e-7)
+
+
+@pytest.mark.parametrize("shift", [0, 1e-7, 50, 1e6])
+def test_the_euclidean_statistic_is_its_closed_form_even_outside_the_hull(shift):
+    x = X - X.mean(0) * (shift == 1e-7) + shift
+    points = block_means(x, 2)
+    mean, spread = points.mean(0), np.cov(points.T, bias=True)
+    found = jaxel.statistic(BEL(block_size=2, divergence="euclidean"), x * [1e8, 1e-8]).value
+    assert found == pytest.approx(39 * mean @ np.linalg.solve(spread, mean) / 2, rel=1e-7)
+
+
+def test_the_boundary_is_finite_above_the_likelihoods_index_and_the_outside_never():
+    on_face = np.array([[0.0, 1], [0, -1], [1, 0], [2, 3], [1, -2]])
+
+    def value(index, x):
+        return jaxel.statistic(EL(divergence=index), x).value
+
+    # All the mass goes to the two points on the face, in equal parts.
+    assert value(0, on_face) == pytest.approx(10 * np.log(5 / 2), rel=1e-8)
+    assert value(-0.5, on_face) == pytest.approx(10 * 4 * (1 - (2 / 5) ** 0.5), rel=1e-6)
+    assert (
+        value(-2, on_face)
+        == value(0, on_face + np.array([1e-6, 0]))
+        == value(2, on_face + 1)
+        == np.inf
+    )
+    constant = np.column_stack([on_face[:, 1], np.ones(5)])
+    assert value(1, constant) == np.inf
+    assert value(1, on_face[:, [0, 0]]) == pytest.approx(value(1, on_face[:, 0]))
+
+
+def test_derivatives_match_differences(x64):
+    def value(shift):
+        return jaxel.statistic(PBEL(b=0.1, divergence="exponential"), jnp.asarray(X) - shift).value
+
+    slope = jax.jit(jax.value_and_grad(value))
+    (high, high_slope), (low, low_slope) = slope(0.1 + 1e-5), slope(0.1 - 1e-5)
+    np.testing.assert_allclose(slope(0.1)[1], (high - low) / 2e-5, 1e-6)
+    np.testing.assert_allclose(
+        jax.jit(jax.hessian(value))(0.1), (high_slope - low_slope) / 2e-5, 1e-5
+    )
+
+
+def test_adjustment_is_one_more_point():
+    for x in (X, X + 9):
+        points = block_means(x, 2)
+        points = np.vstack([points, -np.log(39) / 2 * points.mean(0)])
+        found = jaxel.statistic(BEL(block_size=2, adjust=True), x).value
+        assert found == pytest.approx(jaxel.statistic(EL(), points).value / 2, rel=1e-9)
+
+
+def test_an_adjusted_region_can_be_the_whole_line():
+    with pytest.warns(jaxel.JaxelWarning, match="unbounded"):
+        fit = jaxel.fit(X[:6, 0], method=EL(adjust=True), calibration="chi2")
+        assert fit.confidence_interval(0.99).high[0] == np.inf
+    assert len(fit.probabilities()) == 7
+
+
+def test_the_euclidean_limit_law_is_that_of_its_closed_form(rng):
+    found, n, count = jaxel.critical_value(BEL(b=0.2, divergence="euclidean")), 1000, 20_000
+    sums = np.pad(rng.normal(size=(count, n)).cumsum(axis=1), ((0, 0), (1, 0)))
+    points = sums[:, 200:] - sums[:, :-200]
+    beyond = np.mean(801 / 200 * points.mean(1) ** 2 / points.var(1) > found.value)
+    error = np.hypot((0.0475 / count) ** 0.5, 0.1 * found.stderr / found.value)
+    assert abs(beyond - 0.05) < 3.5 * error and found.p_infinite == 0
+
+
+def test_bounds_and_laws_follow_the_divergence():
+    methods = [BEL(b=0.5, divergence=0), BEL(b=0.5, divergence=1), BEL(b=0.5, adjust=True)]
+    assert jaxel.bound_table(methods).value.tolist() == pytest.approx([0.5 + 1 / np.pi, 1, 1])
+    for method in (EL(divergence=0), EL(adjust=True)):
+        assert jaxel.critical_value(method, 2).value == pytest.approx(stats.chi2.ppf(0.95, 2))
+    for method in (BEL(b=0.1, adjust=True), PEBEL(adjust=True)):
+        with pytest.raises(ValueError, match="no fixed-b limit law"):
+            jaxel.critical_value(method)
+
+
+def test_names_and_indices_agree():
+    assert EBEL(divergence=-1) == EBEL() and EL(divergence=0) == EL(divergence="exponential")
+    with pytest.raises(ValueError, match="one of likelihood, exponential, euclidean"):
+        EL(divergence="hellinger")
+    with pytest.raises(ValueError, match=r"\[-3, 3\]"):
+        EL(divergence=7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("index", [-3, -2, -0.5, 0, 2 / 3, 1, 2, 3])
+def test_hard_samples_are_solved(index, rng):
+    x = rng.standard_t(3, size=(5000, 30, 3)) + rng.normal(size=(5000, 1, 3)) * 0.6
+    inside = np.isfinite(jaxel.statistic(BEL(block_size=3), x).value) | (index == 1)
+    found = jaxel.statistic(BEL(block_size=3, divergence=index), x).value
+    np.testing.assert_array_equal(np.isfinite(found), inside)
+    assert np.isfinite(jaxel.statistic(PBEL(block_size=3, divergence=index), x).value).all()
