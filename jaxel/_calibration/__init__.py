@@ -2,5 +2,16 @@
 
 from .errors import fit_errors
 from .kinds import Auto, Calibration, ChiSquare, FixedB, Sieve, calibration_of, named_calibrations
-from .references import Bootstrap, Draws, Tabulated, critical_rank, refits, refitted, resampled
+from .references import (
+    Bootstrap,
+    Draws,
+    Tabulated,
+    check_one_sided,
+    critical_rank,
+    refits,
+    refitted,
+    resampled,
+    resampled_on,
+    sign_of,
+)
 from .seasons import fit_seasonal

@@ -1,5 +1,6 @@
 """The law that one statistic is compared with: known beforehand, or drawn for its sample."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._checks import one_of
 from .._engine import Cells, compiled
-from .._estimation import Problem, Procedure, Sample, Surface, prepare
+from .._estimation import Problem, Procedure, Restriction, Sample, Surface, improved, prepare
 from .._laws import Tail, share_stderr
 from .._methods import Form, Method
 from .._numerics import Series, each, key_of, matmul, standard_key
@@ -17,9 +19,14 @@ from .._solver import Effort
 from .errors import fit_errors
 from .kinds import Auto, Calibration, Sieve
 
+_SIDES = {"two-sided": 0, "less": -1, "greater": 1}
+
 
 class Bootstrap(NamedTuple):
-    """(draws,) statistics, or (draws, cells); and what the resampling took account of."""
+    """(draws,) statistics, or (draws, cells); and what the resampling took account of.
+
+    In one dimension a statistic has the sign of the draw's error, for one-sided tests.
+    """
 
     values: Any
     period: Any = 0
@@ -48,13 +55,27 @@ def resampled(
         psi = form.normalize(series)
 
         def statistic(setting: Any) -> Array:
-            return form.solve(series, psi, setting, effort).value
+            value = form.solve(series, psi, setting, effort).value
+            if len(series.values) > 1:
+                return value
+            return jnp.copysign(value, form.cloud(series, setting.size).mean()[0])
 
         return settings.map(statistic) if isinstance(settings, Cells) else statistic(settings)
 
     keys = jax.random.split(key_of(keys[1]), calibration.draws)
     values = each(statistics, keys, residuals.values.size, loops=not form.wald)
     return Bootstrap(values, getattr(draw, "period", 0) if own else 0)
+
+
+def resampled_on(
+    calibration: Any, surface: Surface, restriction: Restriction, keys: Any, effort: Effort
+) -> Bootstrap:
+    """The same for a profile, from the moments that the other parameters cannot move."""
+    residuals, form = surface.residuals(restriction), surface.procedure.form
+    found = resampled(calibration, form, residuals, surface.setting, keys, effort)
+    if len(residuals.values) > 1 or len(restriction.rows) != 1:
+        return found
+    return found._replace(values=found.values * surface.orientation(restriction))
 
 
 @compiled(static=2)
@@ -72,12 +93,17 @@ def refitted(
 
     def statistics(key: Array) -> Array:
         again = prepare(procedure, True, Sample(draw(key), frame.length))
+        # The search of a "likelihood" estimate would move only Ψ, and that hardly at all.
+        again = improved(
+            procedure, again, jax.tree.map(lambda x: x[0], cases.rows[0]), effort, False
+        )
 
         def statistic(case: Any) -> Array:
             surface, restriction = Surface(procedure, again, case[0], effort), case[1]
             truth = -matmul(restriction.rows, again.estimate)
             # A search that stops short gives an upper bound, which can only widen an interval.
-            return surface.profile(restriction, truth, restarts=False, enough=1e30)
+            value = surface.profile(restriction, truth, restarts=False, enough=1e30)
+            return value * surface.side(restriction, truth)
 
         return cases.map(statistic)
 
@@ -97,15 +123,28 @@ class Tabulated:
     def critical(self, level: float) -> tuple[float, float]:
         return self.calibration.critical(self.method, self.n, self.dimension, level)
 
+    def one_sided(self, statistic: float, sign: int) -> Tail:
+        """For a signed statistic, against values above (1) or below (-1). The law is symmetric."""
+        value, stderr, is_bound = self.tail(abs(statistic))
+        agrees = sign * statistic > 0
+        return Tail(value / 2 if agrees else 1 - value / 2, stderr / 2, bool(is_bound and agrees))
+
     def tail(self, statistic: float) -> Tail:
         return Tail(*self.calibration.tail(self.method, self.n, self.dimension, statistic))
 
 
 @dataclass(frozen=True)
 class Draws:
-    """Sorted bootstrap statistics. A failed one is inf, which can only widen an interval."""
+    """Bootstrap statistics. A failed one counts as inf, which can only widen an interval."""
 
-    values: np.ndarray
+    signed: np.ndarray
+
+    @functools.cached_property
+    def values(self) -> np.ndarray:
+        return np.sort(np.where(np.isnan(self.signed), np.inf, np.abs(self.signed)))
+
+    def one_sided(self, statistic: float, sign: int) -> Tail:
+        return _share_beyond(sign * self.signed, sign * statistic)
 
     def critical(self, level: float) -> tuple[float, float]:
         count = len(self.values)
@@ -115,8 +154,12 @@ class Draws:
         return float(self.values[rank]), float(high - low) / 2 if low < np.inf else np.nan
 
     def tail(self, statistic: float) -> Tail:
-        count, draws = int(np.sum(self.values >= statistic)), len(self.values)
-        return Tail(float((count + 1) / (draws + 1)), share_stderr(count, draws), not count)
+        return _share_beyond(self.values, statistic)
+
+
+def _share_beyond(values: np.ndarray, statistic: float) -> Tail:
+    count, draws = int(np.sum(~(values < statistic))), len(values)
+    return Tail(float((count + 1) / (draws + 1)), share_stderr(count, draws), not count)
 
 
 def critical_rank(draws: int, level: float) -> int:
@@ -126,3 +169,15 @@ def critical_rank(draws: int, level: float) -> int:
         needed = int(-(-round(level / (1 - level), 6) // 1))
         raise ValueError(f"level {level:g} needs at least {needed} bootstrap draws; raise draws")
     return rank
+
+
+def sign_of(side: str) -> int:
+    return _SIDES[one_of("the alternative", side, _SIDES)]
+
+
+def check_one_sided(dimension: int) -> None:
+    if dimension != 1:
+        raise ValueError(
+            "a one-sided test needs one restriction; with more moments than parameters it also "
+            "needs a penalised or a Wald method"
+        )

@@ -37,6 +37,12 @@ Bandwidth = Annotated[str | None, Option(help="Of the kernel, as a fraction of n
 Weight = Annotated[str | None, Option(help="constant, linear or cosine.")]
 Terms = Annotated[str | None, Option(help="Numbers of cosines, for ewc.")]
 Lags = Annotated[str | None, Option(help="Numbers of lags, for newey-west.")]
+Divergence = Annotated[
+    str | None, Option(help="likelihood, exponential, euclidean, or a Cressie-Read index.")
+]
+Adjust = Annotated[bool, Option("--adjust", help="Use adjusted EL.")]
+Side = Annotated[str, Option(help="two-sided, less or greater.")]
+Quantile = Annotated[float | None, Option(help="Study this quantile, and not the mean.")]
 K = Annotated[str, Option("--k", help="Numbers of moments.")]
 Levels = Annotated[str, Option(help="Confidence levels.")]
 Rho = Annotated[str | None, Option(help="AR(1) coefficients.")]
@@ -86,13 +92,23 @@ def numbers(option: str, text: str) -> list[Any]:
     return values
 
 
-def methods_from(names: str, **given: str | None) -> list[Method]:
+def _values(flag: str, text: Any) -> list[Any]:
+    if flag == "--divergence":
+        return [
+            x for word in words(text) for x in ([word] if word.isalpha() else numbers(flag, word))
+        ]
+    if flag in ("--kernel", "--weight"):
+        return words(text)
+    return [text] if flag == "--adjust" else numbers(flag, text)
+
+
+def methods_from(names: str, **given: Any) -> list[Method]:
     """Every combination of the named methods with the options that each of them takes."""
     flags = {name: "--" + name.replace("_", "-") for name in given}
     values = {
-        name: words(text) if name in ("kernel", "weight") else numbers(flags[name], text)
+        name: _values(flags[name], text)
         for name, text in given.items()
-        if text is not None
+        if text not in (None, False)
     }
     methods: list[Method] = []
     unused = set(values)

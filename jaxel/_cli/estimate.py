@@ -13,6 +13,7 @@ from .._files import IfPresent, read_table
 from .._fit import CALIBRATION, DRAWS, default_block_size, rolling
 from .._fit import fit as run_fit
 from .._methods import PBEL, Method
+from ..models import Quantile
 from . import arguments as a
 from .running import Destination, say
 
@@ -39,6 +40,15 @@ def fit(
     weight: a.Weight = None,
     terms: a.Terms = None,
     lags: a.Lags = None,
+    divergence: a.Divergence = None,
+    adjust: a.Adjust = False,
+    estimator: Annotated[str, Option(help="one-step, two-step or likelihood.")] = "one-step",
+    family: Annotated[str | None, Option(help="binomial or poisson, with a formula.")] = None,
+    quantile: a.Quantile = None,
+    test: Annotated[
+        list[str] | None, Option(help='Test "a + b = 1, c = 0" in place of the summary; repeat it.')
+    ] = None,
+    alternative: a.Side = "two-sided",
     calibration: Annotated[str, Option(help="auto, sieve, fixed-b or chi2.")] = CALIBRATION,
     level: float = 0.95,
     null: Annotated[float, Option(help="The value that each parameter is tested against.")] = 0.0,
@@ -65,13 +75,18 @@ def fit(
     probability(level)
     if column and formula:
         raise ValueError("give --column or --formula, not both")
+    if formula and quantile is not None:
+        raise ValueError("--quantile is of one column, so it takes no --formula")
+    if (test and window is not None) or (alternative != "two-sided" and not test):
+        raise ValueError("--alternative needs --test, and --test takes no --window")
+    model = formula if quantile is None else Quantile(quantile)
     if window is None and (expanding or step != 1):
         raise ValueError("--step and --expanding need --window")
     if Path(file).exists() and any(
         path and path.exists() and path.samefile(file) for path in (output, plot)
     ):
         raise ValueError("the output would overwrite the data; name another file")
-    settings = {
+    settings: dict[str, Any] = {
         "b": b,
         "c": c,
         "block_size": block_size,
@@ -80,6 +95,8 @@ def fit(
         "weight": weight,
         "terms": terms,
         "lags": lags,
+        "divergence": divergence,
+        "adjust": adjust,
     }
     _method(method or "pbel", settings, 1)  # refuse bad options before reading a large file
 
@@ -101,12 +118,18 @@ def fit(
     size = default_block_size(window or len(frame.dropna()), mean=not formula)
     chosen = _method(method or "pbel", settings, size) if method or any(settings.values()) else None
     options: Any = {"calibration": calibration, "level": level, "missing": missing}
-    options |= {"method": chosen, "draws": draws, "seed": seed}
+    options |= {
+        "method": chosen,
+        "draws": draws,
+        "seed": seed,
+        "estimator": estimator,
+        "family": family,
+    }
     needs_times = window is not None or any(word in (formula or "") for word in CALENDAR)
     if "times" in frame.attrs and needs_times:
         frame = frame.set_axis(list(frame.attrs["times"])).rename_axis("period")
     if window is not None:
-        windows = rolling(frame, formula, window=window, step=step, expanding=expanding, **options)
+        windows = rolling(frame, model, window=window, step=step, expanding=expanding, **options)
         destination.write(windows, lambda: plots.rolling(windows), digits=6)
         return
     if "times" in frame.attrs and not needs_times and frame.isna().any(axis=None):
@@ -114,7 +137,13 @@ def fit(
             f"{line} ({time})" for line, time in zip(frame.index, frame.attrs["times"], strict=True)
         ]
         frame = frame.set_axis(labels).rename_axis("line")
-    fitted = run_fit(frame, formula, **options)
+    fitted = run_fit(frame, model, **options)
+    if test:
+        import pandas as pd
+
+        found = pd.DataFrame([vars(fitted.test(one, alternative=alternative)) for one in test])
+        destination.write(found[["hypothesis", *found.columns[:-1]]], fitted.plot, digits=6)
+        return
     summary = fitted.summary(null=null)
     facts = {
         "method": repr(fitted.method),
@@ -126,7 +155,7 @@ def fit(
     destination.write(rows, fitted.plot, text=f"{summary}\n", digits=12)
 
 
-def _method(name: str, settings: dict[str, str | None], default_size: int) -> Method:
+def _method(name: str, settings: dict[str, Any], default_size: int) -> Method:
     if name.lower() in ("bel", "pbel") and not (settings["b"] or settings["block_size"]):
         settings = {**settings, "block_size": str(default_size)}
     method, *others = a.methods_from(name, **settings)

@@ -9,6 +9,7 @@ from .._bounds import BOUND_REPLICATIONS, bound_table
 from .._coverage import COVERAGE_REPLICATIONS, SIEVE_DRAWS
 from .._coverage import coverage as run_coverage
 from .._laws import critical_table
+from ..models import Quantile
 from . import arguments as a
 from .running import Destination
 
@@ -23,6 +24,8 @@ def table(
     kernel: a.Kernel = None,
     bandwidth: a.Bandwidth = None,
     weight: a.Weight = None,
+    divergence: a.Divergence = None,
+    adjust: a.Adjust = False,
     grid: Annotated[
         int | None, Option(help="The law for this many normals, not the limit.")
     ] = None,
@@ -47,6 +50,8 @@ def table(
             kernel=kernel,
             bandwidth=bandwidth,
             weight=weight,
+            divergence=divergence,
+            adjust=adjust,
         ),
         a.numbers("--k", k),
         a.numbers("--level", level),
@@ -67,6 +72,8 @@ def bound(
     c: a.C = None,
     block_size: a.BlockSize = None,
     weight: a.Weight = None,
+    divergence: a.Divergence = None,
+    adjust: a.Adjust = False,
     rho: a.Rho = None,
     theta: a.Theta = None,
     innovations: a.Innovations = "normal",
@@ -84,7 +91,15 @@ def bound(
     """Give the most that a method's confidence region can cover."""
     destination = Destination(format, output, plot)
     found = bound_table(
-        a.methods_from(method, b=b, c=c, block_size=block_size, weight=weight),
+        a.methods_from(
+            method,
+            b=b,
+            c=c,
+            block_size=block_size,
+            weight=weight,
+            divergence=divergence,
+            adjust=adjust,
+        ),
         n=a.numbers("--n", n),
         processes=a.processes_from(k, rho, theta, innovations),
         how=how,
@@ -109,6 +124,8 @@ def coverage(
     kernel: a.Kernel = None,
     bandwidth: a.Bandwidth = None,
     weight: a.Weight = None,
+    divergence: a.Divergence = None,
+    adjust: a.Adjust = False,
     terms: a.Terms = None,
     lags: a.Lags = None,
     rho: a.Rho = None,
@@ -117,6 +134,8 @@ def coverage(
     alternative: Annotated[
         str | None, Option(help="False means to find the power against.")
     ] = None,
+    side: a.Side = "two-sided",
+    quantile: a.Quantile = None,
     width: Annotated[bool, Option(help="Find interval widths when k is 1.")] = True,
     draws: Annotated[int, Option(help="Bootstrap draws in each sample.")] = SIEVE_DRAWS,
     replications: a.FixedReplications = COVERAGE_REPLICATIONS,
@@ -129,7 +148,7 @@ def coverage(
     plot: a.Plot = None,
     no_cache: a.NoCache = False,
 ) -> None:
-    """Simulate the coverage of confidence regions for a mean."""
+    """Simulate the coverage of confidence regions for a mean or a quantile."""
     destination = Destination(format, output, plot)
     found = run_coverage(
         a.methods_from(
@@ -140,6 +159,8 @@ def coverage(
             kernel=kernel,
             bandwidth=bandwidth,
             weight=weight,
+            divergence=divergence,
+            adjust=adjust,
             terms=terms,
             lags=lags,
         ),
@@ -148,6 +169,8 @@ def coverage(
         a.numbers("--level", level),
         a.words(calibration),
         alternatives=None if alternative is None else a.numbers("--alternative", alternative),
+        model=None if quantile is None else Quantile(quantile),
+        side=side,
         width=width,
         draws=draws,
         replications=replications,

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._calibration import Calibration, named_calibrations
-from .._checks import several, whole
-from .._estimation import Parameters, check_smooth, checked_model, model_identity
+from .._calibration import Calibration, check_one_sided, named_calibrations
+from .._checks import finite_array, several, whole
+from .._estimation import Parameters, Question, check_smooth, checked_model, model_identity
+from .._fingerprint import fingerprint, probe_series
 from .._inference import Candidates, candidates_of
 from .._methods import Method, checked_method, columns_of, identity_of
 from .._sampling import check_length, checked_process, process_identity
@@ -24,8 +25,9 @@ class Design(NamedTuple):
     method: Method
     model: Model
     candidates: Candidates
-    hypotheses: np.ndarray  # the true θ, then the alternatives
-    tested: tuple[int, ...]  # the parameters that they are about; the others are profiled out
+    hypotheses: np.ndarray  # the true values, then the alternatives
+    question: Question  # what they are about; the rest of θ is profiled out
+    sign: int  # of a one-sided test's alternative
 
     def objection(self, calibration: Calibration) -> str:
         return calibration.objection(self.candidates.methods[-1][0], self.n)
@@ -49,8 +51,12 @@ class Design(NamedTuple):
             "model": model_identity(self.model, self.process.k),
             "hypotheses": [[f"{value:.12g}" for value in row] for row in self.hypotheses],
         }
-        if len(self.tested) < self.model.shape(self.process.k)[1]:
-            common["parameters"] = self.tested
+        # Older checkpoints know only the defaults, so these are recorded only where they differ.
+        p, estimator = self.model.shape(self.process.k)[1], self.candidates.procedure.estimator
+        if self.question != Question.of(range(p)):
+            common["question"] = fingerprint(self.question.slopes(probe_series(1, p)[0]))
+        common |= {"side": self.sign} if self.sign else {}
+        common |= {"estimator": estimator} if estimator != "one-step" else {}
         names = {kind: name for name, kind in named_calibrations(draws, {}).items()}
         return [
             {**common, "level": level, "calibration": names.get(calibration, repr(calibration))}
@@ -58,53 +64,59 @@ class Design(NamedTuple):
         ]
 
 
-def designs_of(
-    methods: Any,
-    processes: Any,
-    lengths: Any,
-    given: Any,
-    truth: Any,
-    alternatives: Any,
-    chosen: Any,
-) -> list[Design]:
+class Aim(NamedTuple):
+    """The arguments of `coverage` that say what is estimated and tested."""
+
+    model: Any
+    estimator: str
+    truth: Any
+    alternatives: Any
+    parameters: Any
+    transform: Any
+    sign: int
+
+
+def designs_of(methods: Any, processes: Any, lengths: Any, aim: Aim) -> list[Design]:
     methods = [checked_method(value, auto=True) for value in several("methods", methods)]
     designs = []
     for process, n in itertools.product(
         [checked_process(value) for value in several("process", processes)],
         [whole("n", value, 2) for value in several("n", lengths)],
     ):
-        model = checked_model(process.default_model() if given is None else given)
+        model = checked_model(process.default_model() if aim.model is None else aim.model)
         check_length(process, n)
-        candidates = [candidates_of(method, model, n, process.k) for method in methods]
-        check_smooth(model, process.k)
-        thetas, tested = _hypotheses(process, model, n, truth, alternatives, chosen)
-        designs += [
-            Design(process, n, method, model, found, thetas, tested)
-            for method, found in zip(methods, candidates, strict=True)
+        candidates = [
+            candidates_of(method, model, n, process.k, aim.estimator) for method in methods
         ]
+        check_smooth(model, process.k)
+        values, question = _hypotheses(process, model, n, aim)
+        for method, found in zip(methods, candidates, strict=True):
+            if aim.sign:
+                excess = found.procedure.dimension(process.k) - model.shape(process.k)[1]
+                check_one_sided(excess + question.size)
+            designs.append(Design(process, n, method, model, found, values, question, aim.sign))
     return designs
 
 
-def _hypotheses(
-    process: Process, model: Model, n: int, truth: Any, others: Any, chosen: Any
-) -> tuple[np.ndarray, tuple[int, ...]]:
-    if truth is None and (truth := process.truth(model, n)) is None:
+def _hypotheses(process: Process, model: Model, n: int, aim: Aim) -> tuple[np.ndarray, Question]:
+    if (truth := process.truth(model, n) if aim.truth is None else aim.truth) is None:
         raise ValueError(f"give truth=, the value of θ under {process} for this model")
+    if aim.parameters is not None and aim.transform is not None:
+        raise ValueError("give parameters or transform, not both")
     # The columns have the names that `fit` gives to those of a sample.
     parameters = Parameters(tuple(model.parameter_names([f"x{i + 1}" for i in range(process.k)])))
-    truth = parameters.filled(truth, np.nan)
-    tested = sorted(set(parameters.indices(chosen)))
-    others = (
-        []
-        if others is None
-        else [others]
-        if isinstance(others, Mapping)
-        else several("alternatives", others)
-    )
+    truth, others = parameters.filled(truth, np.nan), aim.alternatives
+    question = Question.of(sorted(set(parameters.indices(aim.parameters))))
+    question = question if aim.transform is None else parameters.combination(aim.transform)
 
     def alternative(given: Any) -> np.ndarray:
-        if np.shape(given) == (len(tested),) and not hasattr(given, "to_dict"):
-            given = dict(zip(tested, given, strict=True))
-        return parameters.filled(given, truth)
+        if (
+            not (isinstance(given, Mapping) or hasattr(given, "to_dict"))
+            and np.size(given) == question.size
+        ):
+            return finite_array("alternatives", given).reshape(-1)
+        return question.at(parameters.filled(given, truth))
 
-    return np.array([truth, *map(alternative, others)])[:, tested], tuple(tested)
+    others = [others] if isinstance(others, Mapping) else others
+    others = [] if others is None else several("alternatives", others)
+    return np.array([question.at(truth), *map(alternative, others)]), question

@@ -8,9 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._calibration import Calibration, FixedB, critical_rank, refits, refitted, resampled
+from .._calibration import Calibration, FixedB, critical_rank, refits, refitted, resampled_on
 from .._engine import Cells, Draw, Options
-from .._estimation import Problem, Procedure, Restriction, Sample, Surface, prepare
+from .._estimation import (
+    Problem,
+    Procedure,
+    Question,
+    Restriction,
+    Sample,
+    Surface,
+    improved,
+    prepare,
+)
 from .._inference import PENALTY_DRAWS, infer, tune
 from .._methods import Setting
 from .._numerics import at_a_time
@@ -40,7 +49,8 @@ class ExperimentKernel:
     columns: int
     width: bool
     chooses: tuple[bool, bool]  # b, and c
-    tested: tuple[int, ...]
+    question: Question
+    sign: int  # of a one-sided test's alternative
     rated: bool = False  # whether to keep each statistic over its critical value
 
     @property
@@ -56,14 +66,10 @@ class ExperimentKernel:
     def any_length(self) -> bool:
         return self.procedure.pads(self.n) and all(law.any_length for law in self.bootstraps if law)
 
-    @property
-    def restriction(self) -> Restriction:
-        return Restriction.of(self.tested, self.procedure.model.shape(self.columns)[1])
-
     def entry(self, design: Design, laws: Any, levels: list[float], options: Options) -> Entry:
         methods, whole = design.candidates.methods, self.procedure.dimension(self.columns)
 
-        def criticals(law: Calibration, k: int) -> np.ndarray:
+        def criticals(law: Calibration, k: int, levels: list[float] = levels) -> np.ndarray:
             if hasattr(law, "draws"):
                 return np.full((len(levels), len(methods), len(methods[0])), np.nan)
             found = [
@@ -73,8 +79,10 @@ class ExperimentKernel:
 
         tuning = criticals(FixedB(options=options), whole) if self.chooses[1] else None
         numbers = design.candidates.numbers(design.n, self.n)
-        k = whole - self.restriction.free.shape[1]
-        return Entry(numbers, np.array([criticals(law, k) for law in laws]), tuning)
+        k = whole - self.procedure.model.shape(self.columns)[1] + self.question.size
+        # A known law is symmetric, so one tail holds half of what lies beyond a critical value.
+        sided = [2 * p - 1 for p in levels] if self.sign else levels
+        return Entry(numbers, np.array([criticals(law, k, sided) for law in laws]), tuning)
 
     def ranks(self, levels: list[float]) -> list[Any]:
         return [
@@ -92,6 +100,7 @@ class ExperimentKernel:
             sample = Sample(jnp.where(real, data, data[:1]), length)
         plain = procedure.model.separable and procedure.form.normalizer is None
         plain &= not (self.width or any(self.bootstraps) or any(self.chooses))
+        plain &= procedure.estimator == "one-step"
         problem = prepare(procedure, not plain, sample)
 
         def tuned(entry: Entry) -> tuple[Setting, Array]:
@@ -118,9 +127,12 @@ class ExperimentKernel:
         variants = chosen[1].shape[1]
         settings, criticals = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), chosen)
         cells, keys = Cells(entries.used * variants, settings), jax.random.split(bootstrap_key)
+        # An estimate that depends on the blocks has a kernel to itself.
+        problem = improved(procedure, problem, jax.tree.map(lambda x: x[0], settings), effort)
         for i, law in enumerate(self.bootstraps):
             if law:
                 values = self._bootstrap(law, problem, cells, keys, effort)
+                values = self.sign * values if self.sign else jnp.abs(values)
                 wanted = jnp.tile(ranks[i].reshape(variants, -1), (len(chosen[1]), 1))
                 drawn_criticals = cells._replace(rows=(values.T, wanted)).map(_quantiles)
                 criticals = criticals.at[:, i].set(drawn_criticals)
@@ -138,28 +150,31 @@ class ExperimentKernel:
         return found, ~(undecided | jnp.any(jnp.isnan(found.get("width", 0.0))))
 
     def _bootstrap(self, law: Calibration, problem: Problem, cells: Cells, *how: Any) -> Array:
-        procedure, restriction = self.procedure, self.restriction
+        procedure = self.procedure
+        surface, restriction = self.question.on(Surface(procedure, problem, cells))  # type: ignore[arg-type]
         if refits(law, procedure):
             count, dtype = len(cells.rows.size), problem.estimate.dtype
             copies = Restriction(*(jnp.tile(x.astype(dtype), (count, 1, 1)) for x in restriction))
             cases = cells._replace(rows=(cells.rows, copies))
             return refitted(law, procedure, problem, cases, *how).values
-        residuals = Surface(procedure, problem, cells.rows).residuals(restriction)
-        return resampled(law, procedure.form, residuals, cells, *how).values
+        return resampled_on(law, surface, restriction, *how).values
 
     def _outcomes(self, surface: Surface, hypotheses: Array, criticals: Array) -> dict[str, Array]:
+        (view, restriction), inverted = self.question.on(surface), criticals if self.width else ()
         _, values, sets = infer(
-            surface, self.restriction, hypotheses, criticals if self.width else (), _TOLERANCE
+            view, restriction, hypotheses, inverted, _TOLERANCE, bool(self.sign)
         )
+        values = self.sign * values if self.sign else values
         sound = surface.problem.converged & surface.problem.identified
         verdict = jnp.where(values[None] <= criticals[:, None], COVERED, REJECTED)
         verdict = jnp.where(
-            jnp.isnan(values[None] + criticals[:, None]) | ~sound, UNDECIDED, verdict
+            jnp.isnan(values)[None] | jnp.isnan(criticals)[:, None] | ~sound, UNDECIDED, verdict
         )
-        outside = jnp.broadcast_to(values[0] == jnp.inf, criticals.shape)
+        outside = jnp.broadcast_to(jnp.isinf(values[0]), criticals.shape)
         found = {"verdict": verdict.astype(jnp.int8), "outside": outside}
         if self.rated:
             ratio = jnp.where(criticals[:, None] == jnp.inf, 0, values[None] / criticals[:, None])
+            ratio = jnp.maximum(ratio, 0)
             found["ratio"] = jnp.where(verdict == UNDECIDED, jnp.nan, ratio).astype(jnp.float32)
         if sets is not None:
             width = jnp.maximum(sets.width(jnp), 0)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 import jax
 import numpy as np
 
-from .._calibration import Calibration, calibration_of
+from .._calibration import Calibration, calibration_of, sign_of
 from .._checks import JaxelWarning, probability, several, whole
 from .._engine import (
     Cells,
@@ -26,7 +26,7 @@ from .._engine import (
 from .._laws import shipped_digest, table_of
 from .._methods import Method, fraction_of, is_auto, is_stock, penalty_of
 from ..models import Model
-from .designs import Design, designs_of
+from .designs import Aim, Design, designs_of
 from .experiment import ExperimentKernel
 from .outcomes import OutcomeTally, summaries
 
@@ -51,6 +51,9 @@ def coverage(
     truth: Any = None,
     alternatives: Any = None,
     parameters: Any = None,
+    transform: Any = None,
+    side: str = "two-sided",
+    estimator: str = "one-step",
     width: bool = True,
     draws: int = SIEVE_DRAWS,
     replications: int = COVERAGE_REPLICATIONS,
@@ -72,6 +75,12 @@ def coverage(
         the names that `fit` gives on a sample, changes those parameters from the truth.
     parameters : name, position, or several, optional
         Test only these, with the others profiled out. An alternative may then list just them.
+    transform : callable or str, optional
+        Test this function of θ, as in `Fit.transform`. An alternative may be a value of it.
+    side : {"two-sided", "less", "greater"}
+        The ``alternative`` of `Fit.test`. One-sided sets have no width.
+    estimator : str
+        As for `fit`.
     width : bool
         Whether to find the intervals of a lone parameter, which takes about ten times longer.
     draws : int
@@ -102,7 +111,10 @@ def coverage(
     )
     for_laws: Options = {**checked_options(options), "checkpoint": None}
     laws = [calibration_of(value, draws, for_laws) for value in several("calibration", calibration)]
-    designs = designs_of(methods, process, n, model, truth, alternatives, parameters)
+    if (sign := sign_of(side)) and min(levels) <= 0.5:
+        raise ValueError("a one-sided level must be above 0.5")
+    aim = Aim(model, estimator, truth, alternatives, parameters, transform, sign)
+    designs = designs_of(methods, process, n, aim)
     decisions = list(itertools.product(laws, levels))
     cases = list(itertools.product(designs, decisions))
     rows = [[{"note": design.objection(law)}] for design, (law, _) in cases]
@@ -118,7 +130,10 @@ def coverage(
     suited = [tuple(law for law in laws if not design.objection(law)) for design in designs]
     kernels = [_kernel(*pair, bool(width)) for pair in zip(designs, suited, strict=True)]
     ranks = [kernel.ranks(levels) for kernel in kernels]
-    keys = [(suited[i], kernels[i], id(design.process)) for i, design in enumerate(designs)]
+    keys = [
+        (suited[i], kernels[i], id(design.process), estimator != "one-step" and i)
+        for i, design in enumerate(designs)
+    ]
     groups = [members for key, members in grouped(keys) if key[0]]
     tasks = []
     for members in groups:
@@ -193,9 +208,10 @@ def _kernel(design: Design, laws: tuple[Calibration, ...], width: bool) -> Exper
         tuple(law if hasattr(law, "draws") else None for law in laws),
         design.n,
         columns,
-        width and design.hypotheses.shape[1] == 1,
+        width and design.hypotheses.shape[1] == 1 and not design.sign,
         (is_auto(fraction_of(method)), is_auto(penalty_of(method))),
-        design.tested,
+        design.question,
+        design.sign,
     )
 
 

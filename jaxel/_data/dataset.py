@@ -7,11 +7,13 @@ import numpy as np
 
 from .._checks import JaxelWarning, fits_memory, float_array, one_of
 from .._estimation import checked_model
-from ..models import IV, Mean, Model, Regression
+from ..models import GLM, IV, Mean, Model, Regression
 from .columns import settled
 from .containers import as_frame, is_pandas
 from .formula import Formula
 from .timeline import timeline_of
+
+_FAMILIES = ("gaussian", "binomial", "poisson")
 
 
 class Dataset(NamedTuple):
@@ -64,12 +66,23 @@ class Rows(NamedTuple):
         return parts if len(parts) > 1 else parts[0]
 
 
-def dataset(data: Any, model: Any, missing: str) -> Dataset:
+def dataset(data: Any, model: Any, missing: str, family: str | None = None) -> Dataset:
+    found = _as_given(data, model, missing)
+    if family is not None and one_of("family", family, _FAMILIES) != "gaussian":
+        if not isinstance(found.model, Regression):
+            raise ValueError("family needs a regression with no instruments, such as 'y ~ x'")
+        found = found._replace(model=GLM(family, found.model.intercept))
+    if objection := found.model.objection(found.values):
+        raise ValueError(objection)
+    return found
+
+
+def _as_given(data: Any, model: Any, missing: str) -> Dataset:
     one_of("missing", missing, ["raise", "trim", "drop"])
     if isinstance(model, str):
         return _from_formula(data, model, missing)
     model, given = Mean() if model is None else checked_model(model), _parts(data)
-    stems = ["y", "x", "z"] if isinstance(model, IV | Regression) else []
+    stems = ["y", "x", "z"] if isinstance(model, GLM | IV | Regression) else []
     stems = stems + [f"x{i + 1}" for i in range(len(stems), len(given))] if given is data else ["x"]
     parts = [_matrix(part, stem) for part, stem in zip(given, stems, strict=False)]
     _check_lengths([part.values for part in parts])
@@ -77,7 +90,7 @@ def dataset(data: Any, model: Any, missing: str) -> Dataset:
     if not all(index.equals(indexes[0]) for index in indexes):
         raise ValueError("the parts of the data have different indexes; align them first")
     widths = [part.values.shape[1] for part in parts]
-    if given is data and isinstance(model, IV | Regression) and widths[0] != 1:
+    if given is data and isinstance(model, GLM | IV | Regression) and widths[0] != 1:
         raise ValueError(f"y must be one column, got {widths[0]}")
     if given is data and isinstance(model, IV) and widths[1:2] != [model.regressors]:
         raise ValueError(
@@ -179,7 +192,7 @@ def _complete_rows(absent: np.ndarray, columns: list[str], labels: Any, missing:
         f"trimmed {rows[0]} missing row(s) at the start and {len(absent) - 1 - rows[-1]} at the end"
     )
     warnings.warn(
-        notice + (f", and dropped {gaps} inside" if gaps else ""), JaxelWarning, stacklevel=6
+        notice + (f", and dropped {gaps} inside" if gaps else ""), JaxelWarning, stacklevel=7
     )
     return rows
 
@@ -191,7 +204,9 @@ def collinear_term(data: Dataset) -> str:
         sides = [range(1, 1 + model.regressors), range(1 + model.regressors, count)]
     else:
         sides = (
-            [range(1, count)] if isinstance(model, Regression) else [range(count)] * model.separable
+            [range(1, count)]
+            if isinstance(model, GLM | Regression)
+            else [range(count)] * model.separable
         )
     for side in sides:
         constant = int(getattr(model, "intercept", True))

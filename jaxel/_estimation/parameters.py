@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 
 from .._checks import JaxelWarning, finite_array, several
+from .questions import Question
+from .statements import linear_hypothesis
+from .validity import check_function
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,22 @@ class Parameters:
                 raise ValueError("give each parameter once, with one number")
             return sorted(fixed), values.reshape(-1)[np.argsort(fixed)]
         return self.every, self._complete(finite_array("theta", theta).reshape(-1))
+
+    def statement(self, text: str) -> tuple[Question, np.ndarray]:
+        """What some linear equations ask, and the values that they give it."""
+        rows, values = linear_hypothesis(text, self.names)
+        order = np.argsort(np.argmax(rows != 0, axis=1), kind="stable")
+        return Question.linear(rows[order]), values[order]
+
+    def combination(self, given: Any) -> Question:
+        """One function of θ: JAX code, or a sum such as "a + 2 * b"."""
+        if not isinstance(given, str):
+            check_function(given, len(self.names))
+            return Question(function=given)
+        question, values = self.statement(given)
+        if question.size != 1 or values.any():
+            raise ValueError(f'give one sum of parameters, such as "a + 2 * b"; got {given!r}')
+        return question
 
     def whole(self, theta: Any) -> np.ndarray:
         return self._complete(self.hypothesis(theta)[1])

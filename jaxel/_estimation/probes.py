@@ -1,6 +1,7 @@
 """The compiled steps of which a `Surface` is made."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -63,28 +64,43 @@ def moments_at(procedure: Procedure, problem: Problem, delta: Array) -> Array:
 
 @compiled(static=1)
 def minimum_from(
+    procedure: Procedure, problem: Problem, origin: Array, basis: Array, *how: Any
+) -> Minimum:
+    """Minimise the statistic over origin + basis u."""
+    return minimum_over(
+        lambda u: origin + matmul(basis, u), basis.shape[1], procedure, problem, *how
+    )
+
+
+def minimum_over(
+    point: Callable[[Array], Array],
+    size: int,
     procedure: Procedure,
     problem: Problem,
-    origin: Array,
-    basis: Array,
     setting: Setting,
     effort: Effort,
 ) -> Minimum:
-    """Minimise the statistic over origin + basis u."""
-
     def objective(u: Array) -> Array:
-        return procedure.solve(problem, origin + matmul(basis, u), setting, effort).value
+        return procedure.solve(problem, point(u), setting, effort).value
 
-    rough = effort.accuracy == "draw" or origin.dtype != jnp.float64
-    u, least, success = lbfgs(objective, jnp.zeros(basis.shape[1], origin.dtype), rough)
-    return Minimum(origin + matmul(basis, u), least, success)
+    dtype = problem.estimate.dtype
+    rough = effort.accuracy == "draw" or dtype != jnp.float64
+    u, least, success = lbfgs(objective, jnp.zeros(size, dtype), rough)
+    return Minimum(point(u), least, success)
+
+
+@compiled(static=1)
+def signed_value(procedure: Procedure, problem: Problem, delta: Array, *how: Any) -> Array:
+    """For one moment: the statistic, with the sign of the mean of the points."""
+    mean = procedure.form.cloud(procedure.moments(problem, delta)[0].shared(), how[0].size).mean()
+    return jnp.copysign(procedure.solve(problem, delta, *how).value, mean[0])
 
 
 @compiled(static=1)
 def balance_of(procedure: Procedure, problem: Problem, size: Array) -> Array:
     """Where the points average to zero, and so the statistic is zero, if there is such a θ."""
 
-    if procedure.form.wald:
+    if procedure.form.wald or procedure.model.stepwise:
         return 0 * problem.estimate
     if procedure.model.separable:  # the points are linear in the moments, so no search is needed
         rows = problem.residuals.like(
@@ -100,11 +116,11 @@ def balance_of(procedure: Procedure, problem: Problem, size: Array) -> Array:
     def improve(_: Array, delta: Array) -> Array:
         jacobian, found = jax.jacfwd(lambda x: (mean(x),) * 2, has_aux=True)(delta)
         trial = delta + least_squares_step(jacobian, found)[0]
-        if procedure.model.connected:
+        if procedure.model.linear:
             return trial
         return jnp.where(jnp.linalg.norm(mean(trial)) < jnp.linalg.norm(found), trial, delta)
 
-    return repeat(jnp, 1 if procedure.model.connected else 8, improve, 0 * problem.estimate)
+    return repeat(jnp, 1 if procedure.model.linear else 8, improve, 0 * problem.estimate)
 
 
 @compiled(static=1)

@@ -48,6 +48,18 @@ class Problem(NamedTuple):
     persistence: Any  # their first autocorrelations
     jacobian: Any  # of their mean
     psi: Any  # None without a normaliser
+    weighting: Any  # of the estimate, as in `Estimate`
+
+    def shifted(self, model: Model, delta: Array, weighting: Any, converged: Any) -> Estimate:
+        """Another estimate on the same data."""
+        data, origin = self.frame.T, self.origin
+        if model.separable:
+            data = data - delta[None]
+        elif model.linear:
+            data = data.at[:, 0].add(-matmul(delta, model.sides(data)[0]))  # type: ignore[attr-defined]
+        else:
+            origin = origin + delta
+        return Estimate(self.estimate + delta, data, origin, converged, weighting)
 
 
 @dataclass(frozen=True)
@@ -56,6 +68,7 @@ class Procedure:
 
     model: Model
     form: Form
+    estimator: str = "one-step"
 
     def pads(self, n: int) -> bool:
         return self.model.any_length and self.form.pads(n)
@@ -70,6 +83,10 @@ class Procedure:
         """Whether θ moves the moments of every period alike, so that a profile needs no search."""
         return self.model.separable or self.form.wald
 
+    @property
+    def steps(self) -> bool:
+        return self.model.stepwise and not self.form.wald
+
     def dimension(self, columns: int) -> int:
         """The number of moments that the statistic sees."""
         k, p = self.model.shape(columns)
@@ -79,7 +96,7 @@ class Procedure:
         """Also returns whether they are defined; if not, they are zero."""
         if self.form.wald:
             found = problem.residuals.values + matmul(problem.jacobian, delta)[:, None]
-            return problem.residuals.like(found), jnp.bool_(True)
+            return problem.residuals.like(found), jnp.all(jnp.isfinite(delta))
         found = self.model.moments(problem.frame.T, problem.origin + delta).T
         defined = jnp.all(jnp.isfinite(found))
         found = problem.residuals.masked(jnp.where(defined, found, 0).astype(delta.dtype))
@@ -146,6 +163,7 @@ def problem_at(
         products * safe_inverse(jnp.sum(centred**2, axis=1)),
         jacobian,
         None if normalizer is None else normalizer(residuals),
+        weighting,
     )
 
 

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._numerics import namespace
+
 
 class Restriction(NamedTuple):
     """A hypothesis gives values to ``rows @ θ``, for any independent rows."""
@@ -18,3 +20,11 @@ class Restriction(NamedTuple):
         """Fix some coordinates."""
         axes = np.eye(parameters)
         return cls(axes[list(fixed)], axes[:, list(fixed)], np.delete(axes, list(fixed), axis=1))
+
+    @classmethod
+    def spanned(cls, rows: Any) -> "Restriction":
+        """Fix some independent combinations."""
+        xp = namespace(rows)
+        rotation, triangle = xp.linalg.qr(rows.T, mode="complete")
+        moves = rotation[:, : len(rows)] @ xp.linalg.inv(triangle[: len(rows)].T)
+        return cls(rows, moves, rotation[:, len(rows) :])

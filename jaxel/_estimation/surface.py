@@ -20,6 +20,7 @@ from .probes import (
     probabilities_at,
     reduced_value,
     sensitivities_of,
+    signed_value,
     value_at,
     values_at,
 )
@@ -80,10 +81,28 @@ class Surface:
 
     @functools.cached_property
     def lowest(self) -> Minimum:
+        return self._lowest(True)
+
+    def estimate(self) -> Minimum:
+        """The least value too, but from one start unless the model then fits badly."""
+        found, (k, p) = self._lowest(False), self.problem.jacobian.shape
+        poor = ~(found.success & (found.value < 3 * (k - p) + 6))
+        found = branch(self.xp, poor, lambda _: self.lowest, found)
+        return found._replace(success=found.value < self.xp.inf)
+
+    def _lowest(self, restarts: bool) -> Minimum:
         start, nothing = self._balance, Restriction.of([], len(self.problem.estimate))
         found = Minimum(start, self.value(start), self.xp.bool_(True))
-        search = ~(found.value < 1e-12)
-        return branch(self.xp, search, lambda _: self._least(start, nothing, 2, True), found)
+        basis = self._basis(nothing, 2)
+        return branch(
+            self.xp,
+            ~(found.value < 1e-12),
+            lambda _: self.least_from(start, basis, restarts),
+            found,
+        )
+
+    def _basis(self, restriction: Restriction, reach: Any) -> Any:
+        return self._frame(restriction)[1] * reach / self._real(self.problem.residuals.n) ** 0.5
 
     def _frame(self, restriction: Restriction) -> tuple[Any, Any]:
         """Orthonormal moment directions, the first of which the free part moves, and the moves."""
@@ -132,14 +151,35 @@ class Surface:
                 functools.partial(reduced_value, self.procedure, *arguments), self.effort, np.isnan
             )
         move = self.path(restriction) @ (values - self._real(restriction.rows) @ self.centre)
-        reach = 1 + self.distance(move)
-        return self._least(self.centre + move, restriction, reach, restarts, enough).value
+        basis = self._basis(restriction, 1 + self.distance(move))
+        return self.least_from(self.centre + move, basis, restarts, enough).value
 
-    def _least(
-        self, start: Any, restriction: Restriction, reach: Any, restarts: Any, enough: Any = np.inf
-    ) -> Minimum:
+    def estimate_of(self, restriction: Restriction) -> Any:
+        return self._real(restriction.rows) @ self.problem.estimate
+
+    @property
+    def connected(self) -> bool:
+        return self.procedure.connected
+
+    def signed(self, delta: Any) -> Any:
+        """For one moment that rises with θ: the statistic, negative below its centre."""
+        run = functools.partial(signed_value, self.procedure, self.problem, delta, self.setting)
+        return escalated(run, self.effort, np.isnan)
+
+    def side(self, restriction: Restriction, values: Any) -> Any:
+        """1 if the data point above one hypothesised value, and -1 if below."""
+        if self.procedure.steps:
+            return self.xp.where(self.signed(values) > 0, -1, 1)
+        return self.xp.where((self._real(restriction.rows) @ self.centre)[0] < values[0], -1, 1)
+
+    def orientation(self, restriction: Restriction) -> Any:
+        """The same, for a positive mean of the one row of `residuals`."""
+        rotation, basis = self._frame(restriction)
+        slope = rotation[:, basis.shape[1]] @ self.problem.jacobian @ self._real(restriction.moves)
+        return -self.xp.sign(slope[0])
+
+    def least_from(self, start: Any, basis: Any, restarts: Any, enough: Any = np.inf) -> Minimum:
         xp = self.xp
-        basis = self._frame(restriction)[1] * reach / self._real(self.problem.residuals.n) ** 0.5
         best = self._descend(start, basis)
         if self.procedure.form.is_capped:
             outside = best.value == xp.inf
@@ -191,9 +231,13 @@ class Surface:
         identity = self._real(np.eye(len(self.problem.jacobian)))
         return self.problem._replace(psi=identity), self.setting._replace(c=c)
 
+    @property
+    def _minimiser(self) -> Any:
+        return minimum_from
+
     def _descend(self, start: Any, basis: Any, c: Any = None) -> Minimum:
         problem, setting = self._relaxed(c)
-        run = functools.partial(minimum_from, self.procedure, problem, start, basis, setting)
+        run = functools.partial(self._minimiser, self.procedure, problem, start, basis, setting)
         return escalated(run, self.effort, lambda end: not (end.success or end.value == np.inf))
 
     def _from_outside(self, start: Any, basis: Any, enough: Any) -> Minimum:

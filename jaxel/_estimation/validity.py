@@ -5,16 +5,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._engine import compiled
 from .._fingerprint import fingerprint, probe_series
-from ..models import Model
+from ..models import GLM, Model
 from .problem import Problem
 
 _UNIDENTIFIED = (
     "the parameters are not identified: regressors are collinear, or the moments do not depend "
     "smoothly on each parameter"
+)
+_STEPS = (
+    "a moment changes with θ but has no derivative, as an indicator or a sign does; smooth it, or "
+    "for the quantile of a series use jaxel.models.Quantile"
 )
 
 
@@ -26,8 +30,10 @@ def checked_model(model: Any) -> Model:
     return model
 
 
-def fault_of(problem: Problem) -> str:
+def fault_of(model: Model, problem: Problem) -> str:
     """Why a sample gives no estimate; empty if it gives one."""
+    if isinstance(model, GLM) and not problem.converged:
+        return "no finite estimate exists: some regressors predict part of the response perfectly"
     if not np.isfinite(problem.jacobian + problem.residuals.values.sum(1, keepdims=True)).all():
         return "the moments are NaN or infinite at the start; give another start"
     if not problem.converged:
@@ -53,12 +59,58 @@ def _trial(model: Model, data: Array) -> tuple[Array, Array]:
 
 def check_smooth(model: Model, columns: int) -> None:
     """Refuse a model that no sample could identify."""
-    if not (model.connected or _trial(model, probe_series(columns, 100).T)[1]):
-        raise ValueError(_UNIDENTIFIED)
+    if not (model.connected or model.stepwise or _trial(model, probe_series(columns, 100).T)[1]):
+        raise ValueError(f"{_UNIDENTIFIED}. Perhaps {_STEPS}")
+
+
+def check_derivatives(model: Model, problem: Problem) -> None:
+    """A search would pass over a moment that moves in steps, and so give a wrong number."""
+    if not (model.connected or model.linear or model.stepwise) and _has_steps(
+        model, problem.frame.T, problem.origin
+    ):
+        raise ValueError(_STEPS)
+
+
+@compiled(static=1)
+def _has_steps(model: Model, data: Array, theta: Array) -> Array:
+    """Whether a parameter moves some moment, but has no derivative in it anywhere that is tried."""
+    sizes = jnp.concatenate([jnp.array([0.1, 1, 10], theta.dtype), jnp.max(jnp.abs(data))[None]])
+
+    def along(unit: Array) -> Array:
+        def at(size: Array) -> tuple[Array, Array]:
+            found, slopes = jax.jvp(
+                lambda x: model.moments(data, x), (theta + size * unit,), (unit,)
+            )
+            changed = jnp.isfinite(found) & (found != model.moments(data, theta))
+            return changed.any(axis=0), (slopes != 0).any(axis=0)
+
+        changed, sloped = lax.map(at, jnp.concatenate([0 * sizes[:1], sizes, -sizes]))
+        return changed.any(axis=0) & ~sloped.any(axis=0)
+
+    return lax.map(along, jnp.eye(len(theta), dtype=theta.dtype)).any()
+
+
+def check_function(function: Any, parameters: int) -> None:
+    """A function of θ must be JAX code that gives one number."""
+    if not callable(function):
+        raise TypeError(
+            f"give a function of θ, such as lambda theta: theta[0] / theta[1]; got {function!r}"
+        )
+    try:
+        found = jax.eval_shape(lambda theta: jnp.asarray(function(theta)), np.zeros(parameters))
+    except (jax.errors.JAXTypeError, TypeError) as error:
+        raise TypeError(
+            "the function gets θ as a JAX vector, in the order of the names. Write it with "
+            f"jax.numpy and no Python branches ({str(error).splitlines()[0]})"
+        ) from None
+    if found.size != 1:
+        raise ValueError(f"the function must return one number, got shape {found.shape}")
 
 
 def model_identity(model: Model, columns: int) -> Any:
-    if model.connected and type(model).moments.__module__.startswith("jaxel.models"):
+    if (model.connected or model.stepwise) and type(model).moments.__module__.startswith(
+        "jaxel.models"
+    ):
         return repr(model)
     found = _trial(model, probe_series(columns, 8 if model.any_length else 100).T)[0]
     return {"start": np.ravel(model.initial(columns)).tolist(), "fingerprint": fingerprint(found)}

@@ -6,4 +6,5 @@ from .findings import ConfidenceInterval, ConfidenceRegion, HypothesisTest
 from .fitted import Fit
 from .fitting import fit
 from .summary import Summary
+from .transformed import Transformed
 from .windows import rolling

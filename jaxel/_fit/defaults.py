@@ -17,13 +17,14 @@ def default_block_size(n: int, *, mean: bool) -> int:
 
 
 def default_likelihood(data: Dataset) -> Method:
-    return PBEL(block_size=default_block_size(len(data.values), mean=data.model.separable))
+    mean = data.model.separable or data.model.stepwise
+    return PBEL(block_size=default_block_size(len(data.values), mean=mean))
 
 
-def default_method(data: Dataset, calibration: Calibration) -> Method:
+def default_method(data: Dataset, calibration: Calibration, estimator: str) -> Method:
     """For a regression, blockwise EL has less power: its blocks slight the ends of the sample."""
     n, model = len(data.values), data.model
-    if not (calibration.refits and model.linear and model.connected):
+    if not (calibration.refits and model.linear and model.connected) or estimator == "likelihood":
         return default_likelihood(data)
     if not np.ptp(data.values[:, 1:], axis=0).any():  # a mean, written as a regression
         return PBEL(block_size=default_block_size(n, mean=True))

@@ -30,6 +30,12 @@ def doubts(views: Views) -> Iterator[str]:
         )
     if not model.separable and (thin := _weak_instruments(views) or _few_periods(views)):
         yield thin
+    k, p = model.shape(data.shape[1])
+    if k > p and problem.weighting is None:
+        yield (
+            "with more moments than parameters, the one-step estimate depends on the units of the "
+            'moments; estimator="likelihood" does not'
+        )
     sizes = np.abs(data - np.median(data, axis=0))
     if any(0 < _SWAMPING * np.median(column) < column.max() for column in sizes.T):
         yield "an outlier is so large that rounding swamps the other values; correct or remove it"

@@ -1,21 +1,21 @@
 """The result of a fit, and the questions that it answers."""
 
 import dataclasses
-import warnings
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from .._checks import JaxelWarning, probability
 from .._engine import Options
 from .._estimation import Parameters
 from .._methods import Wald, is_stock, points_of, simplest, with_fields
 from .._results import Result, html_of, labelled
 from . import diagnostics, pictures
 from .defaults import default_likelihood
+from .examiner import Examiner
 from .findings import ConfidenceInterval, ConfidenceRegion, HypothesisTest
 from .rehearsal import rehearse
 from .summary import Summary, summarize
+from .transformed import Transformed
 from .views import Views
 
 if TYPE_CHECKING:
@@ -28,18 +28,19 @@ class Fit(Result):
     Attributes
     ----------
     estimate : ndarray
-        The one-step GMM estimate: the sample mean, least squares, or two-stage least squares.
+        By default one-step GMM: the sample mean, least squares, or two-stage least squares.
     names : tuple of str
         Of the parameters.
     method : Method
         With "auto" replaced by what was chosen.
-    calibration, level, n
+    calibration, estimator, level, n
 
     Examples
     --------
     >>> import jaxel
-    >>> jaxel.fit(jaxel.processes.AR(0.3, k=2).sample(200)).names
-    ('x1', 'x2')
+    >>> fit = jaxel.fit(jaxel.processes.AR(0.5, k=2).sample(400) + [3, 0])
+    >>> fit.estimate.round().tolist() == [3, 0], fit.stderr.round(1)  # the truth is 2/√400
+    (True, array([0.1, 0.1]))
     """
 
     def __init__(self, views: Views, level: float, evidence: Any) -> None:
@@ -49,14 +50,25 @@ class Fit(Result):
         self.method, self.calibration = views.method, views.calibration.name
         self.level, self.n = level, views.n
         self._views, self._evidence = views, evidence
-        self._parameters, self._persistence = Parameters(self.names), problem.persistence.mean()
-        self._notes: list[str] = []
+        self.estimator, self._parameters = views.estimator, Parameters(self.names)
+        self._examiner = Examiner(views, level)
         for doubt in (*views.data.doubts, *diagnostics.doubts(views)):
-            self._warn(doubt)
-        self._level(level)
+            self._examiner.warn(doubt)
+        self._examiner.level(level)
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """Of the estimate: the sandwich, with the long-run variance of `EWC` or the method."""
+        return self._views.covariance.copy()
+
+    @property
+    def stderr(self) -> np.ndarray:
+        """From `covariance`, so robust to autocorrelation. Tests and intervals do not use it."""
+        return np.sqrt(np.diag(self._views.covariance))
 
     def _compared(self) -> Any:
-        return self._views.data, self.method, self._views.calibration, self._views.seed, self.level
+        views = self._views
+        return views.data, self.method, views.calibration, views.seed, self.estimator, self.level
 
     def to_frame(self) -> "pd.DataFrame":
         """Return the table of `summary`, indexed by the parameters' names."""
@@ -70,21 +82,38 @@ class Fit(Result):
         estimate = self._parameters.assignment(self._parameters.every, self.estimate)
         return f"<Fit of {estimate} by {self.method}, {self.calibration}>"
 
-    def test(self, theta: Any) -> HypothesisTest:
-        """Test a value of the whole parameter, or a dict of some, with the rest profiled out.
+    def test(self, theta: Any, *, alternative: str = "two-sided") -> HypothesisTest:
+        """Test a hypothesis, with the rest of θ profiled out.
+
+        Parameters
+        ----------
+        theta : array, dict or str
+            The whole parameter; some of it by name; or equations, as in "a + b = 1, c = 0".
+        alternative : {"two-sided", "less", "greater"}
+            For one restriction: where the truth lies if the hypothesis is false.
 
         Examples
         --------
         >>> import jaxel
-        >>> fit = jaxel.fit(jaxel.processes.AR(0.3, k=2).sample(200))
-        >>> fit.test([5, 5]).pvalue, fit.test({"x2": 0}).dimension
-        (0.002, 1)
+        >>> fit = jaxel.fit(jaxel.processes.AR(0.3, k=2).sample(200) + [1, 0])
+        >>> fit.test("x1 = x2").pvalue, fit.test({"x1": 0}, alternative="less").pvalue
+        (0.002, 1.0)
         """
+        if isinstance(theta, str):
+            return self._examiner.test(*self._parameters.statement(theta), theta, alternative)
         fixed, values = self._parameters.hypothesis(theta)
-        (statistic,) = self._views.statistics(fixed, values[None])
-        return self._tested(
-            self._views, fixed, statistic, self._parameters.assignment(fixed, values)
-        )
+        words = self._parameters.assignment(fixed, values)
+        return self._examiner.test(fixed, values, words, alternative)
+
+    def transform(self, function: Any, *, name: str | None = None) -> Transformed:
+        """Study one smooth function of θ, such as a long-run multiplier or a Sharpe ratio.
+
+        ``function`` maps the vector θ to a number, with JAX operations; or it is a sum of
+        parameters, such as "a + 2 * b". See `Transformed`.
+        """
+        label = function if isinstance(function, str) else getattr(function, "__name__", "g")
+        label = "g" if label == "<lambda>" else label
+        return Transformed(self._examiner, self._parameters.combination(function), name or label)
 
     def overidentification_test(self) -> HypothesisTest:
         """Test the over-identifying restrictions, by the least unpenalised statistic over θ.
@@ -109,9 +138,9 @@ class Fit(Result):
         method = with_fields(method, c=np.inf) if hasattr(method, "c") else method
         method = simplest(method) if is_stock(method) else method
         views = dataclasses.replace(views, method=method)
-        if doubt := diagnostics.hull_warning(method, self.n, k - p, self._persistence, self.level):
-            self._warn(doubt)
-        return self._tested(views, [], views.whole.lowest.value, f"all {k} moments hold at some θ")
+        self._examiner.check_hull(views, k - p, self.level)
+        words = f"all {k} moments hold at some θ"
+        return self._examiner.judged(views, [], views.whole.lowest.value, words)
 
     def confidence_interval(
         self, level: float | None = None, parameters: Any = None
@@ -126,27 +155,8 @@ class Fit(Result):
         >>> jaxel.fit(jaxel.processes.AR(0.3, k=2).sample(200)).confidence_interval(0.9).low.shape
         (2,)
         """
-        level = self._level(level)
         chosen = self._parameters.indices(parameters)
-        sets, criticals = [], []
-        self._views.draw([[j] for j in chosen])
-        for j in chosen:
-            criticals.append(self._views.reference([j]).critical(level))
-            sets.append(self._views.confidence_set(j, criticals[-1][0]))
-            for note in sets[-1].notes:
-                self._warn(f"{self.names[j]}: {note}")
-        values, errors = np.array(criticals).T
-        return ConfidenceInterval(
-            np.array([found.pieces[0][0] if found.pieces else np.nan for found in sets]),
-            np.array([found.pieces[-1][1] if found.pieces else np.nan for found in sets]),
-            tuple(found.status for found in sets),
-            tuple(found.pieces for found in sets),
-            values,
-            errors,
-            tuple(self.names[j] for j in chosen),
-            tuple("; ".join(found.notes) for found in sets),
-            level,
-        )
+        return self._examiner.intervals([(self.names[j], [j]) for j in chosen], level)
 
     def confidence_region(self, level: float | None = None) -> ConfidenceRegion:
         """Return the joint region of all parameters.
@@ -157,10 +167,12 @@ class Fit(Result):
         >>> [9, 9] in jaxel.fit(jaxel.processes.AR(0.3, k=2).sample(200)).confidence_region()
         False
         """
-        level = self._level(level)
+        level = self._examiner.level(level)
         critical, stderr = self._views.reference(self._parameters.every).critical(level)
         if critical == np.inf:
-            self._warn("the critical value is infinite, so the region is the whole parameter space")
+            self._examiner.warn(
+                "the critical value is infinite, so the region is the whole parameter space"
+            )
         return ConfidenceRegion(level, critical, stderr, self._views, self._parameters)
 
     def probabilities(self, theta: Any = None) -> np.ndarray:
@@ -210,7 +222,7 @@ class Fit(Result):
         nulls = self._parameters.filled(null, 0.0)
         interval = self.confidence_interval(level)
         tests = [self.test({j: value}) for j, value in enumerate(nulls)]
-        return summarize(self._views, interval, nulls, tests, self._notes)
+        return summarize(self._views, interval, nulls, tests, self._examiner.notes)
 
     def check(
         self,
@@ -259,26 +271,3 @@ class Fit(Result):
         2
         """
         return pictures.profiles(self._views, self.confidence_interval(level))
-
-    def _warn(self, message: str) -> None:
-        if message not in self._notes:
-            self._notes.append(message)
-        warnings.warn(message, JaxelWarning, stacklevel=3)
-
-    def _level(self, level: float | None) -> float:
-        level = self.level if level is None else probability(level)
-        k = self._views.dimension(self._parameters.every)
-        if doubt := diagnostics.hull_warning(self.method, self.n, k, self._persistence, level):
-            self._warn(doubt)
-        return level
-
-    def _tested(
-        self, views: Views, fixed: list[int], statistic: float, hypothesis: str
-    ) -> HypothesisTest:
-        dimension = views.dimension(fixed)
-        if np.isnan(statistic):
-            self._warn(f"the optimiser failed under the hypothesis {hypothesis}")
-            return HypothesisTest(np.nan, np.nan, np.nan, False, dimension, hypothesis)
-        return HypothesisTest(
-            float(statistic), *views.reference(fixed).tail(statistic), dimension, hypothesis
-        )

@@ -26,6 +26,8 @@ def fit(
     missing: str = "raise",
     draws: int = defaults.DRAWS,
     seed: int = 0,
+    estimator: str = "one-step",
+    family: str | None = None,
 ) -> Fit:
     """Estimate a model on a time series, ready for tests and confidence sets.
 
@@ -48,6 +50,12 @@ def fit(
         Refuse NaN; cut it off the ends; or also drop rows inside the series.
     draws, seed : int
         For the bootstrap and for ``c="auto"``. The same call gives the same result.
+    estimator : {"one-step", "two-step", "likelihood"}
+        With more moments than parameters: weight them equally (or by two-stage least squares), or
+        by the inverse of the method's estimate of their variance. Or, for any model, minimise the
+        method's unpenalised statistic.
+    family : {"gaussian", "binomial", "poisson"}, optional
+        Makes a regression a logit or a Poisson one.
 
     Returns
     -------
@@ -65,16 +73,16 @@ def fit(
     calibration = calibration_of(calibration, whole("draws", draws, 19, 10**6), {})
     if method is not None:
         checked_method(method, auto=True)
-    data = dataset(data, model, missing)
+    data = dataset(data, model, missing, family)
     n, columns = data.values.shape
-    method = method or defaults.default_method(data, calibration)
-    candidates = candidates_of(method, data.model, n, columns)
+    method = method or defaults.default_method(data, calibration, estimator)
+    candidates = candidates_of(method, data.model, n, columns, estimator)
     if objection := calibration.objection(candidates.methods[-1][0], n):
         raise ValueError(objection)
     evidence = None
     if candidates.settings.c.size > 1 or candidates.methods[0][0] != method:
         method, evidence = _tuned(data, candidates, calibration, level, seed)
-    return Fit(Views(data, method, calibration, seed), level, evidence)
+    return Fit(Views(data, method, calibration, seed, estimator), level, evidence)
 
 
 def _tuned(

@@ -33,7 +33,7 @@ def region(views: Views, names: tuple[str, ...], pair: list[int], level: float, 
     if not np.isfinite(critical):
         raise ValueError("the critical value is infinite, so the region is the whole plane")
     # The region's shadow on an axis is that parameter's set at the same critical value.
-    xs, ys = (_span(views, j, views.confidence_set(j, critical).pieces, 61) for j in pair)
+    xs, ys = (_span(views, j, views.confidence_set([j], critical).pieces, 61) for j in pair)
     (surface, restriction), estimate = views.view(pair), views.whole.problem.estimate[pair]
     values = [
         [surface.profile(restriction, np.array([x, y]) - estimate, False, critical) for x in xs]

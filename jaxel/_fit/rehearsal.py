@@ -88,6 +88,7 @@ def rehearse(
                 truth=truth,
                 alternatives=[{index: truth[index] + distance}],
                 parameters=index,
+                estimator="two-step" if views.estimator != "one-step" and i else views.estimator,
                 width=False,
                 replications=replications,
                 seed=seed,

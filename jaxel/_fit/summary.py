@@ -53,6 +53,7 @@ class Summary(Result):
             shown[name] = [
                 f"{value:.{count}g}" for value, count in zip(table[name], digits, strict=True)
             ]
+        shown.insert(2, "stderr", [f"{value:.3g}" for value in table.stderr])
         shown["statistic"] = [f"{value:.4g}" for value in table.statistic]
         bounds = zip(table.pvalue, table.pvalue_is_upper_bound, strict=True)
         shown["pvalue"] = [f"{'<= ' if bound else ''}{value:.3g}" for value, bound in bounds]
@@ -126,16 +127,19 @@ def summarize(
         **{name: [getattr(test, name) for test in tests] for name in tested},
         "critical_value": interval.critical_value,
         "critical_stderr": interval.critical_stderr,
+        "stderr": np.sqrt(np.diag(views.covariance)),
     }
     draws = getattr(views.calibration, "draws", 0)
     alone = " (each alone)" * (len(tests) > 1)
     facts = {
-        "Model": f"{type(views.data.model).__name__}, {views.n} observations",
+        "Model": f"{type(views.data.model).__name__}, {views.n} observations"
+        + f", {views.estimator} estimate" * (views.estimator != "one-step"),
         "Method": repr(views.method),
         **_smoothing(views.method, views.n),
         "Calibration": views.calibration.name
         + f" ({draws} draws, seed {views.seed})" * bool(draws),
         **_resampling(views),
+        "Std. errors": f"sandwich, with the long-run variance of {views.sandwich}",
         "Level": f"{100 * interval.level:g}%",
         "Hypothesis": "; ".join(test.hypothesis for test in tests) + alone,
     }

@@ -8,17 +8,30 @@ from typing import Any
 
 import numpy as np
 
-from .._calibration import Bootstrap, Calibration, Draws, Tabulated, refits, refitted, resampled
+from .._calibration import Bootstrap, Calibration, Draws, Tabulated, refits, refitted, resampled_on
 from .._checks import JaxelWarning
 from .._data import Dataset, collinear_term
 from .._engine import MAX_CELLS, Cells, key_data
-from .._estimation import Problem, Procedure, Restriction, Sample, Surface, fault_of, prepare
+from .._estimation import (
+    Problem,
+    Procedure,
+    Question,
+    Restriction,
+    Sample,
+    Surface,
+    check_derivatives,
+    covariance_of,
+    fault_of,
+    improved,
+    prepare,
+)
 from .._inference import infer
-from .._methods import Form, Method, Setting
+from .._methods import EWC, Form, Method, Setting, Wald
 from .._numerics import capacity_for
 from .._solver import Effort, escalated
 from .pieces import Pieces, pieces_of
 
+Asked = Question | Sequence[int]
 DRAWN = Effort(thorough=False, accuracy="draw")
 
 
@@ -35,9 +48,15 @@ def sample_of(values: np.ndarray, procedure: Procedure, calibration: Calibration
     return Sample.of(values, capacity_for(len(values)) if pads else None)
 
 
-def prepared(data: Dataset, procedure: Procedure, sample: Sample) -> Problem:
-    problem = prepare(procedure, True, sample)
-    if fault := fault_of(problem):
+def prepared(data: Dataset, procedure: Procedure, sample: Sample, setting: Any = None) -> Problem:
+    """Without a setting, the estimate has one step."""
+    model, problem = procedure.model, prepare(procedure, True, sample)
+    check_derivatives(model, problem)
+    if procedure.estimator == "likelihood" and not model.connected:
+        problem = problem._replace(converged=np.True_)  # it is only a start
+    if setting and not fault_of(model, problem):
+        problem = improved(procedure, problem, setting, Effort(thorough=False))
+    if fault := fault_of(model, problem):
         term = collinear_term(data)
         raise ValueError(f"the moments are degenerate: {term}; remove it" if term else fault)
     return problem
@@ -45,15 +64,16 @@ def prepared(data: Dataset, procedure: Procedure, sample: Sample) -> Problem:
 
 @dataclass
 class Views:
-    """``fixed`` always lists the positions of the parameters that a question is about."""
+    """What is ``asked`` is a `Question`, or the positions of some parameters."""
 
     data: Dataset
     method: Method
     calibration: Calibration
     seed: int
+    estimator: str = "one-step"
     _surfaces: dict[tuple[int, ...], Surface] = field(default_factory=dict, init=False)
     bootstraps: list[Bootstrap] = field(default_factory=list, init=False)  # without their values
-    _draws: dict[tuple[int, ...], Draws] = field(default_factory=dict, init=False)
+    _draws: dict[Question, Draws] = field(default_factory=dict, init=False)
 
     @property
     def n(self) -> int:
@@ -65,61 +85,80 @@ class Views:
 
     def _surface(self, columns: tuple[int, ...]) -> Surface:
         if columns not in self._surfaces:
-            procedure = Procedure(self.data.model, Form.of(self.method))
+            procedure = Procedure(self.data.model, Form.of(self.method), self.estimator)
             sample = sample_of(self.data.values[:, columns], procedure, self.calibration)
-            problem = prepared(self.data, procedure, sample)
             size, *numbers = Setting.of(self.method, self.n)
             setting = Setting(np.int32(size), *map(np.float64, numbers))
+            problem = prepared(self.data, procedure, sample, setting)
             # A scan goes so far out that it would always end up compiling both phases.
             effort = Effort(thorough=not procedure.connected)
             self._surfaces[columns] = Surface(procedure, problem, setting, effort)
         return self._surfaces[columns]
 
-    def view(self, fixed: Sequence[int]) -> tuple[Surface, Restriction]:
-        """The surface on which to study some parameters, and their place on it."""
-        if self.data.model.separable and fixed:
-            return self._surface(tuple(fixed)), Restriction.of(range(len(fixed)), len(fixed))
-        return self.whole, Restriction.of(fixed, len(self.whole.problem.estimate))
+    @property
+    def sandwich(self) -> Wald:
+        """The method whose long-run variance the standard errors use."""
+        if isinstance(self.method, Wald):
+            return self.method
+        return EWC() if EWC().normalizer().count(self.n) else EWC(1)
 
-    def dimension(self, fixed: Sequence[int]) -> int:
+    @functools.cached_property
+    def covariance(self) -> np.ndarray:
+        return covariance_of(self.sandwich.normalizer(), self.whole.problem)
+
+    def view(self, asked: Asked) -> tuple[Surface, Restriction]:
+        """The surface on which to study a question, and its place on it."""
+        question = Question.of(asked)
+        if self.data.model.separable and (fixed := question.fixed):
+            return Question.of(range(len(fixed))).on(self._surface(fixed))
+        return question.on(self.whole)
+
+    def dimension(self, asked: Asked) -> int:
         """Each free parameter can meet one constraint at no cost, whatever the blocks."""
         k, p = self.whole.problem.jacobian.shape
-        return k - p + len(fixed)
+        return k - p + Question.of(asked).size
 
-    def statistics(self, fixed: Sequence[int], hypotheses: Any) -> np.ndarray:
-        return infer(*self.view(fixed), hypotheses=hypotheses).statistics
+    def statistics(self, asked: Asked, hypotheses: Any, signed: bool = False) -> np.ndarray:
+        return infer(*self.view(asked), hypotheses=hypotheses, signed=signed).statistics
 
-    def confidence_set(self, index: int, critical: float) -> Pieces:
-        return pieces_of(infer(*self.view([index]), criticals=np.array([critical])), critical)
+    def confidence_set(self, asked: Asked, critical: float) -> Pieces:
+        answer = infer(*self.view(asked), criticals=np.array([critical]))
+        found = pieces_of(answer, critical)
+        if not self.whole.procedure.steps:
+            return found
+        # The ends are observations, whose last digit the centring may have changed.
+        values = self.data.values[:, 0]
+        ends = [
+            values[np.argmin(abs(values - x))] if abs(x) < np.inf else x for x in found.pieces[0]
+        ]
+        return found._replace(pieces=((float(ends[0]), float(ends[1])),))
 
-    def reference(self, fixed: Sequence[int]) -> Tabulated | Draws:
+    def reference(self, asked: Asked) -> Tabulated | Draws:
         if not hasattr(self.calibration, "draws"):
-            return Tabulated(self.calibration, self.method, self.n, self.dimension(fixed))
-        self.draw([fixed])
-        return self._draws[tuple(fixed)]
+            return Tabulated(self.calibration, self.method, self.n, self.dimension(asked))
+        self.draw([asked])
+        return self._draws[Question.of(asked)]
 
-    def draw(self, questions: Sequence[Sequence[int]]) -> None:
+    def draw(self, questions: Sequence[Asked]) -> None:
         """Run any bootstrap for some questions of one size. Those about a linear model share it."""
-        wanted = [key for key in map(tuple, questions) if key not in self._draws]
+        wanted = [key for key in map(Question.of, questions) if key not in self._draws]
         shared = refits(self.calibration, self.whole.procedure)
         while wanted and hasattr(self.calibration, "draws"):
             batch = wanted[: MAX_CELLS if shared else 1]
             found = escalated(
-                self._bootstrap(batch, shared), DRAWN, lambda found: np.isnan(found.values).any()
+                self._bootstrap(batch), DRAWN, lambda found: np.isnan(found.values).any()
             )
             self.bootstraps.append(found._replace(values=None))
             for key, values in zip(batch, np.atleast_2d(found.values.T), strict=False):
                 report_failures(np.isnan(values).sum(), len(values), self.calibration.name)
-                self._draws[key] = Draws(np.sort(np.where(np.isnan(values), np.inf, values)))
+                self._draws[key] = Draws(values)
             wanted = wanted[len(batch) :]
 
-    def _bootstrap(self, questions: list[tuple[int, ...]], shared: bool) -> Any:
+    def _bootstrap(self, questions: list[Question]) -> Any:
         surface, restriction = self.view(questions[0])
-        inputs: Any
-        if shared:
-            cases = Cells.of([(surface.setting, self.view(fixed)[1]) for fixed in questions])
-            inputs = refitted, self.calibration, surface.procedure, surface.problem, cases
-        else:
-            residuals = surface.residuals(restriction)
-            inputs = resampled, self.calibration, surface.procedure.form, residuals, surface.setting
-        return functools.partial(*inputs, [(key_data(self.seed), i) for i in (0, 1)])
+        keys = [(key_data(self.seed), i) for i in (0, 1)]
+        if refits(self.calibration, surface.procedure):
+            cases = Cells.of([(surface.setting, self.view(one)[1]) for one in questions])
+            arguments = self.calibration, surface.procedure, surface.problem, cases, keys
+            return functools.partial(refitted, *arguments)
+        return functools.partial(resampled_on, self.calibration, surface, restriction, keys)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._estimation import Restriction, Surface
-from .._numerics import FAR, branch, choose, crossing, mapped, repeat, where_true
+from .._numerics import FAR, branch, choose, crossing, loop, mapped, repeat, where_true
 
 # Distances, in standard errors, at which a set of unknown shape is probed on each side.
 _SCAN = np.concatenate([np.arange(1, 8, 0.5), np.geomspace(8, 1e3, 22), np.geomspace(2e3, FAR, 8)])
@@ -36,7 +36,8 @@ class Line:
         self._bounded = critical != np.inf
         self._critical = self._xp.where(self._bounded, critical, 1)
         self._step = surface.path(restriction)[:, 0]
-        self._unit = 1 / surface.distance(self._step)
+        # Ends that are observations must not be rounded by a change of units.
+        self._unit = 1 if surface.procedure.steps else 1 / surface.distance(self._step)
         self._centre = self._real(restriction.rows[0]) @ surface.centre
 
     def _real(self, values: Any) -> Any:
@@ -51,7 +52,8 @@ class Line:
     def find(self) -> ConfidenceSet:
         """The whole set."""
         xp = self._xp
-        search = self._walk if self._surface.procedure.connected else self._scan
+        search = self._walk if self._surface.connected else self._scan
+        search = self._bisect if self._surface.procedure.steps else search
 
         def beaten(i: Any, doubt: Any) -> Any:
             t = found.ends[i]
@@ -91,6 +93,32 @@ class Line:
 
         reaches, gaps = mapped(xp, out, signs)
         return ConfidenceSet(signs * reaches, signs != 0, gaps, signs * np.nan)
+
+    def _bisect(self, restarts: Any) -> ConfidenceSet:
+        """The exact set of a statistic that is a step function, and grows away from its centre.
+
+        It has one value at each observation and one between each two. The closure is returned.
+        """
+        xp, signs = self._xp, self._real([-1, 1])
+
+        def end(sign: Any) -> Any:
+            values = xp.sort(sign * self._surface.problem.frame[0])
+            marks = xp.concatenate([values, 2 * abs(values[-1:]) + 1])
+
+            def halve(state: tuple) -> tuple:
+                inner, outer, sound = state
+                middle = (inner + outer) // 2
+                place = (marks[middle // 2] + marks[(middle + 1) // 2]) / 2
+                value = sign * self._surface.signed(sign * place[None])
+                bounds = choose(xp, value <= self._critical, (middle, outer), (inner, middle))
+                return *bounds, sound & ~xp.isnan(value)
+
+            start = xp.int32(-1), xp.int32(2 * len(values)), xp.bool_(True)
+            inner, _, sound = loop(xp, lambda state: state[1] - state[0] > 1, halve, start)
+            last = xp.where(inner == 2 * len(values) - 1, xp.inf, marks[(inner + 1) // 2])
+            return xp.where(sound, sign * last, xp.nan)
+
+        return ConfidenceSet(mapped(xp, end, signs), signs != 0, 0 * signs, signs * np.nan)
 
     def _probes(self) -> Any:
         """Steps out from the centre, and even steps in the angle through which the moments turn.

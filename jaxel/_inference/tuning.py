@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._checks import dimension
+from .._checks import dimension, one_of
 from .._engine import compiled
-from .._estimation import Problem, Procedure, Sample, prepare
+from .._estimation import ESTIMATORS, Problem, Procedure, Sample, prepare
 from .._methods import (
     Form,
     Method,
@@ -49,9 +49,12 @@ class Candidates(NamedTuple):
         return self.settings, self.lengths, blocks, np.pad(blocks.shares(n), (0, capacity - n))
 
 
-def candidates_of(method: Method, model: Model, n: int, columns: int) -> Candidates:
+def candidates_of(
+    method: Method, model: Model, n: int, columns: int, estimator: str = "one-step"
+) -> Candidates:
     """Also checks that the method can be used on a sample of this shape."""
     dimension(model.shape(columns)[0])
+    _check_combination(method, model, one_of("estimator", estimator, ESTIMATORS))
     k = Procedure(model, Form.of(method)).dimension(columns)
     rows, lengths = [method], np.ones(1)
     if is_auto(fraction_of(method)):
@@ -68,8 +71,23 @@ def candidates_of(method: Method, model: Model, n: int, columns: int) -> Candida
     form, settings = forms_of(methods, n)
     size, *numbers = np.moveaxis(np.array(settings, float), 2, 0)
     return Candidates(
-        methods, Procedure(model, form), Setting(size.astype(np.int32), *numbers), lengths
+        methods,
+        Procedure(model, form, estimator),
+        Setting(size.astype(np.int32), *numbers),
+        lengths,
     )
+
+
+def _check_combination(method: Method, model: Model, estimator: str) -> None:
+    if estimator == "likelihood" and method.score_statistic:
+        raise ValueError(f'{method} has no likelihood to maximise; use estimator="two-step"')
+    if model.stepwise and estimator == "likelihood":
+        raise ValueError("a quantile's likelihood is flat at its top; use the default estimator")
+    if model.stepwise and not Form.of(method).stays_in_hull:
+        raise ValueError(
+            "the exact search for a quantile needs a statistic that grows away from the estimate, "
+            "which the Euclidean and the adjusted ones need not"
+        )
 
 
 class Tuning(NamedTuple):

@@ -4,7 +4,7 @@ from .baselines import EWC, NeweyWest, Wald
 from .blocks import MOVING, Blocks, Expanding, weight_values
 from .catalog import BEL, EBEL, EL, PBEL, PEBEL, SelfNormalized
 from .evaluation import Statistic
-from .form import Form, Setting, forms_of
+from .form import Form, Setting, forms_of, score
 from .method import (
     METHOD_FIELDS,
     Method,

@@ -43,12 +43,14 @@ class Model(Extensible):
     any_length : bool
         Each row of the moments depends on that row of the data alone, so data may be padded.
     connected : bool
-        The moments are linear in θ, and every confidence set is one piece, so none needs a scan.
+        Every set of θ that positive weights can reach is one piece, so none needs a scan.
     separable : bool
         Parameter j is the mean of column j, so profiling just drops columns.
     linear : bool
         The moments are z_t (y_t - x_t'θ), with y in the first column, and ``estimate`` puts the
         residuals there. ``sides(data)`` returns x and z, with time as the last axis.
+    stepwise : bool
+        There is one column and one parameter, and the moment rises in steps at the data's values.
 
     Examples
     --------
@@ -67,8 +69,9 @@ class Model(Extensible):
     connected: ClassVar[bool] = False
     separable: ClassVar[bool] = False
     linear: ClassVar[bool] = False
+    stepwise: ClassVar[bool] = False
     _plain = ("moments",)
-    _fast = ("estimate", "shape", "any_length", "connected", "separable", "linear")
+    _fast = ("estimate", "shape", "any_length", "connected", "separable", "linear", "stepwise")
 
     def moments(self, data: Array, theta: Array) -> Array:
         """Map (n, columns) data to (n, k) moments with JAX; NaN puts θ outside its space."""
@@ -81,6 +84,10 @@ class Model(Extensible):
     def parameter_names(self, columns: list[str]) -> list[str]:
         """Name the parameters, given the names of the columns."""
         return [f"theta{i}" for i in range(np.size(self.initial(len(columns))))]
+
+    def objection(self, data: np.ndarray) -> str:
+        """Why the model does not suit these (n, columns) data; empty if it does."""
+        return ""
 
     def shape(self, columns: int) -> tuple[int, int]:
         """The numbers of moments and of parameters."""

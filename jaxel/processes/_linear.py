@@ -112,6 +112,16 @@ class ARMA(_Filter):
         shown = ", ".join(_listed(values) for values in (ar, ma) if len(values))
         self._label = f"{type(self).__name__}({shown}{shocks.suffix})"
 
+    def truth(self, model: models.Model, n: int) -> Any:
+        from scipy import linalg, special
+
+        gaussian = self._shocks.name == "normal" and type(self).draw is ARMA.draw
+        if not (gaussian and type(model) is models.Quantile):
+            return super().truth(model, n)
+        ar, taps = self.parameters["ar"], np.r_[1, self.parameters["ma"]]
+        root = _stationary_start(np.pad(ar, (0, len(taps)))[:, None, None], np.eye(1))[0]
+        return special.ndtri(model.q) * linalg.norm(taps @ root[: len(taps)])
+
 
 class AR(ARMA):
     """k independent autoregressions; the other parameters are those of `ARMA`.

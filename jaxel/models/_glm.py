@@ -1,0 +1,94 @@
+"""Generalised linear models with their canonical links."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._checks import one_of
+from .._numerics import loop, matmul, orthonormal_basis, rounding
+from ._least_squares import Regression
+from ._model import Estimate, Model
+
+_MAX_STEPS = 300
+
+
+@dataclass(frozen=True)
+class GLM(Model):
+    """A logit or Poisson regression of the first column on the others: E x (y - μ(x'θ)) = 0.
+
+    Only the mean need be right, so y may be a share, or counts with any variance.
+
+    Parameters
+    ----------
+    family : {"binomial", "poisson"}
+    intercept : bool
+        Whether to add a constant, as the first parameter.
+
+    Examples
+    --------
+    >>> import jaxel, numpy as np
+    >>> x = np.arange(400) % 2
+    >>> counts = np.random.default_rng(0).poisson(np.exp(3 + x))
+    >>> jaxel.fit((counts, x), jaxel.models.GLM("poisson")).estimate.round(1)
+    array([3., 1.])
+    """
+
+    family: str
+    intercept: bool = True
+    any_length = connected = True
+
+    def __post_init__(self) -> None:
+        one_of("family", self.family, ["binomial", "poisson"])
+
+    @property
+    def _linear(self) -> Regression:
+        return Regression(self.intercept)
+
+    def _mean(self, index: Array) -> Array:
+        return jax.nn.sigmoid(index) if self.family == "binomial" else jnp.exp(index)
+
+    def moments(self, data: Array, theta: Array) -> Array:
+        x = self._linear.sides(data)[0]
+        return (x * (data.T[0] - self._mean(matmul(theta, x)))[None]).T
+
+    def initial(self, columns: int) -> Any:
+        return self._linear.initial(columns)
+
+    def parameter_names(self, columns: list[str]) -> list[str]:
+        return self._linear.parameter_names(columns)
+
+    def shape(self, columns: int) -> tuple[int, int]:
+        return self._linear.shape(columns)
+
+    def objection(self, data: np.ndarray) -> str:
+        low, high = data[:, 0].min(), data[:, 0].max()
+        if low < 0 or (self.family == "binomial" and high > 1):
+            allowed = "from 0 to 1" if self.family == "binomial" else "of at least 0"
+            return f"a {self.family} response needs values {allowed}; it has {low:g} to {high:g}"
+        return ""
+
+    def estimate(self, data: Array, shares: Array) -> Estimate:
+        """Newton's method. A step cut to log(1 + its reach) always raises the likelihood."""
+        x, y = self._linear.sides(data)[0], data.T[0]
+        x, change, _ = orthonormal_basis(x, shares)
+
+        def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            theta, _, count = state
+            index = matmul(theta, x)
+            mean, variance = jax.jvp(self._mean, (index,), (jnp.ones_like(index),))
+            rows, basis, kept = orthonormal_basis(x, shares * variance)
+            step = matmul(matmul(rows, shares * (y - mean)), basis)
+            reach = jnp.max(jnp.abs(matmul(step, x)))
+            length = jnp.where(reach > 0.1, jnp.log1p(reach) / reach, 1)
+            # Under separation the steps never shrink, until the variances round to nothing.
+            lost = jnp.any(kept != jnp.any(x != 0, axis=1))
+            return theta + length * step, jnp.where(lost, jnp.nan, reach), count + 1
+
+        small, start = rounding(x) ** 0.5, (0 * x[:, 0], jnp.ones_like(y[0]), jnp.int32(0))
+        theta, reach, _ = loop(jnp, lambda s: (s[1] > small) & (s[2] < _MAX_STEPS), improve, start)
+        theta = matmul(theta, change)
+        return Estimate(theta, data, theta, reach <= small, change)
