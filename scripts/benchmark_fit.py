@@ -1,8 +1,9 @@
 """``jaxel.fit`` beside statsmodels on one core, and its memory on a long series."""
 
 import warnings
+from typing import Any
 
-from benchmarking import has_statsmodels, in_fresh_process, timed, use_cores
+from benchmarking import has_gmm, has_statsmodels, in_fresh_process, run_r, timed, use_cores
 
 use_cores(1)
 
@@ -64,9 +65,34 @@ def default_fit() -> None:
     )
 
 
+def efficient_estimate() -> None:
+    x = np.random.RandomState(0).normal(1, 2, 400)
+
+    def moments(z: Any, theta: Any) -> Any:
+        mean, sd = theta
+        return mean - z, sd**2 - (z - mean) ** 2, z**3 - mean * (mean**2 + 3 * sd**2)
+
+    model, options = jaxel.models.Moments(moments, [1, 2]), {"estimator": "likelihood"}
+    seconds, fit = timed(lambda: jaxel.fit(x, model, method=jaxel.EL(), **options), repeats=50)
+    peer, *theta = run_r(
+        """x <- readBin("input", "double", 400)
+        g <- function(t, x)
+          cbind(t[1] - x, t[2]^2 - (x - t[1])^2, x^3 - t[1] * (t[1]^2 + 3 * t[2]^2))
+        seconds <- min(replicate(5, system.time(for (i in 1:5) gel(g, x, c(1, 2)))[3])) / 5
+        cat(seconds, coef(gel(g, x, c(1, 2))))""",
+        x,
+    )
+    print(
+        f"EL estimate from 3 moments: {1e3 * seconds:.1f} ms, {peer / seconds:.0f} times gel; "
+        f"they differ by {np.abs(fit.estimate - theta).max():.0e}"
+    )
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     if has_statsmodels():
         profile_interval()
         default_fit()
-    print(f"n = 1,000,000 with each kernel, and the sieve: {in_fresh_process(LONG, 1)[1]:.0f} MB")
+    if has_gmm():
+        efficient_estimate()
+    print(f"n = 1,000,000 with each kernel, and the default: {in_fresh_process(LONG, 1)[1]:.0f} MB")

@@ -1,8 +1,8 @@
 """The paper's temperature study, from the two monthly hemispheric HadCRUT files.
 
-python scripts/temperature.py NORTH.csv SOUTH.csv [--plot moments.png]
+python scripts/temperature.py HadCRUT3v-nh.dat HadCRUT3v-sh.dat [--plot moments.png]
 
-The paper's HadCRUT3v is no longer to be had, so the numbers differ from its own.
+docs/differences.md says where to get them.
 """
 
 import argparse

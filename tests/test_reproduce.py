@@ -28,7 +28,11 @@ def test_the_temperature_study_and_the_report(files, tmp_path):
     )
     assert list(summary.part) == ["table6", "table4", "figure6"]
     table = pd.read_csv(tmp_path / "table4.csv")
-    assert len(table) == 36
+    assert len(table) == 36 and summary.cells[1] == 144
+    # Whatever the data, the implied critical value puts the northern ends about the printed ones.
+    cells = pd.read_csv(tmp_path / "table4-cells.csv").query("hemisphere == 'north'")
+    high = cells[(cells.cell == "high") & (cells.method == "PBEL")]
+    assert high.traced.between(table.paper_low.min(), high.paper).all()
     np.testing.assert_allclose(table.estimate, summer @ winter / (summer @ summer))
     np.testing.assert_allclose(table.low[:18], table.low[18:])
     assert all(table.coverage_4 <= table.bound_4)

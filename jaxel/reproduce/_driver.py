@@ -11,7 +11,8 @@ import pandas as pd
 import jaxel
 
 from . import _figures, _report, _tables
-from ._parts import Part, Settings, printed
+from ._parts import Part, Settings
+from ._records import table4
 from ._temperature import DATA_REMARK, TemperatureStudy, seasons_of, temperature_study
 
 _TABLES = [f"table{i}" for i in range(1, 7)]
@@ -100,8 +101,11 @@ def reproduce(
             rows.append({"part": name, "title": "skipped: needs --north and --south"})
             continue
         log(name)
-        if name in _TEMPERATURE:
-            part = _temperature_part(name, temperature())
+        if name == "table4":
+            part = table4(temperature(), settings.run("temperature-traced", 1_000, 1_000))
+        elif name == "figure6":
+            title, study = "Moments of the temperature regression", temperature()
+            part = Part(title, DATA_REMARK, study.seasons, {"": study.plot()})
         else:
             part = getattr(_tables if name in _TABLES else _figures, name)(settings)
         sections.append(_report.section(name, part, _save(name, part, folder)))
@@ -113,31 +117,10 @@ def reproduce(
             }
         )
         if part.rows:
-            rows[-1] |= {"cells": len(part.table), "agree": part.table.agrees.sum()}
+            rows[-1] |= {"cells": len(part.compared), "agree": part.compared.agrees.sum()}
     summary = pd.DataFrame(rows, columns=["part", "title", "cells", "agree", "failures"])
     (folder / "report.html").write_text(_report.page(summary, sections), encoding="utf-8")
     return summary
-
-
-def _temperature_part(name: str, study: TemperatureStudy) -> Part:
-    if name in _FIGURES:
-        return Part(
-            "Moments of the temperature regression", DATA_REMARK, study.seasons, {"": study.plot()}
-        )
-    keys = ["hemisphere", "method", "block_size", "c"]
-    paper = printed("table4").set_index(keys).add_prefix("paper_")
-    paper[["paper_coverage_4", "paper_coverage_8"]] /= 100
-    table = study.table.merge(paper.reset_index(), on=keys)
-    beside = ["low", "high", "coverage_4", "stderr_4", "coverage_8", "stderr_8"]
-    first = [
-        *keys,
-        "estimate",
-        *(c for name in beside for c in (f"paper_{name}", name) if c in table),
-    ]
-    table = table[[*first, *(name for name in table if name not in [*first, "note"]), "note"]]
-    return Part(
-        "Temperature intervals and bootstrap coverage", DATA_REMARK + " No cell is scored.", table
-    )
 
 
 def _save(name: str, part: Part, folder: Path) -> list[Path]:
@@ -145,6 +128,9 @@ def _save(name: str, part: Part, folder: Path) -> list[Path]:
         (folder / f"{name}.{suffix}").write_text(
             jaxel.format_table(part.table, format), encoding="utf-8"
         )
+    if part.cells is not None:
+        text = jaxel.format_table(part.cells, "csv")
+        (folder / f"{name}-cells.csv").write_text(text, encoding="utf-8")
     images = [folder / f"{name}{ending}.png" for ending in part.figures]
     for image, figure in zip(images, part.figures.values(), strict=True):
         figure.savefig(image, dpi=100)

@@ -37,6 +37,11 @@ class Part:
     figures: dict[str, Any] = field(default_factory=dict)  # by the ending of the file's name
     rows: tuple[str, ...] = ()  # of the comparison in the report, where there is one
     columns: tuple[str, ...] = ()
+    cells: pd.DataFrame | None = None  # the comparison, if it is not the table itself
+
+    @property
+    def compared(self) -> pd.DataFrame:
+        return self.table if self.cells is None else self.cells
 
 
 def printed(name: str, keys: list[str] | None = None, across: str = "") -> pd.DataFrame:

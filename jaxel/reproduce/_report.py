@@ -24,7 +24,11 @@ small { color: #555; } img { max-width: 100%; }
 def _comparison(part: Part) -> str:
     def label(names: tuple[str, ...], values: Any) -> str:
         return html.escape(
-            ", ".join(f"{name} = {value:g}" for name, value in zip(names, values, strict=True))
+            ", ".join(
+                value if isinstance(value, str) else f"{name} = {value:g}"
+                for name, value in zip(names, values, strict=True)
+                if value == value
+            )
         )
 
     def cell(row: Any) -> str:
@@ -36,7 +40,7 @@ def _comparison(part: Part) -> str:
         )
 
     lines: list[str] = []
-    for key, cells in part.table.groupby(list(part.rows), sort=False):
+    for key, cells in part.compared.groupby(list(part.rows), sort=False, dropna=False):
         cells = cells.sort_values(list(part.columns), kind="stable")
         if not lines:
             heads = (label(part.columns, values) for values in cells[list(part.columns)].to_numpy())

@@ -13,7 +13,7 @@ import pandas as pd
 import jaxel
 
 _PENALTIES = (0.05, 0.1, 0.2, 1.0, 2.0)
-_METHODS = [
+METHODS = [
     *(
         method
         for size in (4, 8)
@@ -25,6 +25,7 @@ _METHODS = [
     *(jaxel.PEBEL(c=c) for c in _PENALTIES),
     jaxel.EBEL(),
 ]
+MODEL = jaxel.models.Regression(intercept=False)
 DATA_REMARK = "The paper used HadCRUT3v, so results on a later release differ from its own."
 
 
@@ -108,7 +109,8 @@ def temperature_study(
 ) -> TemperatureStudy:
     """Regress winter on summer temperature anomalies, without an intercept, by every method.
 
-    The paper used HadCRUT3v, which is in its authors' archive; later releases give other numbers.
+    The paper used HadCRUT3v, which is in its authors' archive; docs/differences.md says where.
+    Later releases give other numbers.
 
     Parameters
     ----------
@@ -134,23 +136,20 @@ def temperature_study(
     cannot read north.csv: No such file or directory; check the path
     """
     both = {"north": seasons_of(north, *years), "south": seasons_of(south, *years)}
-    model, tables = jaxel.models.Regression(intercept=False), []
+    return study_of(both, "fixed-b", {**options, "replications": replications, "seed": seed})
+
+
+def study_of(both: dict[str, pd.DataFrame], calibration: Any, options: Any) -> TemperatureStudy:
+    tables = []
     for hemisphere, seasons in both.items():
         data = seasons[["DJF", "JJA"]]
-        table = pd.DataFrame([_interval(data, model, method) for method in _METHODS])
+        table = pd.DataFrame([_interval(data, method, calibration) for method in METHODS])
         seasons["moment"] = data.JJA * (data.DJF - table.estimate[0] * data.JJA)
         folder = options.get("checkpoint")
         run = {**options, "checkpoint": folder and Path(folder) / hemisphere}
         bootstraps = [jaxel.processes.BlockBootstrap(data, size) for size in (4, 8)]
         found = jaxel.coverage(
-            _METHODS,
-            bootstraps,
-            len(data),
-            model=model,
-            width=False,
-            replications=replications,
-            seed=seed,
-            **run,
+            METHODS, bootstraps, len(data), 0.95, calibration, model=MODEL, width=False, **run
         )
         for size, (_, part) in zip((4, 8), found.groupby("process", sort=False), strict=True):
             for name in ("coverage", "stderr", "bound", "failures"):
@@ -163,17 +162,17 @@ def temperature_study(
     return TemperatureStudy(pd.concat(tables, ignore_index=True), stacked)
 
 
-def _interval(
-    data: pd.DataFrame, model: jaxel.models.Model, method: jaxel.Method
-) -> dict[str, Any]:
+def _interval(data: pd.DataFrame, method: jaxel.Method, calibration: Any) -> dict[str, Any]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", jaxel.JaxelWarning)  # they go into the table
-        fit = jaxel.fit(data, model, method=method, calibration="fixed-b")
+        fit = jaxel.fit(data, MODEL, method=method, calibration=calibration)
         interval = fit.confidence_interval(0.95)
     note = "; ".join(dict.fromkeys(str(warning.message) for warning in caught))
     return {
         "estimate": fit.estimate[0],
         "low": interval.low[0],
         "high": interval.high[0],
+        "critical_value": interval.critical_value[0],
+        "critical_stderr": interval.critical_stderr[0],
         "note": note,
     }
