@@ -33,7 +33,7 @@ from ._methods import (
 )
 from ._solver import Status
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BEL",

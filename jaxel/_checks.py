@@ -18,8 +18,10 @@ class JaxelWarning(UserWarning):
     Examples
     --------
     >>> import warnings, jaxel
-    >>> with warnings.catch_warnings():
-    ...     warnings.simplefilter("ignore", jaxel.JaxelWarning)
+    >>> with warnings.catch_warnings(action="error", category=jaxel.JaxelWarning):
+    ...     jaxel.fit(range(100))  # doctest: +ELLIPSIS
+    Traceback (most recent call last):
+    jaxel._checks.JaxelWarning: the series looks non-stationary...
     """
 
 

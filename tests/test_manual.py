@@ -1,46 +1,43 @@
-"""The notebooks run, and so does every Python example and jaxel command in the manual."""
+"""The examples in the manual and the notebooks run, and print what they show."""
 
 import inspect
 import re
-import shlex
-from pathlib import Path
 
 import nbformat
 import pytest
-from nbclient import NotebookClient
-from typer.testing import CliRunner
+from refresh_examples import NOTEBOOKS, PAGES, ROOT, rerun_notebook, rerun_page
 
 import jaxel
 import jaxel.reproduce
-from jaxel._cli import app
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NUMBER = re.compile(r"(-?\d+\.\d+(?:e[-+]\d+)?)")
 
 
-@pytest.mark.parametrize(
-    "notebook", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem
-)
+def assert_same_text(found, shown):
+    """The last digit of a decimal depends on the processor."""
+    pieces = [NUMBER.split(" ".join(text.split())) for text in (found, shown)]
+    assert pieces[0][::2] == pieces[1][::2]
+    for new, old in zip(pieces[0][1::2], pieces[1][1::2], strict=True):
+        unit = 10.0 ** -len(old.partition(".")[2])
+        assert float(new) == pytest.approx(float(old), rel=1e-3, abs=1.5 * unit)
+
+
+def printed(notebook):
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    return "".join(output.get("text") or output.data["text/plain"] for output in outputs)
+
+
+@pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebook(notebook, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
-    content = nbformat.read(notebook, 4)
-    assert not any(cell.get("outputs") for cell in content.cells)
-    client = NotebookClient(content, timeout=300, resources={"metadata": {"path": tmp_path}})
-    assert any(cell.get("outputs") for cell in client.execute().cells)
+    monkeypatch.chdir(tmp_path)
+    assert_same_text(printed(rerun_notebook(notebook)), printed(nbformat.read(notebook, 4)))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
 def test_examples_and_links(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    text, names = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
-    for language, code in re.findall(
-        r"^```(python|console)\n(.*?)^```", text, re.DOTALL | re.MULTILINE
-    ):
-        if language == "python":
-            exec(compile(code, page.name, "exec"), names)
-        for command in re.findall(r"^\$ jaxel (.*)", code, re.MULTILINE):
-            result = CliRunner().invoke(app, shlex.split(command))
-            assert result.exit_code == 0, (command, result.stderr)
+    assert_same_text(rerun_page(page), text := page.read_text(encoding="utf-8"))
     for target in re.findall(r"\]\(([^)#:]+)[)#]", text):
         assert (page.parent / target).exists(), target
 

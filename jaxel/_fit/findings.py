@@ -28,8 +28,9 @@ class HypothesisTest(Result):
     Examples
     --------
     >>> import jaxel
-    >>> jaxel.fit(jaxel.processes.AR(0.3).sample(200)).test(0).hypothesis
-    'x1 = 0'
+    >>> found = jaxel.fit(jaxel.processes.AR(0.3).sample(200)).test(5)
+    >>> found.pvalue, found.pvalue_is_upper_bound  # beyond all 499 draws
+    (0.002, True)
     """
 
     statistic: float

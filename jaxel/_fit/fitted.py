@@ -121,11 +121,11 @@ class Fit(Result):
         Examples
         --------
         >>> import jaxel
-        >>> data = jaxel.processes.AR(0.3, k=4).sample(200)
-        >>> model = jaxel.models.IV(regressors=1, intercept=False)
-        >>> fit = jaxel.fit(data, model, method=jaxel.BEL(b=0.05), calibration="fixed-b")
-        >>> fit.overidentification_test().dimension
-        1
+        >>> e, z, w = jaxel.processes.AR(0.3, k=3).sample(200).T
+        >>> data = {"y": e + 2 * w, "x": z + w, "z": z, "w": w}  # w acts on y, so it is no instrument
+        >>> fit = jaxel.fit(data, "y ~ x | z + w", method=jaxel.BEL(b=0.05), calibration="fixed-b")
+        >>> fit.overidentification_test().pvalue < 0.01
+        True
         """
         views, method = self._views, self.method
         k, p = views.data.model.shape(len(views.data.columns))
@@ -152,8 +152,9 @@ class Fit(Result):
         Examples
         --------
         >>> import jaxel
-        >>> jaxel.fit(jaxel.processes.AR(0.3, k=2).sample(200)).confidence_interval(0.9).low.shape
-        (2,)
+        >>> fit = jaxel.fit(jaxel.processes.AR(0.3).sample(200), calibration="fixed-b")
+        >>> print(f"{fit.test(fit.confidence_interval(0.9).high).pvalue:.2f}")  # an end is just rejected
+        0.10
         """
         chosen = self._parameters.indices(parameters)
         return self._examiner.intervals([(self.names[j], [j]) for j in chosen], level)
@@ -267,7 +268,8 @@ class Fit(Result):
         Examples
         --------
         >>> import jaxel
-        >>> len(jaxel.fit(jaxel.processes.AR(0.3, k=2).sample(200)).plot().axes)
-        2
+        >>> figure = jaxel.fit(jaxel.processes.AR(0.3, k=2).sample(200)).plot()
+        >>> [ax.get_xlabel() for ax in figure.axes]  # a panel for each parameter
+        ['x1', 'x2']
         """
         return pictures.profiles(self._views, self.confidence_interval(level))

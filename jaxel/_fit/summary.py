@@ -30,8 +30,9 @@ class Summary(Result):
     Examples
     --------
     >>> import jaxel
-    >>> list(jaxel.fit(jaxel.processes.AR(0.3).sample(200)).summary().table)[:4]
-    ['parameter', 'estimate', 'low', 'high']
+    >>> summary = jaxel.fit({"rate": 50 + jaxel.processes.AR(0.3).sample(200)[:, 0]}).summary()
+    >>> summary.to_frame()[["low", "high", "status"]].round().to_dict("index")
+    {'rate': {'low': 50.0, 'high': 50.0, 'status': 'bounded'}}
     """
 
     table: "pd.DataFrame"

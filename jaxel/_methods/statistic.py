@@ -44,9 +44,9 @@ def statistic(method: Method, moments: Any, *, normalizer: Any = None) -> Statis
     Examples
     --------
     >>> import jaxel, numpy as np
-    >>> batch = np.random.default_rng(0).normal(size=(3, 100, 2))
-    >>> jaxel.statistic(jaxel.PBEL(b=0.1, c=0.2), batch).value.shape
-    (3,)
+    >>> batch = np.array([[-1.0, 1.0], [-1.0, 3.0], [1.0, 3.0]])[:, :, None]  # three samples
+    >>> jaxel.statistic(jaxel.EL(), batch).value.round(2).tolist()
+    [0.0, 0.58, inf]
     """
     checked_method(method)
     pure = isinstance(moments, Array) or isinstance(normalizer, Array) or holds_tracers(method)

@@ -81,8 +81,9 @@ def coverage(table: Any, against: str | None = None) -> Any:
     >>> import jaxel
     >>> methods = [jaxel.BEL(b=0.05), jaxel.BEL(b=0.1)]
     >>> table = jaxel.coverage(methods, jaxel.processes.AR(0.5, k=2), n=100, replications=500)
-    >>> jaxel.plots.coverage(table).axes[0].get_xlabel()
-    'b'
+    >>> figure = jaxel.plots.coverage(table)
+    >>> figure.axes[0].lines[0].get_xdata().tolist()  # one line, over b
+    [0.05, 0.1]
     """
     choices = ["b", "block_size", "c"]
     table = table[table.coverage.notna()]
@@ -136,10 +137,11 @@ def size_power(table: Any) -> Any:
     Examples
     --------
     >>> import jaxel
-    >>> methods, process = [jaxel.EWC(6), jaxel.EWC(24)], jaxel.processes.AR(0.7)
+    >>> methods, process = [jaxel.EWC(6), jaxel.EWC(48)], jaxel.processes.AR(0.7)
     >>> table = jaxel.coverage(methods, process, 200, alternatives=[0.6], replications=500)
-    >>> len(jaxel.plots.size_power(table).axes[0].containers)
-    2
+    >>> few, many = jaxel.plots.size_power(table).axes[0].containers
+    >>> bool(many[0].get_xdata()[0] > few[0].get_xdata()[0])  # more terms, more false rejections
+    True
     """
     if "size_adjusted_power" not in table:
         raise ValueError("the table has no power; give coverage some alternatives")
@@ -172,9 +174,9 @@ def bounds(table: Any) -> Any:
     Examples
     --------
     >>> import jaxel
-    >>> table = jaxel.bound_table([jaxel.BEL(b=1 / L) for L in (2, 3, 4)])
-    >>> jaxel.plots.bounds(table).axes[0].get_xlabel()
-    '1/b'
+    >>> figure = jaxel.plots.bounds(jaxel.bound_table([jaxel.BEL(b=1 / L) for L in (2, 3, 4)]))
+    >>> figure.axes[0].lines[0].get_ydata().round(2).tolist()  # shorter blocks lift the bound
+    [0.82, 0.96, 0.99]
     """
     figure, ((ax,),) = panels(1, 1)
     figure.set_size_inches(7.5, 4)
@@ -199,8 +201,9 @@ def tuning(fit: Any) -> Any:
     --------
     >>> import jaxel
     >>> fit = jaxel.fit(jaxel.processes.AR(0.3).sample(200), method=jaxel.PBEL(b=0.1, c="auto"))
-    >>> jaxel.plots.tuning(fit).axes[0].get_xlabel()
-    'c'
+    >>> star = jaxel.plots.tuning(fit).axes[0].lines[1]
+    >>> list(star.get_xdata()) == [fit.method.c]
+    True
     """
     if (table := fit.tuning) is None:
         raise ValueError('this fit did not choose c; fit with c="auto"')
@@ -226,8 +229,8 @@ def rolling(table: Any) -> Any:
     --------
     >>> import jaxel
     >>> table = jaxel.rolling(jaxel.processes.AR(0.3).sample(200), window=180, step=10)
-    >>> jaxel.plots.rolling(table).axes[0].get_xlabel()
-    'last period of the window'
+    >>> jaxel.plots.rolling(table).axes[0].lines[0].get_xdata().tolist()  # where the windows end
+    [179, 189, 199]
     """
     from matplotlib.ticker import MaxNLocator
 

@@ -26,8 +26,9 @@ class GARCH(Process):
     Examples
     --------
     >>> from jaxel import processes
-    >>> processes.GARCH(alpha=0.1, beta=0.85)
-    GARCH(0.1, 0.85)
+    >>> x = processes.GARCH(alpha=0.2, beta=0.6).sample(100_000)[:, 0]
+    >>> print(f"{x.var():.1f}", (x**4).mean() > 3.3)  # heavier tails than a normal's
+    1.0 True
     """
 
     any_length: Any = property(lambda self: self._shocks.any_length)

@@ -96,8 +96,9 @@ class ARMA(_Filter):
     Examples
     --------
     >>> from jaxel import processes
-    >>> processes.ARMA(0.5, [0.3, 0.1], innovations="t")
-    ARMA(0.5, [0.3, 0.1], t(5))
+    >>> x = processes.ARMA(0.5, 0.4).sample(100_000)
+    >>> print(f"{x.var():.1f}")  # (1 + 2φθ + θ²)/(1 - φ²)
+    2.1
     """
 
     def __init__(
@@ -129,8 +130,9 @@ class AR(ARMA):
     Examples
     --------
     >>> from jaxel import processes
-    >>> processes.AR([0.5, 0.2], k=2)
-    AR([0.5, 0.2])
+    >>> x = processes.AR(0.7).sample(100_000)[:, 0]
+    >>> print(f"{x[1:] @ x[:-1] / (x @ x):.1f}")  # the first autocorrelation
+    0.7
     """
 
     def __init__(
@@ -145,8 +147,9 @@ class MA(ARMA):
     Examples
     --------
     >>> from jaxel import processes
-    >>> processes.MA(0.95, innovations="skewed")
-    MA(0.95, skewed)
+    >>> x = processes.MA(1.0).sample(100_000)[:, 0]
+    >>> print(f"{x[1:] @ x[:-1] / (x @ x):.1f}")  # θ/(1 + θ²)
+    0.5
     """
 
     def __init__(
@@ -211,8 +214,9 @@ class VAR(_Filter):
     Examples
     --------
     >>> from jaxel import processes
-    >>> processes.VAR([[0.5, 0.2], [0.0, 0.3]], covariance=[[1, 0.5], [0.5, 1]]).k
-    2
+    >>> x, leader = processes.VAR([[0.0, 0.8], [0.0, 0.0]]).sample(100_000).T
+    >>> print(f"{x[1:] @ leader[:-1] / (leader @ leader):.1f}")
+    0.8
     """
 
     def __init__(
@@ -264,8 +268,9 @@ class Regression(_Filter):
     Examples
     --------
     >>> from jaxel import processes
-    >>> processes.Regression(0.5, regressors=4).sample(100).shape
-    (100, 5)
+    >>> y, x = processes.Regression(0.5, coefficients=[0, 2]).sample(100_000).T
+    >>> print(f"{x @ y / (x @ x):.1f}")
+    2.0
     """
 
     any_length = _Filter.any_length

@@ -38,9 +38,10 @@ class Process(Extensible):
     >>> import jax, jaxel
     >>> class Uniform(jaxel.processes.Process):
     ...     def draw(self, key, n):
-    ...         return jax.random.uniform(key, (n, 2), minval=-1)
-    >>> Uniform().sample(100, seed=1).shape
-    (100, 2)
+    ...         return jax.random.uniform(key, (n,), minval=-1)
+    >>> bound = jaxel.coverage_bound(jaxel.EL(), n=2, process=Uniform())
+    >>> print(f"{bound.value:.1f}")  # two draws lie on both sides of 0 half the time
+    0.5
     """
 
     k: int
@@ -132,10 +133,10 @@ class Custom(Process):
 
     Examples
     --------
-    >>> import jax
-    >>> from jaxel import processes
-    >>> processes.Custom(lambda key, n: jax.random.exponential(key, (n, 2)), mean=1.0).k
-    2
+    >>> import jax, jaxel
+    >>> waits = jaxel.processes.Custom(lambda key, n: jax.random.exponential(key, (n,)), mean=1.0)
+    >>> print(f"{jaxel.coverage_bound(jaxel.EL(), n=3, process=waits).value:.1f}")  # 3 (1 - 1/e)/e
+    0.7
     """
 
     def __init__(

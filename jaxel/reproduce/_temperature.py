@@ -129,11 +129,12 @@ def temperature_study(
     Examples
     --------
     >>> from jaxel.reproduce import temperature_study
+    >>> files = "HadCRUT3v-nh.dat", "HadCRUT3v-sh.dat"  # the data do not come with jaxel
     >>> try:
-    ...     temperature_study("north.csv", "south.csv")
-    ... except ValueError as error:  # the data do not come with jaxel
+    ...     print(temperature_study(*files).table.groupby("hemisphere").estimate.first())
+    ... except ValueError as error:
     ...     print(error)
-    cannot read north.csv: No such file or directory; check the path
+    cannot read HadCRUT3v-nh.dat: No such file or directory; check the path
     """
     both = {"north": seasons_of(north, *years), "south": seasons_of(south, *years)}
     return study_of(both, "fixed-b", {**options, "replications": replications, "seed": seed})
