@@ -1,4 +1,4 @@
-"""Write the output of the manual's examples and of the notebooks:  refresh_examples.py [FILE ...]"""
+"""Write the output of the manual's examples and notebooks:  refresh_examples.py [FILE ...]"""
 
 import contextlib
 import io

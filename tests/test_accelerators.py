@@ -46,6 +46,22 @@ STUDIES = {
             **o,
         ).coverage
     ),
+    "auto": lambda **o: (
+        jaxel.coverage(
+            jaxel.EWC(),
+            Regression(0.5),
+            50,
+            0.9,
+            "auto",
+            parameters=1,
+            draws=19,
+            replications=32,
+            **o,
+        ).width
+    ),
+    "tilting": lambda **o: (
+        jaxel.critical_table(EL(divergence=0), 2, grid=50, replications=256, **o).value
+    ),
 }
 
 
@@ -77,7 +93,7 @@ def test_kernels_lower_for_cuda_and_tpu(study, monkeypatch):
 
 @pytest.mark.parametrize(
     "study",
-    ["limit", "coverage", *(pytest.param(s, marks=pytest.mark.slow) for s in ("bound", "sieve"))],
+    ["coverage", *(pytest.param(s, marks=pytest.mark.slow) for s in STUDIES if s != "coverage")],
 )
 def test_wide_batches_give_the_results_of_the_cpu_path(study, monkeypatch):
     expected = STUDIES[study]()
@@ -195,6 +211,7 @@ def test_float32_settles_nearly_all_by_itself(method, k, grid, monkeypatch):
     assert abs(single.p_infinite - double.p_infinite) <= double.p_infinite_stderr / 4
 
 
+@pytest.mark.slow
 def test_statistic_and_its_gradient_on_four_devices():
     environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "4"}
     script = Path(__file__).with_name("sharded.py")

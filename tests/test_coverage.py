@@ -69,6 +69,7 @@ def test_a_bootstrap_supplies_the_truth_of_any_model(rng):
         jaxel.coverage(EL(), AR(0.0, 2), 100, model=model)
 
 
+@pytest.mark.slow
 def test_the_sieve_mends_what_fixed_b_leaves():
     table = jaxel.coverage(
         PBEL(b=0.1, c=0.01),

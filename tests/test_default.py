@@ -64,6 +64,7 @@ def test_profile_intervals_cover_in_an_experiment_as_they_do_in_fits():
     )
 
 
+@pytest.mark.slow
 def test_profile_intervals_of_the_likelihood_cover():
     process = Equation(AR(0.3), AR(0.3))
     options = {"parameters": 1, "width": False, "replications": 1000}
@@ -109,11 +110,13 @@ def test_weak_instruments_draw_a_warning_and_an_unbounded_set():
     e, v, z = AR(0.3, 3).sample(N).T
     z -= np.polyval(np.polyfit(e + v, z, 1), e + v) * 0.9  # all but irrelevant in this sample
     with pytest.warns(JaxelWarning) as caught:
-        interval = jaxel.fit((e, e + v, z), models.IV()).confidence_interval(parameters="x")
+        fit = jaxel.fit((e, e + v, z), models.IV(intercept=False))
+        interval = fit.confidence_interval()
     assert "weak instruments for 'x'" in str(caught[0].message)
     assert (interval.low[0], interval.high[0]) == (-np.inf, np.inf)
 
 
+@pytest.mark.slow
 def test_check_shows_what_fails_on_data_like_these():
     with pytest.warns(JaxelWarning, match="too few periods"):
         fit = jaxel.fit(frame_of(Equation(AR(0.5), Event(117, 124))), "y ~ x")

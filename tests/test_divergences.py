@@ -8,7 +8,7 @@ import jaxel
 from jaxel import BEL, EBEL, EL, PBEL, PEBEL
 from jaxel.processes import AR
 
-INDICES = [-2, -0.5, 0, 2 / 3, 1, 2]
+INDICES = [0, 2 / 3, 1, *(pytest.param(index, marks=pytest.mark.slow) for index in (-2, -0.5, 2))]
 X = AR(0.3, 2).sample(40) + 0.25
 
 
@@ -68,6 +68,7 @@ def test_the_euclidean_statistic_is_its_closed_form_even_outside_the_hull(shift)
     assert found == pytest.approx(39 * mean @ np.linalg.solve(spread, mean) / 2, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_the_boundary_is_finite_above_the_likelihoods_index_and_the_outside_never():
     on_face = np.array([[0.0, 1], [0, -1], [1, 0], [2, 3], [1, -2]])
 
@@ -115,6 +116,7 @@ def test_an_adjusted_region_can_be_the_whole_line():
     assert len(fit.probabilities()) == 7
 
 
+@pytest.mark.slow
 def test_the_euclidean_limit_law_is_that_of_its_closed_form(rng):
     found, n, count = jaxel.critical_value(BEL(b=0.2, divergence="euclidean")), 1000, 20_000
     sums = np.pad(rng.normal(size=(count, n)).cumsum(axis=1), ((0, 0), (1, 0)))

@@ -43,7 +43,9 @@ def normal_fit(unit=1.0, **options):
     return jaxel.fit(data, model, calibration="chi2", **options)
 
 
-@pytest.mark.parametrize("divergence", GEL)
+@pytest.mark.parametrize(
+    "divergence", ["likelihood", *(pytest.param(x, marks=pytest.mark.slow) for x in list(GEL)[1:])]
+)
 def test_likelihood_estimates_match_gel_in_any_units(divergence):
     for unit in (1, 1e6, 1e-6):
         fit = normal_fit(unit, method=EL(divergence=divergence), estimator="likelihood")
@@ -57,6 +59,7 @@ def test_the_two_step_estimate_matches_gmm_and_the_one_step_one_warns_of_units()
         np.testing.assert_allclose(normal_fit(method=EL()).estimate, ONE_STEP, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_with_instruments_the_weights_are_those_of_the_blocks_and_the_errors_a_sandwich():
     e, v, *z = AR(0.3, 4).sample(200).T
     x, z = sum(z) + e + v, np.column_stack(z)
@@ -99,6 +102,7 @@ def test_glm_estimates_and_errors_equal_those_of_statsmodels(family, rng):
     np.testing.assert_allclose(fit.covariance, peer.cov_params(), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_logit_interval_ends_where_the_profile_meets_the_critical_value(rng):
     frame, method = responses(rng), BEL(b=0.05)
     fit = jaxel.fit(frame, "binomial ~ x", family="binomial", method=method, calibration="chi2")

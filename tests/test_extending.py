@@ -78,7 +78,10 @@ def test_a_rule_may_close_over_what_is_differentiated(x64, rng, wrap):
 
 @pytest.mark.parametrize(
     "build",
-    [lambda t: Tapered(b=0.1, c=t[0] * t[1]), lambda t: PEBEL(c=t[0], weight=lambda r: r ** t[1])],
+    [
+        pytest.param(lambda t: Tapered(b=0.1, c=t[0] * t[1]), marks=pytest.mark.slow),
+        lambda t: PEBEL(c=t[0], weight=lambda r: r ** t[1]),
+    ],
 )
 def test_interval_ends_are_differentiable_in_the_tuning_and_the_data(x64, rng, build):
     series, direction = rng.normal(size=(2, 60))

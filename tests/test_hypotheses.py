@@ -63,7 +63,9 @@ def test_restrictions_equal_those_of_statsmodels():
     np.testing.assert_allclose(fit.stderr, peer.bse)
 
 
-@pytest.mark.parametrize("options", [{}, BLOCKS], ids=["default", "blocks"])
+@pytest.mark.parametrize(
+    "options", [{}, pytest.param(BLOCKS, marks=pytest.mark.slow)], ids=["default", "blocks"]
+)
 def test_a_sum_of_slopes_is_a_slope_of_the_rewritten_regression(options):
     fit, other = (jaxel.fit(FRAME, x, **options) for x in ("y ~ a + b", "y ~ a + I(b - a)"))
     found, expected = fit.test("a + b = 0.2"), other.test({"a": 0.2})
@@ -72,7 +74,9 @@ def test_a_sum_of_slopes_is_a_slope_of_the_rewritten_regression(options):
 
 
 @pytest.mark.parametrize(
-    "function", [lambda theta: theta[0] - theta[1], "a - b"], ids=["code", "text"]
+    "function",
+    [pytest.param(lambda theta: theta[0] - theta[1], marks=pytest.mark.slow), "a - b"],
+    ids=["code", "text"],
 )
 def test_a_difference_of_means_has_the_interval_of_the_mean_difference(function):
     found = jaxel.fit(FRAME[["a", "b"]], **BLOCKS).transform(function)

@@ -74,6 +74,7 @@ def test_other_lengths_and_blocks_compile_nothing(model, compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 def test_a_regions_plot_compiles_nothing_more(compilations):
     fit = jaxel.fit(AR(0.3, 2).sample(200), models.Regression())
     region, _ = fit.confidence_region(), (fit.summary(), fit.test([0, 0]))

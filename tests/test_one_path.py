@@ -53,9 +53,7 @@ def samples(rng, columns):
     yield np.zeros((N, columns)) + np.arange(columns)
 
 
-@pytest.mark.parametrize(
-    "seed", [*range(2), *(pytest.param(seed, marks=slow) for seed in range(2, 20))]
-)
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=slow) for seed in range(1, 20))])
 def test_the_same_sample_gets_the_same_statistic_decision_and_interval(seed):
     rng = np.random.default_rng(seed)
     method, (model, columns, moments) = (
@@ -206,6 +204,7 @@ def test_blocks_of_a_fixed_size_get_the_law_of_their_own_length(rng):
     assert abs(share - 0.05) < 3.5 * np.sqrt(2 * 0.05 * 0.95 / count)
 
 
+@pytest.mark.slow
 def test_a_users_rule_can_choose_its_blocks():
     series = AR(0.7).sample(N)
     fits = [jaxel.fit(series, method=m, calibration="chi2") for m in (MyBEL("auto"), BEL(b="auto"))]
@@ -247,9 +246,9 @@ def test_ties_stay_ties_in_both_precisions(offset):
 
 def test_moments_without_a_derivative_are_refused_everywhere():
     sign = models.Moments(lambda z, theta: jnp.sign(z - theta[0]), start=0.0)
-    with pytest.raises(ValueError, match="smoothly"):
+    with pytest.raises(ValueError, match="no derivative"):
         jaxel.fit(AR(0.0).sample(N), sign)
-    with pytest.raises(ValueError, match="smoothly"):
+    with pytest.raises(ValueError, match="no derivative"):
         jaxel.coverage(EL(), AR(0.0), N, model=sign, truth=0)
 
 

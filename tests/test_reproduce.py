@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 from jaxel.reproduce import reproduce, temperature_study
+from jaxel.reproduce._temperature import seasons_of
 
 
 @pytest.fixture
@@ -21,6 +22,7 @@ def files(tmp_path, rng):
     return north, south, summer[:160], winter[:160]
 
 
+@pytest.mark.slow
 def test_the_temperature_study_and_the_report(files, tmp_path):
     north, south, summer, winter = files
     summary = reproduce(
@@ -39,6 +41,12 @@ def test_the_temperature_study_and_the_report(files, tmp_path):
     report = (tmp_path / "report.html").read_text()
     assert "data:image/png" in report and "HadCRUT3v" in report and "2.413<br>" in report
     assert "http" not in report.split("data:image")[0] and (tmp_path / "table6.tex").exists()
+
+
+def test_the_seasons_of_both_layouts(files):
+    *paths, summer, winter = files
+    for path in paths:
+        np.testing.assert_allclose(seasons_of(path)[["JJA", "DJF"]].T, [summer, winter], atol=1e-12)
 
 
 def test_a_missing_month_is_named(files):

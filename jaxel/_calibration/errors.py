@@ -20,7 +20,7 @@ from .._numerics import (
     safe_inverse,
     spectral_radius,
 )
-from .seasons import Seasonal, fit_seasonal
+from .seasons import SeasonalSieve, fit_seasonal
 
 _SIGNIFICANT = 4.0  # in standard errors, as many coefficients are looked at
 _LEAST_SCALE = 0.6
@@ -45,7 +45,7 @@ class Feedback(NamedTuple):
 class Rebuilder(NamedTuple):
     frame: Array  # the residuals, then the other columns
     scale: Array
-    errors: Seasonal
+    errors: SeasonalSieve
     feedback: Feedback
 
     def __call__(self, key: Array) -> Array:

@@ -17,7 +17,7 @@ _CALENDAR = (4, 7, 12, 24, 52)
 _EVIDENCE, _CALENDAR_EVIDENCE = 13.0, 6.0
 
 
-class Seasonal(NamedTuple):
+class SeasonalSieve(NamedTuple):
     sieve: FittedSieve  # of the series without its season
     period: Array  # 0 if there is none
     coefficient: Array
@@ -46,7 +46,7 @@ class Seasonal(NamedTuple):
 
 def fit_seasonal(
     moments: Series, key: Array, absorbed: Callable[[Array], Array] = lambda values: values
-) -> Seasonal:
+) -> SeasonalSieve:
     """One Φ serves all components, so this too commutes with linear maps of white moments."""
     series, (left, order) = moments.centred(), unexplained(moments)
     (k, capacity), n = series.values.shape, series.real(series.n)
@@ -70,7 +70,9 @@ def fit_seasonal(
     plain = series.values - factor * _delayed(series.values, period)
     plain *= jnp.where(time < period, jnp.sqrt(1 - factor**2), 1)
     stderr = jnp.sqrt((1 - factor**2) / (k * (n - period)))
-    return Seasonal(fit_sieve(series.like(plain), key, absorbed), period, factor, stderr, series)
+    return SeasonalSieve(
+        fit_sieve(series.like(plain), key, absorbed), period, factor, stderr, series
+    )
 
 
 def _delayed(values: Array, lag: Array | int) -> Array:

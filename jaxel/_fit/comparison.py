@@ -31,9 +31,11 @@ def compare(fits: Mapping[str, Fit], level: float | None = None) -> "pd.DataFram
     --------
     >>> import jaxel
     >>> data = dict(zip("yx", jaxel.processes.AR(0.3, k=2).sample(200).T))
-    >>> table = jaxel.compare({"mean": jaxel.fit(data, "y ~ 1"), "OLS": jaxel.fit(data, "y ~ x")})
-    >>> table.mean_estimate.notna().to_dict()
-    {'Intercept': True, 'x': False}
+    >>> ols = jaxel.fit(data, "y ~ x")
+    >>> ewc = jaxel.fit(data, "y ~ x", method=jaxel.EWC(), calibration="fixed-b")
+    >>> table = jaxel.compare({"OLS": ols, "EWC": ewc})
+    >>> list(table.index), list(table)[:3]
+    (['Intercept', 'x'], ['OLS_estimate', 'OLS_low', 'OLS_high'])
     """
     if not (isinstance(fits, Mapping) and fits and all(isinstance(x, Fit) for x in fits.values())):
         raise TypeError('give a dict of fits, such as {"OLS": jaxel.fit(frame, "y ~ x")}')

@@ -122,7 +122,7 @@ class Fit(Result):
         --------
         >>> import jaxel
         >>> e, z, w = jaxel.processes.AR(0.3, k=3).sample(200).T
-        >>> data = {"y": e + 2 * w, "x": z + w, "z": z, "w": w}  # w acts on y, so it is no instrument
+        >>> data = {"y": e + 2 * w, "x": z + w, "z": z, "w": w}  # w acts on y itself
         >>> fit = jaxel.fit(data, "y ~ x | z + w", method=jaxel.BEL(b=0.05), calibration="fixed-b")
         >>> fit.overidentification_test().pvalue < 0.01
         True
@@ -153,7 +153,8 @@ class Fit(Result):
         --------
         >>> import jaxel
         >>> fit = jaxel.fit(jaxel.processes.AR(0.3).sample(200), calibration="fixed-b")
-        >>> print(f"{fit.test(fit.confidence_interval(0.9).high).pvalue:.2f}")  # an end is just rejected
+        >>> high = fit.confidence_interval(0.9).high
+        >>> print(f"{fit.test(high).pvalue:.2f}")  # an end is just rejected
         0.10
         """
         chosen = self._parameters.indices(parameters)

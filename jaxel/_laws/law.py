@@ -20,7 +20,7 @@ def tail_of(level: float) -> float:
     return round(1 - level, 15)  # 1 - 0.95 is not 0.05 in binary
 
 
-class Quantile(NamedTuple):
+class Reading(NamedTuple):
     value: float
     stderr: float
     grid_error: float
@@ -46,26 +46,26 @@ class Law:
     record: dict[str, Any]
     interpolation_error: np.ndarray | float = 0.0
 
-    def quantile(self, tail: float) -> Quantile:
+    def quantile(self, tail: float) -> Reading:
         """NaN marks a quantile that this law does not determine."""
         law = self.quantiles
         errors = np.broadcast_to(self.interpolation_error, law.tails.shape)
         columns = np.array([law.value, law.stderr, law.grid_error, errors])
         if (exact := np.flatnonzero(law.tails == tail)).size:
-            return Quantile(*columns[:, exact[0]].tolist())
+            return Reading(*columns[:, exact[0]].tolist())
         after = int(np.searchsorted(-law.tails, -tail))
         if 0 < after < len(law.tails):
             pair, ends = columns[:, after - 1 : after + 1], _logit(law.tails[after - 1 : after + 1])
             if pair[0, 0] == np.inf:
-                return Quantile(*pair[:, 0].tolist())
+                return Reading(*pair[:, 0].tolist())
             if np.isfinite(pair[0, 1]):
                 share = (_logit(tail) - ends[0]) / (ends[1] - ends[0])
                 mixed = pair @ np.array([1 - share, share])
                 value = pair[0, 0] ** (1 - share) * pair[0, 1] ** share
                 # The gap between two ways to interpolate shows how far either can be trusted.
                 mixed[0], mixed[3] = value, mixed[3] + abs(mixed[0] - value)
-                return Quantile(*mixed.tolist())
-        return Quantile(np.nan, np.nan, np.nan, np.nan)
+                return Reading(*mixed.tolist())
+        return Reading(np.nan, np.nan, np.nan, np.nan)
 
     def tail(self, statistic: float) -> Tail:
         """The probability of a statistic at least this large."""

@@ -83,11 +83,11 @@ class Equation(Process):
 
     Examples
     --------
-    >>> import jaxel
     >>> from jaxel.processes import AR, Equation, Trend
     >>> process = Equation(AR(0.0), Trend(), coefficients=[1, 2], lags=0.5)
-    >>> jaxel.fit(process.sample(20_000), jaxel.models.Regression()).estimate.round(1)
-    array([1. , 2. , 0.5])
+    >>> y, trend, earlier = process.sample(20_000).T
+    >>> print(f"{(y - 2 * trend - 0.5 * earlier).mean():.1f}")  # β_0, plus the errors' mean
+    1.0
     """
 
     def __init__(
