@@ -50,6 +50,7 @@ def draw_profiles(curves: list[Curve], level: float) -> Any:
             ends = np.clip(piece, curve.thetas[0], curve.thetas[-1])
             ax.axvspan(*ends, alpha=0.15, label=None if i else f"{100 * level:g}% set")
         ax.set(xlabel=literal(curve.name), ylabel="statistic", xlim=curve.thetas[[0, -1]])
+        ax.locator_params(axis="x", nbins=6)
     axes[0, 0].legend(loc="upper center", fontsize="small", ncols=2)
     return figure
 

@@ -128,11 +128,24 @@ def test_one_sided_tests_split_the_draws_and_follow_a_skewed_error(formula):
         (lambda fit: fit.transform(lambda theta: theta), "one number"),
         (lambda fit: fit.transform(lambda theta: np.log(theta[0])), "jax.numpy"),
         (lambda fit: fit.transform(lambda theta: jnp.floor(theta[0])), "not flat"),
+        (lambda fit: fit.transform(lambda theta: theta[1] / theta[2]), "past the end of theta"),
     ],
 )
 def test_bad_input_names_its_cause(call, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         call(jaxel.fit(FRAME[["a", "b"]], **BLOCKS))
+
+
+@pytest.mark.parametrize(
+    ("moment", "name"),
+    [(lambda z, theta: z[0] - theta[1], "theta"), (lambda z, theta: z[3] - theta[0], "z")],
+)
+def test_moments_that_index_past_the_end_are_refused(moment, name):
+    model = models.Moments(moment, [0.0])
+    with pytest.raises(ValueError, match=f"past the end of {name}"):
+        jaxel.fit(FRAME, model)
+    with pytest.raises(ValueError, match=f"past the end of {name}"):
+        jaxel.coverage(BEL(b=0.1), AR(0.5, 3), 50, model=model, truth=0)
 
 
 def test_a_one_sided_experiment_has_students_level():

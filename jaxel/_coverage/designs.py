@@ -8,7 +8,14 @@ import numpy as np
 
 from .._calibration import Calibration, check_one_sided, named_calibrations
 from .._checks import finite_array, several, whole
-from .._estimation import Parameters, Question, check_smooth, checked_model, model_identity
+from .._estimation import (
+    Parameters,
+    Question,
+    check_model_indexes,
+    check_smooth,
+    checked_model,
+    model_identity,
+)
 from .._fingerprint import fingerprint, probe_series
 from .._inference import Candidates, candidates_of
 from .._methods import Method, checked_method, columns_of, identity_of
@@ -88,6 +95,7 @@ def designs_of(methods: Any, processes: Any, lengths: Any, aim: Aim) -> list[Des
         candidates = [
             candidates_of(method, model, n, process.k, aim.estimator) for method in methods
         ]
+        check_model_indexes(model, process.k)
         check_smooth(model, process.k)
         values, question = _hypotheses(process, model, n, aim)
         for method, found in zip(methods, candidates, strict=True):

@@ -2,6 +2,7 @@
 
 from .curved import Curved
 from .efficient import ESTIMATORS, covariance_of, improved
+from .indexes import check_model_indexes
 from .parameters import Parameters
 from .problem import Problem, Procedure, Sample, prepare
 from .questions import Question

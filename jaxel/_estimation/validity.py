@@ -10,6 +10,7 @@ from jax import Array, lax
 from .._engine import compiled
 from .._fingerprint import fingerprint, probe_series
 from ..models import GLM, Model
+from .indexes import check_indexes
 from .problem import Problem
 
 _UNIDENTIFIED = (
@@ -105,6 +106,7 @@ def check_function(function: Any, parameters: int) -> None:
         ) from None
     if found.size != 1:
         raise ValueError(f"the function must return one number, got shape {found.shape}")
+    check_indexes(function, theta=(parameters,))
 
 
 def model_identity(model: Model, columns: int) -> Any:

@@ -20,6 +20,7 @@ from .._estimation import (
     Sample,
     Surface,
     check_derivatives,
+    check_model_indexes,
     covariance_of,
     fault_of,
     improved,
@@ -50,6 +51,7 @@ def sample_of(values: np.ndarray, procedure: Procedure, calibration: Calibration
 
 def prepared(data: Dataset, procedure: Procedure, sample: Sample, setting: Any = None) -> Problem:
     """Without a setting, the estimate has one step."""
+    check_model_indexes(procedure.model, len(data.columns))
     model, problem = procedure.model, prepare(procedure, True, sample)
     check_derivatives(model, problem)
     if procedure.estimator == "likelihood" and not model.connected:
