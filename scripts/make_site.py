@@ -37,9 +37,10 @@ def contents() -> str:
 def reference(name: str) -> str:
     module, lines = importlib.import_module(name), [name, "=" * len(name), ""]
     lines += [f".. automodule:: {name}", ""]
-    for member in module.__all__:
+    for member in sorted(module.__all__, key=lambda member: not member.islower()):
         if inspect.isclass(item := getattr(module, member)):
-            lines += [f".. autoclass:: {name}.{member}", "   :members:", ""]
+            members = "" if issubclass(item, tuple) else "   :members:"
+            lines += [f".. autoclass:: {name}.{member}", members, ""]
         elif callable(item):
             lines += [f".. autofunction:: {name}.{member}", ""]
     return "\n".join(lines)

@@ -22,8 +22,9 @@ class LargestBlock(Result):
     Examples
     --------
     >>> import jaxel
-    >>> jaxel.largest_b(0.5).bound.exact
-    True
+    >>> found = jaxel.largest_b(0.8)
+    >>> print(found.b, f"{found.bound.value:.4f}")  # longer blocks cannot cover 80%
+    0.514 0.8005
     """
 
     b: float

@@ -60,8 +60,9 @@ class ConfidenceInterval(Result):
     Examples
     --------
     >>> import jaxel
-    >>> jaxel.fit(jaxel.processes.AR(0.3).sample(200)).confidence_interval().status
-    ('bounded',)
+    >>> interval = jaxel.fit(jaxel.processes.AR(0.3).sample(200)).confidence_interval()
+    >>> interval.low.round(1), interval.high.round(1), interval.status
+    (array([-0.2]), array([0.2]), ('bounded',))
     """
 
     low: np.ndarray

@@ -58,7 +58,7 @@ class Fit(Result):
 
     @property
     def covariance(self) -> np.ndarray:
-        """Of the estimate: the sandwich, with the long-run variance of `EWC` or the method."""
+        """The sandwich estimate, with the long-run variance of `EWC` or of the method."""
         return self._views.covariance.copy()
 
     @property

@@ -66,8 +66,8 @@ def fit(
     >>> import jaxel
     >>> fit = jaxel.fit(10 + jaxel.processes.AR(0.5).sample(200))
     >>> interval = fit.confidence_interval(0.95)
-    >>> bool(interval.low[0] < fit.estimate[0] < interval.high[0])
-    True
+    >>> print(f"{interval.low[0]:.1f} to {interval.high[0]:.1f}", fit.test(9).pvalue)
+    9.6 to 10.3 0.002
     """
     level, seed = probability(level), checked_seed(seed)
     calibration = calibration_of(calibration, whole("draws", draws, 19, 10**6), {})

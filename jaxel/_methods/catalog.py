@@ -164,8 +164,9 @@ class PBEL(_Blockwise):
     Examples
     --------
     >>> import jaxel
-    >>> jaxel.statistic(jaxel.PBEL(block_size=2, c=0.2), [1.0, 2.0, 4.0, 3.0]).status.name
-    'CONVERGED'
+    >>> series = [1.0, 2.0, 4.0, 3.0]  # far from 0, where BEL is inf
+    >>> [f"{jaxel.statistic(jaxel.PBEL(block_size=2, c=c), series).value:.1f}" for c in (0.2, 2)]
+    ['8.1', '52.3']
     """
 
     b: float | str | None = None
@@ -216,8 +217,8 @@ class PEBEL(Builtin):
     Examples
     --------
     >>> import jaxel
-    >>> jaxel.statistic(jaxel.PEBEL(c=0.1), [3.0, -1.0, -1.0]).status.name
-    'CONVERGED'
+    >>> print(f"{jaxel.statistic(jaxel.PEBEL(c=0.1), [3.0, -1.0, -1.0]).value:.3f}")  # EBEL is inf
+    0.066
     """
 
     c: Any = 0.1
