@@ -1,6 +1,6 @@
 """The size and power of the default and of the baselines: the evidence in docs/which-method.md.
 
-python scripts/check_level.py [field] [held-out] [hostile]
+python scripts/check_level.py [field] [held-out] [further] [hostile]
 
 Rewrites those groups of docs/level.csv. Power is size-adjusted, against values 2.5 standard
 deviations of the estimate below the truth and above it.
@@ -18,7 +18,12 @@ import pandas as pd
 import jaxel
 
 TABLE = Path(__file__).parents[1] / "docs" / "level.csv"
-GROUPS = {"field": designs.FIELD, "held-out": designs.HELD_OUT, "hostile": designs.HOSTILE}
+GROUPS = {
+    "field": designs.FIELD,
+    "held-out": designs.HELD_OUT,
+    "further": designs.FURTHER,
+    "hostile": designs.HOSTILE,
+}
 SAMPLES, SEED, FITS = 2000, 2026, 200
 
 

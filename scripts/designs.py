@@ -45,6 +45,25 @@ def predictive(rho: float) -> Design:
     return Design(Custom(draw, name="predictive"), 200, models.Regression(), 0.0)
 
 
+def on_its_past(process: Any, lag: int, slope: float, n: int) -> Design:
+    def draw(key: jax.Array, n: int) -> jax.Array:
+        y = process.sample(n + lag, key)[:, 0]
+        return jnp.column_stack([y[lag:], y[:n]])
+
+    return Design(Custom(draw, name="on its past"), n, models.Regression(), [0, slope])
+
+
+def local_projection(key: jax.Array, n: int) -> jax.Array:
+    """An AR(0.9) eight periods ahead, on its last value and on one of its two shocks."""
+    x, u = jax.random.normal(key, (2, 108 + n))
+    y = jax.lax.scan(lambda last, news: (0.9 * last + news,) * 2, 0 * x[0], x + u)[1]
+    return jnp.column_stack([y[108:], y[99 : 99 + n], x[100 : 100 + n]])
+
+
+def scaled_break(factor: float) -> Design:
+    return Design(Equation(AR(0.3), Event(-30), scale=lambda x: 1 + (factor - 1) * x[:, 0]))
+
+
 def instrumented(strength: float, instruments: int) -> Design:
     def draw(key: jax.Array, n: int) -> jax.Array:
         e, v, *z = AR(0.5, 2 + instruments).sample(n, key).T
@@ -91,6 +110,23 @@ HELD_OUT = {
     "a variance, by moments": Design(
         AR(0.5), 200, models.Moments(mean_and_variance, [0, 1]), [0, 4 / 3]
     ),
+}
+# So were these, once the results above were known.
+FURTHER = {
+    "y on its fourth lag alone": on_its_past(Seasonal(0.8, 4), 4, 0.8, 120),
+    "forecast 8 periods ahead": on_its_past(AR(0.9), 8, 0.9**8, 200),
+    "local projection": Design(
+        Custom(local_projection), 200, models.Regression(), [0, 0.9**9, 0.9**8]
+    ),
+    "seasonal errors and regressor": Design(Equation(*[Seasonal(0.7, 12)] * 2), 240),
+    "break, three times as volatile": scaled_break(3),
+    "break, a third as volatile": scaled_break(1 / 3),
+    "errors scaled by a skewed regressor": Design(
+        Equation(AR(0.3), LogNormal(0.5), scale=size_of), 100
+    ),
+    "break beside a trend": Design(Equation(AR(0.7), Trend(), Event(120))),
+    "regression, n = 40": Design(Equation(AR(0.6), AR(0.6)), 40),
+    "trend, MA(-0.8) errors": Design(Equation(MA(-0.8), Trend())),
 }
 # A search for the worst.
 HOSTILE = {

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import optimize, special, stats
+from scipy import special, stats
 
 import jaxel
 from jaxel import BEL, EBEL, EL, PBEL, PEBEL
@@ -17,33 +17,26 @@ def block_means(x, size):
 
 
 def primal(points, index, penalty=None):
-    """Sequential quadratic programming over the ratios of the probabilities to 1/N."""
-    count, inverse = len(points), None if penalty is None else np.linalg.inv(penalty)
-
-    def objective(u):
-        if index == 0:
-            terms, slopes = special.xlogy(u, u) - u + 1, np.log(u)
-        else:
-            terms = (u ** (index + 1) - 1 - (index + 1) * (u - 1)) / (index * (index + 1))
-            slopes = (u**index - 1) / index
-        if inverse is None:
-            return terms.sum(), slopes
-        pull = inverse @ (u @ points) / count
-        return terms.sum() + pull @ (u @ points) / 2, slopes + points @ pull
-
-    rows = np.vstack([np.ones(count), *points.T[: 2 * (inverse is None)]])
-    target = count * np.eye(len(rows))[0]
-    found = optimize.minimize(
-        objective,
-        np.ones(count),
-        jac=True,
-        method="SLSQP",
-        bounds=[(None if index == 1 else 1e-12, None)] * count,
-        constraints=optimize.LinearConstraint(rows, target, target),
-        options={"ftol": 1e-12, "maxiter": 500},
+    """An interior-point method, over the ratios u of the probabilities to 1/N."""
+    count, u = len(points), np.ones(len(points))
+    cost = (
+        0 * np.eye(count)
+        if penalty is None
+        else points @ np.linalg.solve(penalty, points.T) / count
     )
-    assert found.success
-    return found.fun / count
+    rows = np.vstack([np.ones(count), *points.T[: 2 * (penalty is None)]])
+    target, corner = count * np.eye(len(rows))[0], np.zeros((len(rows), len(rows)))
+    for barrier in np.logspace(0, -13, 300) * (index != 1):
+        slopes = ((u**index - 1) / index if index else np.log(u)) + cost @ u - barrier / u
+        curvature = np.diag(u ** (index - 1.0) + barrier / u**2) + cost
+        system = np.block([[curvature, rows.T], [rows, corner]])
+        step = np.linalg.solve(system, np.r_[-slopes, target - rows @ u])[:count]
+        u = u + step / (1 if index == 1 else max(1, 2 * np.max(-step / u)))
+    assert np.abs(step).max() < 1e-8 and np.allclose(rows @ u, target)
+    if index == 0:
+        return np.mean(special.xlogy(u, u) - u + 1) + u @ cost @ u / (2 * count)
+    terms = (u ** (index + 1) - 1 - (index + 1) * (u - 1)) / (index * (index + 1))
+    return np.mean(terms) + u @ cost @ u / (2 * count)
 
 
 @pytest.mark.parametrize("index", INDICES)
@@ -51,7 +44,7 @@ def test_each_divergence_matches_its_primal_with_and_without_the_penalty(index):
     points, psi = block_means(X, 2), np.array([[1.0, 0.3], [0.3, 0.5]])
     plain = jaxel.statistic(BEL(block_size=2, divergence=index), X).value
     assert plain == pytest.approx(39 * primal(points, index), rel=1e-7)
-    if index in (-2, 0, 1):
+    if index != 2 / 3:  # each index compiles again
         method = PBEL(block_size=2, c=0.05, divergence=index)
         for shift in (0, 3):  # inside the hull, and outside
             found = jaxel.statistic(method, X + shift, normalizer=psi).value
