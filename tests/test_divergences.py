@@ -8,7 +8,7 @@ import jaxel
 from jaxel import BEL, EBEL, EL, PBEL, PEBEL
 from jaxel.processes import AR
 
-INDICES = [0, 2 / 3, 1, *(pytest.param(index, marks=pytest.mark.slow) for index in (-2, -0.5, 2))]
+INDICES = [0, 1, *(pytest.param(index, marks=pytest.mark.slow) for index in (-2, -0.5, 2 / 3, 2))]
 X = AR(0.3, 2).sample(40) + 0.25
 
 
@@ -19,11 +19,8 @@ def block_means(x, size):
 def primal(points, index, penalty=None):
     """An interior-point method, over the ratios u of the probabilities to 1/N."""
     count, u = len(points), np.ones(len(points))
-    cost = (
-        0 * np.eye(count)
-        if penalty is None
-        else points @ np.linalg.solve(penalty, points.T) / count
-    )
+    cost = points @ (np.zeros((2, 2)) if penalty is None else np.linalg.inv(penalty)) @ points.T
+    cost /= count
     rows = np.vstack([np.ones(count), *points.T[: 2 * (penalty is None)]])
     target, corner = count * np.eye(len(rows))[0], np.zeros((len(rows), len(rows)))
     for barrier in np.logspace(0, -13, 300) * (index != 1):
@@ -44,12 +41,11 @@ def test_each_divergence_matches_its_primal_with_and_without_the_penalty(index):
     points, psi = block_means(X, 2), np.array([[1.0, 0.3], [0.3, 0.5]])
     plain = jaxel.statistic(BEL(block_size=2, divergence=index), X).value
     assert plain == pytest.approx(39 * primal(points, index), rel=1e-7)
-    if index != 2 / 3:  # each index compiles again
-        method = PBEL(block_size=2, c=0.05, divergence=index)
-        for shift in (0, 3):  # inside the hull, and outside
-            found = jaxel.statistic(method, X + shift, normalizer=psi).value
-            penalty = 39 * psi / (0.05 * 40**2)
-            assert found == pytest.approx(39 * primal(points + shift, index, penalty), rel=1e-7)
+    method = PBEL(block_size=2, c=0.05, divergence=index)
+    for shift in (0, 3):  # inside the hull, and outside
+        found = jaxel.statistic(method, X + shift, normalizer=psi).value
+        penalty = 39 * psi / (0.05 * 40**2)
+        assert found == pytest.approx(39 * primal(points + shift, index, penalty), rel=1e-7)
 
 
 @pytest.mark.parametrize("shift", [0, 1e-7, 50, 1e6])
