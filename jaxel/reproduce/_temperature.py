@@ -13,7 +13,7 @@ import pandas as pd
 import jaxel
 
 _PENALTIES = (0.05, 0.1, 0.2, 1.0, 2.0)
-METHODS = [
+METHODS: list[jaxel.Method] = [
     *(
         method
         for size in (4, 8)
