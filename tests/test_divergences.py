@@ -98,6 +98,16 @@ def test_adjustment_is_one_more_point():
         assert found == pytest.approx(jaxel.statistic(EL(), points).value / 2, rel=1e-9)
 
 
+@pytest.mark.parametrize(
+    "method",
+    [BEL(b=0.2, adjust=True), pytest.param(PEBEL(adjust=True), marks=pytest.mark.slow)],
+    ids=str,
+)
+def test_with_no_limit_law_fixed_b_is_exact_for_normal_data(method):
+    row = jaxel.coverage(method, AR(0.0), 40, width=False, replications=4000).iloc[0]
+    assert abs(row.coverage - 0.95) < 3.5 * row.stderr
+
+
 def test_an_adjusted_region_can_be_the_whole_line():
     with pytest.warns(jaxel.JaxelWarning, match="unbounded"):
         fit = jaxel.fit(X[:6, 0], method=EL(adjust=True), calibration="chi2")

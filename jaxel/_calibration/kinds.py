@@ -107,9 +107,8 @@ class FixedB(Calibration):
     name = "fixed-b"
 
     def _law(self, method: Method, n: int) -> tuple[Method, float, Any]:
-        if twin := twin_of(method, n):
-            return *twin, self.options
-        return method, 1.0, {**self.options, "grid": None if has_limit_law(method) else n}
+        method, factor = twin_of(method, n) or (method, 1.0)
+        return method, factor, {**self.options, "grid": None if has_limit_law(method) else n}
 
     def critical(self, method: Method, n: int, k: int, level: float) -> tuple[float, float]:
         method, factor, options = self._law(method, n)
