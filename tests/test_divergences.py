@@ -78,6 +78,18 @@ def test_the_boundary_is_finite_above_the_likelihoods_index_and_the_outside_neve
     assert value(1, on_face[:, [0, 0]]) == pytest.approx(value(1, on_face[:, 0]))
 
 
+@pytest.mark.parametrize("index", [0, pytest.param(-0.5, marks=pytest.mark.slow)])
+def test_just_outside_the_hull_is_inf_and_an_interval_can_end_there(index):
+    x, method = np.array([0.0, 0.3, 0.4, 1.1, 2.0]), EL(divergence=index)
+    assert jaxel.statistic(method, x + 5e-11).value == np.inf
+    with pytest.warns(
+        jaxel.JaxelWarning
+    ):  # the statistic jumps to inf from below the critical value
+        fit = jaxel.fit(x, method=method, calibration="chi2", level=1 - 1e-7)
+        interval = fit.confidence_interval()
+    np.testing.assert_allclose([interval.low[0], interval.high[0]], [0, 2], atol=1e-9)
+
+
 def test_derivatives_match_differences(x64):
     def value(shift):
         return jaxel.statistic(PBEL(b=0.1, divergence="exponential"), jnp.asarray(X) - shift).value

@@ -40,7 +40,7 @@ def pieces_of(answer: Answer, critical: float) -> Pieces:
         notes.append(f"{len(skipped)} probe(s) for further pieces failed, from {nearest:.3g} on")
     notes += [
         f"at {end:.6g} the statistic jumps past the critical value, as it can at the edge of the "
-        "parameter space"
+        "hull or of the parameter space"
         for end in ends[np.isfinite(ends) & (np.abs(gaps) > 4e-7)]
     ]
     return Pieces(pieces, status, tuple(notes))

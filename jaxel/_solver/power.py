@@ -48,6 +48,15 @@ def _conjugate(s: Array, index: float) -> Array:
     return jnp.where(positive, jnp.expm1((index + 1) * log) / (index + 1), beyond)
 
 
+def _ceiling(weights: Array, penalty: Array, index: float) -> Array | float:
+    """The divergence of all mass on the lightest point. Only the outside has a higher dual."""
+    if index < LIKELIHOOD or index == EUCLIDEAN:
+        return jnp.inf
+    log = -jnp.log(jnp.min(jnp.where(weights > 0, weights, 1)))
+    most = jnp.expm1(index * log) / (index * (index + 1)) if index else log
+    return jnp.where(jnp.any(penalty != 0), jnp.inf, 1.001 * most)
+
+
 class _Ascent(NamedTuple):
     theta: Array
     s: Array
@@ -70,7 +79,7 @@ def power_optimum(
     rows, basis, kept = orthonormal_basis(columns, mass)
     if index == EUCLIDEAN:
         status = jnp.where(_misses_the_span(columns, mass, kept), OUTSIDE, status)
-    tiny = float(jnp.finfo(points.dtype).eps)
+    tiny, ceiling = float(jnp.finfo(points.dtype).eps), _ceiling(weights, penalty, index)
 
     def value(theta: Array, s: Array, pull: Array) -> Array:
         terms = jnp.where(weights > 0, weights * _conjugate(s, index), 0)
@@ -102,7 +111,9 @@ def power_optimum(
         gap = gain + jnp.sum(jnp.where(wild, weights * (u + jump) ** min(index + 1, 1), 0))
         # On the boundary λ grows without end, and rounding allows only six digits.
         allowed = jnp.where(state.iterations < 30, tolerance, max(tolerance, 1e-6))
-        found = jnp.where(gap <= allowed * now + (1e3 * tiny) ** 2, CONVERGED, RUNNING)
+        close = (gap <= allowed * now + (1e3 * tiny) ** 2) & (now <= ceiling)
+        outside = (now > ceiling) & _separates(state.theta[1:], columns[1:, :count], weights)
+        found = jnp.where(close, CONVERGED, jnp.where(outside, OUTSIDE, RUNNING))
         found = jnp.where((found == RUNNING) & (cuts == _MAX_CUTS), FAILED, found)
         theta, s, pull = taken(jnp.where(cuts == _MAX_CUTS, 0, length))
         return _Ascent(theta, s, pull, found.astype(jnp.int32), state.iterations + 1)
@@ -123,6 +134,11 @@ def power_optimum(
     return unless_distant(
         found, points, weights, penalty, (status == FAILED) & (index != EUCLIDEAN)
     )
+
+
+def _separates(direction: Array, points: Array, weights: Array) -> Array:
+    noise = rounding(points) * matmul(jnp.abs(direction), jnp.abs(points))
+    return jnp.all((matmul(direction, points) > noise) | (weights == 0))
 
 
 def _misses_the_span(columns: Array, mass: Array, kept: Array) -> Array:
