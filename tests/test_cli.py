@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from typer.testing import CliRunner
 
 import jaxel
@@ -32,6 +33,12 @@ def test_table_takes_ranges_and_writes_every_format(tmp_path):
     assert "outside the hull" in run(command).stdout
     assert run(command, "--output", tmp_path / "table.tex").stdout == ""
     assert r"$\infty$" in (tmp_path / "table.tex").read_text()
+
+
+def test_a_table_of_cosine_tests_has_students_quantiles():
+    rows = json.loads(run("table --method ewc --terms 8,12 --grid 100 --format json").stdout)
+    for row, terms in zip(rows, (8, 12), strict=True):
+        assert abs(row["value"] - stats.t.ppf(0.975, terms) ** 2) <= 3.5 * row["stderr"] + 1e-9
 
 
 def test_bound_and_coverage_with_plots(tmp_path):

@@ -26,6 +26,8 @@ def table(
     weight: a.Weight = None,
     divergence: a.Divergence = None,
     adjust: a.Adjust = False,
+    terms: a.Terms = None,
+    lags: a.Lags = None,
     grid: Annotated[
         int | None, Option(help="The law for this many normals, not the limit.")
     ] = None,
@@ -52,6 +54,8 @@ def table(
             weight=weight,
             divergence=divergence,
             adjust=adjust,
+            terms=terms,
+            lags=lags,
         ),
         a.numbers("--k", k),
         a.numbers("--level", level),

@@ -20,6 +20,7 @@ from .._methods import (
     MOVING,
     Form,
     Method,
+    Wald,
     at_length,
     checked_method,
     columns_of,
@@ -231,6 +232,8 @@ def _checked(method: Any, grid: int | None) -> Method:
         reason = "its blocks or its scale do not keep their proportions when n grows"
         if Form.of(method).adjusted:
             reason = "its added point slowly drives the statistic to 0 when n grows"
+        if isinstance(method, Wald):
+            reason = "the share of the series that its variance spans falls when n grows"
         raise ValueError(
             f"{method} has no fixed-b limit law, as {reason}; give a sample size as grid"
         )

@@ -1,5 +1,6 @@
 """Plots of coverage experiments, bounds and the choice of c."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -153,9 +154,12 @@ def size_power(table: Any) -> Any:
     for spare in axes.ravel()[len(cells) :]:
         spare.remove()
     for ax, (title, cell) in zip(axes.ravel(), cells, strict=False):
-        for label, test in _groups(cell, ["method", *_varying(cell, _SETTINGS)]):
+        tests = _groups(cell, ["method", *_varying(cell, _SETTINGS)])
+        # Tests on the same samples can coincide, so their markers are hollow and differ.
+        for (label, test), marker in zip(tests, itertools.cycle("os^Dv"), strict=False):
             errors = 2 * test.size_adjusted_power_stderr, 2 * test.size_stderr
-            ax.errorbar(test["size"], test.size_adjusted_power, *errors, "o", label=label)
+            style = {"fillstyle": "none", "markersize": 9, "elinewidth": 1, "label": label}
+            ax.errorbar(test["size"], test.size_adjusted_power, *errors, marker, **style)
         for level in cell.level.unique():
             ax.axvline(1 - level, color="black", linestyle=":", linewidth=1)
         ax.set(title=title, xlabel="size", ylabel="size-adjusted power", xlim=(0, None))
