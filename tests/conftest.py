@@ -5,6 +5,15 @@ import pytest
 from jaxel._engine import compute
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    seen = set()
+    for item in (item for item in items if item.get_closest_marker("slow_after_first")):
+        if item.function in seen:
+            item.add_marker("slow")
+        seen.add(item.function)
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)

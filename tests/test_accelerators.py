@@ -143,6 +143,7 @@ def test_without_float64_the_default_is_float32(monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_everything_runs_without_a_cpu_backend(monkeypatch):
     def run():
         series = AR(0.3).sample(200)
@@ -187,13 +188,14 @@ def test_a_small_problem_stays_on_the_host(monkeypatch):
     [
         (EBEL(), 2, None),
         *[
-            pytest.param(m, k, grid, marks=pytest.mark.slow)
+            (m, k, grid)
             for m in [*EVERY, EBEL("linear"), EBEL("cosine")]
             for k, grid in [(1, None), (5, None), (5, 500)]
         ],
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_float32_settles_nearly_all_by_itself(method, k, grid, monkeypatch):
     launches, doubled, count = compute.Worker._launches, [], 1024
 

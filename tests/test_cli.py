@@ -98,6 +98,7 @@ def test_bad_input_is_one_message_and_status_2(command, cause):
     assert cause in result.stderr.splitlines()[-1]
 
 
+@pytest.mark.slow
 def test_devices_checks_itself():
     rows = json.loads(run("devices --format json").stdout)
     assert [(row["precision"], row["check"]) for row in rows] == [

@@ -41,6 +41,7 @@ def pair():
             worker.wait()
 
 
+@pytest.mark.slow
 def test_wide_workers_give_the_plain_table_compile_once_and_survive_a_kill(
     pair, tmp_path, monkeypatch
 ):

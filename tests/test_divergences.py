@@ -8,7 +8,7 @@ import jaxel
 from jaxel import BEL, EBEL, EL, PBEL, PEBEL
 from jaxel.processes import AR
 
-INDICES = [0, 1, *(pytest.param(index, marks=pytest.mark.slow) for index in (-2, -0.5, 2 / 3, 2))]
+INDICES = [0, 1, -2, -0.5, 2 / 3, 2]
 X = AR(0.3, 2).sample(40) + 0.25
 
 
@@ -37,6 +37,7 @@ def primal(points, index, penalty=None):
 
 
 @pytest.mark.parametrize("index", INDICES)
+@pytest.mark.slow_after_first
 def test_each_divergence_matches_its_primal_with_and_without_the_penalty(index):
     points, psi = block_means(X, 2), np.array([[1.0, 0.3], [0.3, 0.5]])
     plain = jaxel.statistic(BEL(block_size=2, divergence=index), X).value
@@ -78,7 +79,8 @@ def test_the_boundary_is_finite_above_the_likelihoods_index_and_the_outside_neve
     assert value(1, on_face[:, [0, 0]]) == pytest.approx(value(1, on_face[:, 0]))
 
 
-@pytest.mark.parametrize("index", [0, pytest.param(-0.5, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("index", [0, -0.5])
+@pytest.mark.slow
 def test_just_outside_the_hull_is_inf_and_an_interval_can_end_there(index):
     x, method = np.array([0.0, 0.3, 0.4, 1.1, 2.0]), EL(divergence=index)
     assert jaxel.statistic(method, x + 5e-11).value == np.inf
@@ -90,6 +92,7 @@ def test_just_outside_the_hull_is_inf_and_an_interval_can_end_there(index):
     np.testing.assert_allclose([interval.low[0], interval.high[0]], [0, 2], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_derivatives_match_differences(x64):
     def value(shift):
         return jaxel.statistic(PBEL(b=0.1, divergence="exponential"), jnp.asarray(X) - shift).value
@@ -120,6 +123,7 @@ def test_with_no_limit_law_fixed_b_is_exact_for_normal_data(method):
     assert abs(row.coverage - 0.95) < 3.5 * row.stderr
 
 
+@pytest.mark.slow
 def test_an_adjusted_region_can_be_the_whole_line():
     with pytest.warns(jaxel.JaxelWarning, match="unbounded"):
         fit = jaxel.fit(X[:6, 0], method=EL(adjust=True), calibration="chi2")

@@ -258,9 +258,8 @@ def start(folder, replications):
 
 
 @pytest.mark.filterwarnings("ignore:os.fork:RuntimeWarning")
-@pytest.mark.parametrize(
-    ("kills", "replications"), [(1, 400_000), pytest.param(20, 6_000_000, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize(("kills", "replications"), [(1, 400_000), (20, 6_000_000)])
+@pytest.mark.slow
 def test_interrupted_killed_and_doubled_runs_end_in_the_same_table(
     tmp_path, rng, kills, replications
 ):

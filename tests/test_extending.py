@@ -32,6 +32,7 @@ class Tapered(jaxel.Method):
         return 2 * (n - len(w) + 1) * (w @ w) / w.sum() ** 2
 
 
+@pytest.mark.slow
 def test_a_users_rule_gets_every_study():
     method = Tapered(b=0.06)
     limit = jaxel.critical_value(method, replications=4096)
@@ -79,10 +80,11 @@ def test_a_rule_may_close_over_what_is_differentiated(x64, rng, wrap):
 @pytest.mark.parametrize(
     "build",
     [
-        pytest.param(lambda t: Tapered(b=0.1, c=t[0] * t[1]), marks=pytest.mark.slow),
+        lambda t: Tapered(b=0.1, c=t[0] * t[1]),
         lambda t: PEBEL(c=t[0], weight=lambda r: r ** t[1]),
     ],
 )
+@pytest.mark.slow
 def test_interval_ends_are_differentiable_in_the_tuning_and_the_data(x64, rng, build):
     series, direction = rng.normal(size=(2, 60))
 
@@ -102,6 +104,7 @@ def test_interval_ends_are_differentiable_in_the_tuning_and_the_data(x64, rng, b
         )
 
 
+@pytest.mark.slow
 def test_smoothed_power_is_differentiable_and_close_to_the_plain_share(x64, rng):
     null = rng.normal(size=(400, 40, 1))
 

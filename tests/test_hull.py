@@ -67,6 +67,7 @@ def test_an_outlier_rounds_only_its_own_blocks(rng):
 
 
 @pytest.mark.parametrize("method", [EL(), PBEL(b=0.2, c=0.1), PEBEL(c=0.1), SelfNormalized()])
+@pytest.mark.slow_after_first
 def test_constant_series(method):
     assert jaxel.statistic(method, np.zeros(20)).value == 0
     assert jaxel.statistic(method, np.full(20, 0.3)).value == np.inf
@@ -74,6 +75,7 @@ def test_constant_series(method):
 
 @pytest.mark.parametrize("k", [1, 5])
 @pytest.mark.parametrize("method", [PBEL(b=0.1, c=0.2), PEBEL(c=1)])
+@pytest.mark.slow_after_first
 def test_penalised_methods_converge_far_from_the_data(rng, method, k):
     offsets = np.repeat([1, 1e2, 1e4, 1e6, 1e9], 6)[:, None, None]
     found = jaxel.statistic(method, rng.normal(size=(30, 200, k)) + offsets)
@@ -93,6 +95,7 @@ def test_beyond_the_digits_of_the_data_the_penalty_alone_gives_the_value(rng):
     np.testing.assert_allclose(found, 0.2 / 0.1 * 200 * offsets**2, rtol=1e-8)  # (c/b) n x̄²/Ψ
 
 
+@pytest.mark.slow
 def test_an_origin_on_a_face_of_points_of_very_different_sizes(rng):
     points = np.abs(rng.normal(size=(20_000, 8, 3))) * [1, -1, 1]
     points[:, :4] = [[0, 1, 0], [0, 0, 1], [0, -1, -1], [0, -0.3, 0.8]]

@@ -63,9 +63,8 @@ def test_restrictions_equal_those_of_statsmodels():
     np.testing.assert_allclose(fit.stderr, peer.bse)
 
 
-@pytest.mark.parametrize(
-    "options", [{}, pytest.param(BLOCKS, marks=pytest.mark.slow)], ids=["default", "blocks"]
-)
+@pytest.mark.parametrize("options", [{}, BLOCKS], ids=["default", "blocks"])
+@pytest.mark.slow
 def test_a_sum_of_slopes_is_a_slope_of_the_rewritten_regression(options):
     fit, other = (jaxel.fit(FRAME, x, **options) for x in ("y ~ a + b", "y ~ a + I(b - a)"))
     found, expected = fit.test("a + b = 0.2"), other.test({"a": 0.2})
@@ -100,6 +99,7 @@ def test_a_ratio_has_fiellers_set(shift, status):
     np.testing.assert_allclose(found, [interval.critical_value[0]] * 2, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_monotone_function_of_one_parameter_moves_the_ends():
     fit = jaxel.fit(FRAME.y)
     np.testing.assert_allclose(ends(fit.transform(jnp.exp)), np.exp(ends(fit)), rtol=1e-6)

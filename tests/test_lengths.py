@@ -47,6 +47,7 @@ STUDIES = {
 
 
 @pytest.mark.parametrize("study", STUDIES)
+@pytest.mark.slow_after_first
 def test_a_study_is_the_same_without_padding_and_another_length_compiles_nothing(
     study, monkeypatch, compilations
 ):
@@ -59,6 +60,7 @@ def test_a_study_is_the_same_without_padding_and_another_length_compiles_nothing
 
 
 @pytest.mark.parametrize("model", [None, models.Regression()], ids=["mean", "regression"])
+@pytest.mark.slow_after_first
 def test_other_lengths_and_blocks_compile_nothing(model, compilations):
     data = AR(0.3, 2).sample(256)
 
@@ -84,6 +86,7 @@ def test_a_regions_plot_compiles_nothing_more(compilations):
 
 
 @pytest.mark.parametrize("expanding", [False, True])
+@pytest.mark.slow_after_first
 def test_each_row_of_rolling_is_the_fit_of_its_window(expanding):
     months = pd.period_range("2001-01", periods=230, freq="M")
     frame = pd.DataFrame(AR(0.3, 2).sample(230), months, ["y", "x"])

@@ -112,9 +112,10 @@ def test_the_same_sample_gets_the_same_statistic_decision_and_interval(seed):
 
 @pytest.mark.parametrize(
     ("mine", "own"),
-    [(MyBEL(0.13), BEL(b=0.13)), pytest.param(MyBEL(0.1, 0.2), PBEL(b=0.1, c=0.2), marks=slow)],
+    [(MyBEL(0.13), BEL(b=0.13)), (MyBEL(0.1, 0.2), PBEL(b=0.1, c=0.2))],
     ids=["BEL", "PBEL"],
 )
+@pytest.mark.slow
 def test_a_users_copy_matches_the_built_in_method_in_every_study(mine, own):
     studies = [
         lambda m: jaxel.critical_table(m, replications=256),
@@ -228,7 +229,8 @@ def test_each_level_chooses_its_own_penalty():
     assert list(run([0.5, 0.9]).coverage) == [run(level).coverage[0] for level in (0.5, 0.9)]
 
 
-@pytest.mark.parametrize("offset", [pytest.param(0, marks=slow), 100])
+@pytest.mark.parametrize("offset", [0, 100])
+@pytest.mark.slow
 def test_ties_stay_ties_in_both_precisions(offset):
     coin = Custom(
         lambda key, n: offset + (jax.random.uniform(key, (n,), jnp.float32) < 0.1), offset + 0.1
@@ -252,6 +254,7 @@ def test_moments_without_a_derivative_are_refused_everywhere():
         jaxel.coverage(EL(), AR(0.0), N, model=sign, truth=0)
 
 
+@pytest.mark.slow
 def test_a_weak_instrument_gives_an_unbounded_set_in_an_experiment_too():
     e, v, z = AR(0.3, 3).sample(200).T
     sample, model = np.column_stack([3 * e + 2 * v + z, e + v, z]), models.IV(intercept=False)

@@ -24,6 +24,7 @@ def moments():
 
 
 @pytest.mark.parametrize("k", [1, 2, 13])
+@pytest.mark.slow_after_first
 def test_el_matches_statsmodels(rng, k):
     data = rng.normal(size=(80, k)) + 0.1
     peer = DescStat(data)
@@ -35,6 +36,7 @@ def test_el_matches_statsmodels(rng, k):
     ("kernel", "bandwidth"),
     [("bartlett", 1), ("bartlett", 0.3), ("parzen", 0.5), ("quadratic-spectral", 1)],
 )
+@pytest.mark.slow_after_first
 def test_pbel_matches_the_nested_form_and_the_primal(moments, kernel, bandwidth):
     n, m, c = 40, 4, 0.2
     moments = moments + 0.2
@@ -59,6 +61,7 @@ def test_pbel_matches_the_nested_form_and_the_primal(moments, kernel, bandwidth)
         (np.sqrt, np.sqrt),
     ],
 )
+@pytest.mark.slow_after_first
 def test_expansive_methods_match_the_nested_form_and_the_primal(moments, weight, function):
     points = oracles.expanding_sums(moments, function)
     curvature = 0.5 * 40 * np.linalg.inv(oracles.normalizer(moments - moments.mean(0)))
@@ -81,6 +84,7 @@ def test_a_given_normalizer_need_not_come_from_centred_moments(moments):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow_after_first
 def test_linear_maps_change_nothing(moments, method):
     expected = value(method, moments)
     assert np.isfinite(expected)

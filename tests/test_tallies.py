@@ -84,6 +84,7 @@ def test_tallies_merge_exactly_and_extend_format_1(
         pd.testing.assert_frame_equal(whole, kept)
 
 
+@pytest.mark.slow
 def test_tallied_widths(tally_early):
     def run():
         return jaxel.coverage(BEL(b=0.1), AR(0.5), 50, alternatives=[0.5], replications=4000)
