@@ -94,6 +94,7 @@ def test_the_oldest_code_is_released_in_memory_and_on_disk(forget, tmp_path, mon
     assert len(compiling._programs) == len(list(tmp_path.glob("compiled/*"))) == 2
 
 
+@pytest.mark.slow
 def test_jax_holds_no_code_that_was_released(forget, monkeypatch):
     monkeypatch.setattr(compiling, "_MOST_PROGRAMS", 2)
     live = []

@@ -52,6 +52,12 @@ def test_likelihood_estimates_match_gel_in_any_units(divergence):
         np.testing.assert_allclose(fit.estimate, GEL[divergence], atol=1e-5)
 
 
+def test_the_shape_of_a_model_is_traced_once():
+    calls = []
+    model = jaxel.models.Moments(lambda z, theta: calls.append(1) or z - theta[0], [0.0])
+    assert model.shape(1) == model.shape(1) == (1, 1) and len(calls) == 1
+
+
 def test_the_two_step_estimate_matches_gmm_and_the_one_step_one_warns_of_units():
     efficient = normal_fit(method=EL(), estimator="two-step")
     np.testing.assert_allclose(efficient.estimate, TWO_STEP, atol=1e-5)

@@ -53,6 +53,7 @@ def test_regression_matches_statsmodels_on_stackloss():
     np.testing.assert_allclose(fit.summary().table.statistic, expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_series_far_from_zero_gives_the_shifted_interval():
     series = (AR(0.3).sample(N) + 1e9) - 1e9
     np.testing.assert_allclose(

@@ -1,5 +1,6 @@
 """What inference needs from a model."""
 
+import functools
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -91,19 +92,8 @@ class Model(Extensible):
 
     def shape(self, columns: int) -> tuple[int, int]:
         """The numbers of moments and of parameters."""
-        p = np.size(self.initial(columns))
-        try:
-            found = jax.eval_shape(self.moments, np.zeros((100, columns)), np.zeros(p)).shape
-        except jax.errors.JAXTypeError as error:
-            raise TypeError(
-                "the moment function must be written with jax.numpy, and without Python branches "
-                f"on its arguments ({type(error).__name__})"
-            ) from None
-        if len(found) != 2 or found[0] != 100:
-            raise ValueError(f"moments must have shape (n, k), but n = 100 gave {found}")
-        if found[1] < p:
-            raise ValueError(f"{found[1]} moment(s) cannot identify {p} parameters")
-        return found[1], p
+        by_value = type(self).__hash__ not in (None, object.__hash__)
+        return (_traced_shape if by_value else _traced_shape.__wrapped__)(self, columns)
 
     def estimate(self, data: Array, shares: Array) -> Estimate:
         """One-step GMM with equal weights. The rows have shares that sum to one."""
@@ -120,3 +110,20 @@ class Model(Extensible):
         theta, left = gauss_newton(lambda x: unit * matmul(shares, self.moments(data, x)), start)
         tolerance = 1e-3 * jnp.linalg.norm(shares)  # of a standard error
         return Estimate(theta, data, theta, left <= tolerance * jnp.min(unit * size(theta)))
+
+
+@functools.lru_cache(maxsize=64)  # tracing takes longer than a compiled fit
+def _traced_shape(model: Model, columns: int) -> tuple[int, int]:
+    p = np.size(model.initial(columns))
+    try:
+        found = jax.eval_shape(model.moments, np.zeros((100, columns)), np.zeros(p)).shape
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            "the moment function must be written with jax.numpy, and without Python branches "
+            f"on its arguments ({type(error).__name__})"
+        ) from None
+    if len(found) != 2 or found[0] != 100:
+        raise ValueError(f"moments must have shape (n, k), but n = 100 gave {found}")
+    if found[1] < p:
+        raise ValueError(f"{found[1]} moment(s) cannot identify {p} parameters")
+    return found[1], p
