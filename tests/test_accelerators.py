@@ -70,6 +70,7 @@ class CapturedError(Exception):
 
 
 @pytest.mark.parametrize("study", STUDIES)
+@pytest.mark.slow_after_first
 def test_kernels_lower_for_cuda_and_tpu(study, monkeypatch):
     def capture(self, task, *_):
         raise CapturedError(task)

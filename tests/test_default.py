@@ -37,6 +37,7 @@ def frame_of(process, seed=0, n=N):
     ],
     ids=repr,
 )
+@pytest.mark.slow_after_first
 def test_the_level_of_a_slope(process):
     model, truth = models.Regression(), process.truth(models.Regression(), N)[1]
     fits = (jaxel.fit(process.sample(N, seed), model, seed=seed) for seed in range(400))

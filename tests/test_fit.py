@@ -196,6 +196,7 @@ def test_a_fit_repeats_and_a_second_of_the_same_shape_compiles_nothing(compilati
     assert not compilations
 
 
+@pytest.mark.slow
 def test_the_default_method_follows_the_model_and_the_calibration():
     data, model = AR(0.3, 2).sample(N), models.Regression()
     assert jaxel.fit(data).method == PBEL(block_size=14, c=0.5)

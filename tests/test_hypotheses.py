@@ -89,6 +89,7 @@ def ratio(theta):
 
 
 @pytest.mark.parametrize(("shift", "status"), [(2, "bounded"), (0.1, "pieces")])
+@pytest.mark.slow
 def test_a_ratio_has_fiellers_set(shift, status):
     means = FRAME[["a", "b"]] - FRAME[["a", "b"]].mean() + [1, shift]
     with warnings.catch_warnings(record=True, action="always"):
@@ -108,6 +109,7 @@ def test_a_monotone_function_of_one_parameter_moves_the_ends():
 
 @pytest.mark.parametrize("formula", [None, "y ~ a"])
 @pytest.mark.filterwarnings("ignore::jaxel.JaxelWarning")
+@pytest.mark.slow
 def test_one_sided_tests_split_the_draws_and_follow_a_skewed_error(formula):
     frame = pd.DataFrame(Equation(AR(0.0), lags=0.9).sample(200), columns=["y", "a"])
     fit = jaxel.fit(frame if formula else frame.a, formula)

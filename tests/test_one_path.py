@@ -137,6 +137,7 @@ def test_a_users_copy_matches_the_built_in_method_in_every_study(mine, own):
     assert jaxel.pvalue(mine, 3.0) == jaxel.pvalue(own, 3.0)
 
 
+@pytest.mark.slow
 def test_an_overridden_hook_outranks_the_fast_path_and_the_tables():
     x = AR(0.3).sample(N)
     expected = 2 * 46 / 10 * oracles.owen(oracles.block_means(x, 10)[::2])
