@@ -143,7 +143,7 @@ def test_a_rejected_model_gives_an_empty_set():
 def test_a_weak_instrument_gives_two_rays():
     y, x, z = instrumented(N, 0, strength=0)
     y = y + z[:, 0]
-    with pytest.warns(JaxelWarning, match="2 pieces|weak instruments"):
+    with pytest.warns(JaxelWarning, match="weak instr"), pytest.warns(match="2 pieces"):
         interval = jaxel.fit((y, x, z), models.IV(intercept=False), **OWEN).confidence_interval()
     (((far_low, left), (right, far_high)),) = interval.pieces
     assert (far_low, far_high) == (-np.inf, np.inf)
