@@ -1,9 +1,14 @@
 """Argument checks shared by every layer."""
 
+import contextlib
+import contextvars
 import math
 import numbers
 import operator
-from collections.abc import Iterable
+import os
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -23,6 +28,32 @@ class JaxelWarning(UserWarning):
     Traceback (most recent call last):
     jaxel._checks.JaxelWarning: the series looks non-stationary...
     """
+
+
+_collected: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("notes", default=None)
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+def warn(message: str) -> None:
+    """Give a `JaxelWarning` at the user's line."""
+    if (collected := _collected.get()) is not None:
+        collected.append(message)
+        return
+    frame, level = sys._getframe(), 1  # noqa: SLF001
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, JaxelWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Keep this thread's warnings. Python's own way would take those of every thread."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
 
 
 def whole(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:

@@ -1,9 +1,9 @@
 """Short digests by which stored results recognise the settings that made them."""
 
 import copy
-import functools
 import hashlib
 import json
+import os
 from pathlib import Path
 from typing import Any
 
@@ -14,16 +14,23 @@ def digest(settings: Any) -> str:
     return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:16]
 
 
-def fingerprint(*arrays: Any) -> str:
+def fingerprint(*arrays: Any, digits: int = 6) -> str:
     """A digest of numbers, rounded so that last-digit noise between machines does not count."""
-    return digest([[f"{value:.5e}" for value in np.ravel(array)] for array in arrays])
+    return digest([[f"{value:.{digits - 1}e}" for value in np.ravel(array)] for array in arrays])
 
 
-@functools.cache
+def _read_source() -> str:
+    paths = sorted(Path(__file__).parent.rglob("*.py"), key=lambda path: path.parts)
+    content = b"".join(path.read_bytes().replace(b"\r\n", b"\n") for path in paths)
+    return hashlib.sha256(content).hexdigest()[:16]
+
+
+_IMPORTED = _read_source()
+
+
 def source_digest() -> str:
     """Of this copy of jaxel, whose version number does not tell its commits apart."""
-    paths = sorted(Path(__file__).parent.rglob("*.py"), key=lambda path: path.parts)
-    return digest([path.read_text(encoding="utf-8") for path in paths])
+    return _IMPORTED if _read_source() == _IMPORTED else f"edited since process {os.getpid()} began"
 
 
 def probe_series(k: int, n: int) -> np.ndarray:

@@ -1,5 +1,6 @@
 """How the studies take a process: its checks, its identity and its samples."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -8,10 +9,11 @@ import numpy as np
 from jax import Array
 
 from ._checks import fits_memory
-from ._engine import Draw
+from ._engine import Draw, Source
 from ._fingerprint import fingerprint
 from ._numerics import standard_key
-from .processes import Custom, Equation, Process
+from ._programs import UserCode
+from .processes import Custom, Equation, Process, _is_stock
 
 
 def checked_process(process: Any) -> Process:
@@ -49,13 +51,38 @@ def process_identity(process: Process, n: int) -> dict[str, Any]:
     return identity
 
 
-def drawn(process: Process, draw: Draw, key: Array, n: int) -> Array:
-    """An (n, k) sample. A float32 replication that is redone in float64 stays the same sample."""
-    if not _is_users(process):
-        return process.sample(n, key)
-    process = jax.tree.map(
-        lambda x: x.astype(draw.precision) if x.dtype.kind == "f" else x, process
-    )
-    with jax.enable_x64(draw.precision == "float64"):
-        sample = jnp.asarray(process.sample(n, standard_key(key)))
-    return sample.reshape(n, -1).astype(draw.dtype)
+@dataclass(frozen=True)
+class Sampler:
+    """Draws a sample for each replication. It is compiled apart, so processes share the rest."""
+
+    code: UserCode | None  # a user's process; one of jaxel's comes as the parameters
+    n: int
+    capacity: int
+    k: int
+    streams: int  # into which the key is split; the sample takes the first
+
+    @property
+    def footprint(self) -> int:
+        return 16 * self.capacity * self.k
+
+    def __call__(self, draw: Draw, process: Process) -> tuple[dict[str, Array], Array]:
+        key = draw.key if self.streams == 1 else jax.random.split(draw.key, self.streams)[0]
+        sample = self.code(self.n, standard_key(key)) if self.code else process.sample(self.n, key)
+        sample = jnp.reshape(sample, (self.n, -1)).astype(draw.dtype)
+        if sample.shape[1] != self.k:
+            raise ValueError(f"the process had {self.k} column(s) and now has {sample.shape[1]}")
+        return {"sample": jnp.pad(sample, ((0, self.capacity - self.n), (0, 0)))}, jnp.bool_(True)
+
+
+def source_of(process: Process, n: int, capacity: int | None, streams: int = 1) -> Source:
+    """The rows beyond n, up to the capacity, mean nothing."""
+    capacity = capacity or n
+    length = capacity if process.any_length else n
+    code = None if _is_stock(process) else UserCode(process.sample)
+    sampler = Sampler(code, length, capacity, process.k, streams)
+    return Source(sampler, None if code else process, (capacity, process.k))
+
+
+def numbers_of(process: Process, n: int) -> list[Any]:
+    """Those that no trace shows."""
+    return [*jax.tree.leaves(process) * _is_stock(process), expectation_of(process, n)]

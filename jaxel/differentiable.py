@@ -15,7 +15,7 @@ from ._estimation import Procedure, Restriction, Sample, Surface, checked_model,
 from ._inference import Line
 from ._methods import Form, Method, Setting, check_sample, checked_method, jax_floats, statistic
 from ._numerics import repeat
-from .models import Mean, Model
+from .models import Mean, Model, _traced_model
 
 __all__ = ["coverage", "critical_value", "interval", "power"]
 
@@ -53,7 +53,10 @@ def interval(method: Method, data: Any, critical: Any, model: Model | None = Non
     if p != 1:
         raise ValueError(f"interval is for a model with one parameter; this one has {p}")
     check_sample(checked_method(method), len(data), k)
-    procedure, critical = Procedure(model, Form.of(method)), jnp.asarray(critical, data.dtype)
+    procedure, critical = (
+        Procedure(_traced_model(model, data.shape[1]), Form.of(method)),
+        jnp.asarray(critical, data.dtype),
+    )
     problem, setting = prepare(procedure, True, Sample(data)), Setting.of(method, len(data))
     tolerance = 1e-10 if data.dtype == jnp.float64 else 1e-5
 

@@ -1,14 +1,13 @@
 """Coverage bounds: the probability that the hull holds the true parameter."""
 
 import itertools
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from .._checks import JaxelWarning, dimension, one_of, several, whole
+from .._checks import dimension, one_of, several, warn, whole
 from .._engine import Options, checked_options, checked_replications, checked_seed, within
 from .._laws import MIN_REPLICATIONS, Plan, share_stderr, simulate_laws, table_of
 from .._methods import (
@@ -22,7 +21,6 @@ from .._methods import (
     columns_of,
     fraction_of,
     twin_of,
-    weight_values,
 )
 from .._results import Result
 from .._sampling import check_length, checked_process
@@ -226,7 +224,7 @@ def bounds_of(
             )
     if failures := sum(bound.failures for bound in bounds.values()):
         message = f"{failures} hull test(s) were undecided or had NaN data; see 'failures'"
-        warnings.warn(message, JaxelWarning, stacklevel=3)
+        warn(message)
     return [bounds[i] for i in range(len(cases))]
 
 
@@ -258,7 +256,7 @@ def _formula(method: Method, process: Process, n: int | None, how: str) -> Bound
         return known(formulas.wendel(n, k), "Wendel's formula")
     if process.independent_symmetric and isinstance(rule, Expanding):
         # Only which weights are zero matters; zeros at the end just shorten the walk.
-        used = np.trim_zeros(weight_values(rule.weight, np.arange(1, n + 1) / n), "b")
+        used = np.trim_zeros(rule.omega(np.arange(1, n + 1) / n), "b")
         if used.all() and len(used) > k:
             return known(formulas.random_walk(len(used), k), "random-walk formula")
     return None

@@ -10,7 +10,7 @@ from jax import Array
 from .._engine import Cells, Draw, Options, Run, Shelf, Task, grouped, study_capacity
 from .._methods import Form, Method, Setting, identity_of
 from .._numerics import Series
-from .._sampling import drawn, expectation_of, process_identity
+from .._sampling import expectation_of, numbers_of, process_identity, source_of
 from .._solver import CONVERGED, FAILED, Effort, Status, solve
 from ..processes import Process
 
@@ -28,8 +28,9 @@ class HullKernel:
         return 16 * self.k * self.n
 
     def __call__(self, draw: Draw, parameters: Any) -> tuple[dict[str, Array], Array]:
-        process, mean, length, cells = parameters
-        moments = drawn(process, draw, draw.key, self.n).T - mean[:, None]
+        mean, length, cells = parameters
+        assert draw.sample is not None
+        moments = draw.sample.T - mean[:, None]
         series = Series(moments, length).like(moments).shared(mean)
 
         index = self.form.criterion.index  # type: ignore[attr-defined]
@@ -77,13 +78,20 @@ def hull_statuses(
         for (form, _, n), members in groups:
             process = cells[members[0]][1]
             work = (len(members) + 2) * (process.k + 1)
-            pads = form.pads(n) and process.any_length
+            pads = form.pads(n)
             capacity = study_capacity(n, work * replications) if pads else None
             kernel = HullKernel(form, capacity or n, process.k)
-            sizes = Cells.of([Setting.of(cells[i][0], n).size for i in members])
-            parameters = (process, expectation_of(process, n), capacity and n, sizes)
+            sizes = [Setting.of(cells[i][0], n).size for i in members]
             task = Task(
-                kernel, parameters, seed, [Shelf(members)], work * n, len(members), StatusTally()
+                kernel,
+                (expectation_of(process, n), capacity and n, Cells.of(sizes)),
+                seed,
+                [Shelf(members)],
+                work * n,
+                len(members),
+                StatusTally(),
+                source_of(process, n, capacity),
+                [*numbers_of(process, n), sizes],
             )
             found = run.replicate(task, replications)
             for column, i in enumerate(members):

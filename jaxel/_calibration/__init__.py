@@ -1,7 +1,16 @@
 """Each calibration gives a reference law for a statistic."""
 
 from .errors import fit_errors
-from .kinds import Auto, Calibration, ChiSquare, FixedB, Sieve, calibration_of, named_calibrations
+from .kinds import (
+    Auto,
+    Calibration,
+    ChiSquare,
+    FixedB,
+    Sieve,
+    calibration_of,
+    named_calibrations,
+    traced_bootstrap,
+)
 from .references import (
     Bootstrap,
     Draws,

@@ -12,6 +12,7 @@ from .._hooks import Extensible
 from .._laws import ChiSquareLaw, critical_value, pvalue, tail_of
 from .._methods import Method, chi2_factor, has_limit_law, twin_of
 from .._numerics import Series
+from .._programs import UserCode
 from .seasons import fit_seasonal
 from .sieve import fit_sieve
 
@@ -166,6 +167,53 @@ def _series(moments: Array, length: Any) -> Series:
     return Series(moments.T, None if isinstance(length, int) else length)
 
 
+def _check_hooks(calibration: Calibration) -> None:
+    """A hook that would never be called is refused."""
+    name, kind = type(calibration).__name__, type(calibration)
+    written = [x for x in ("critical", "tail") if getattr(kind, x) is not getattr(Calibration, x)]
+    if hasattr(calibration, "draws") and written:
+        raise TypeError(
+            f"{name}.{written[0]} would never be called, as a field named draws makes {name} a "
+            "bootstrap; remove one of them"
+        )
+    if not hasattr(calibration, "draws") and kind.resampler is not Calibration.resampler:
+        raise TypeError(f"{name}.resampler would never be called; give {name} a field named draws")
+
+
+@dataclass(frozen=True)
+class _TracedBootstrap:
+    """A user's bootstrap, as a program sees it."""
+
+    code: UserCode
+    draws: int
+    any_length: bool
+    refits: bool
+
+    def resampler(self, moments: Array, length: Any, key: Array) -> Callable[[Array], Array]:
+        return self.code.staged(moments, length, key, key)
+
+
+def _draw(calibration: Calibration, moments: Array, length: Any, *keys: Array) -> Array:
+    return calibration.resampler(moments, length, keys[0])(keys[1])
+
+
+def traced_bootstrap(calibration: Any, model: Any) -> Any:
+    """None if the calibration draws nothing."""
+    if not hasattr(calibration, "draws"):
+        return None
+    name, resampler = type(calibration).__name__, type(calibration).resampler
+    for kind in (Sieve, Auto):
+        if resampler is kind.resampler and calibration.refits == kind.refits:
+            return kind(calibration.draws)
+    if calibration.refits and model.linear and resampler.__module__ != __name__:
+        raise TypeError(
+            f"{name}.resampler would never be called, as refits = True resamples the errors of a "
+            "linear model in jaxel's own way; remove one of them"
+        )
+    code = UserCode(_draw, calibration)
+    return _TracedBootstrap(code, calibration.draws, calibration.any_length, calibration.refits)
+
+
 def named_calibrations(draws: int, options: Options) -> dict[str, Calibration]:
     kinds = Auto(draws), FixedB(options=options), ChiSquare(), Sieve(draws)
     return {kind.name: kind for kind in kinds}
@@ -176,6 +224,7 @@ def calibration_of(given: Any, draws: int, options: Options) -> Calibration:
     if isinstance(given, Calibration):
         if type(given).__hash__ in (None, object.__hash__):
             raise TypeError(f"decorate {given.name} with @dataclass(frozen=True)")
+        _check_hooks(given)
         return given
     named = named_calibrations(draws, options)
     return named[one_of("calibration", given, named)]

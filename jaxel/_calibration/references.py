@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array
 
 from .._checks import one_of
-from .._engine import Cells, compiled
+from .._engine import Cells
 from .._estimation import Problem, Procedure, Restriction, Sample, Surface, improved, prepare
 from .._laws import Tail, share_stderr
 from .._methods import Form, Method
 from .._numerics import Series, each, key_of, matmul, standard_key
+from .._programs import program
 from .._solver import Effort
 from .errors import fit_errors
 from .kinds import Auto, Calibration, Sieve
@@ -39,7 +40,7 @@ def refits(calibration: Calibration, procedure: Procedure) -> bool:
     return calibration.refits and procedure.model.linear
 
 
-@compiled(static=2)
+@program(static=2)
 def resampled(
     calibration: Any, form: Form, residuals: Series, settings: Any, keys: Any, effort: Effort
 ) -> Bootstrap:
@@ -78,7 +79,7 @@ def resampled_on(
     return found._replace(values=found.values * surface.orientation(restriction))
 
 
-@compiled(static=2)
+@program(static=2)
 def refitted(
     calibration: Any,
     procedure: Procedure,

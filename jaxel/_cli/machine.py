@@ -6,10 +6,11 @@ from typing import Annotated
 import jax
 import typer
 
-from .._engine import Options, Placement, cache_folder, core_count
+from .._engine import Options, Placement, core_count
 from .._laws import critical_table
 from .._methods import BEL
 from .._numerics import tuned_path
+from .._programs import cache_folder
 from . import arguments as a
 from . import selftest
 from .running import Destination, say

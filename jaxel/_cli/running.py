@@ -11,8 +11,8 @@ from typing import Any
 import typer
 
 from .._checks import JaxelWarning, one_of
-from .._engine import write_atomically
 from .._files import FORMATS, format_table, printable
+from .._programs import write_atomically
 
 _SUFFIXES = {".csv": "csv", ".json": "json", ".tex": "latex"}
 

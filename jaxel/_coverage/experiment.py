@@ -23,7 +23,6 @@ from .._estimation import (
 from .._inference import PENALTY_DRAWS, infer, tune
 from .._methods import Setting
 from .._numerics import at_a_time
-from .._sampling import drawn
 from .._solver import Effort
 from .designs import Design
 
@@ -63,6 +62,11 @@ class ExperimentKernel:
         return 16 * self.columns * self.n * at_a_time(self.resamples, self.columns * self.n)
 
     @property
+    def searches(self) -> bool:
+        profiles = self.question.size < self.procedure.model.shape(self.columns)[1]
+        return profiles and not self.procedure.shifts
+
+    @property
     def any_length(self) -> bool:
         return self.procedure.pads(self.n) and all(law.any_length for law in self.bootstraps if law)
 
@@ -91,10 +95,11 @@ class ExperimentKernel:
         ]
 
     def __call__(self, draw: Draw, parameters: Any) -> tuple[dict[str, Array], Array]:
-        process, length, hypotheses, levels, ranks, entries = parameters
-        sample_key, tuning_key, bootstrap_key = jax.random.split(draw.key, 3)
+        length, hypotheses, levels, ranks, entries = parameters
+        _, tuning_key, bootstrap_key = jax.random.split(draw.key, 3)
         procedure, effort = self.procedure, Effort(draw.budget, draw.thorough, "draw", draw.final)
-        sample = Sample(data := drawn(process, draw, sample_key, self.n), length)
+        assert draw.sample is not None
+        sample = Sample(data := draw.sample, length)
         if length is not None:
             real = jnp.arange(self.n, dtype=length.dtype)[:, None] < length
             sample = Sample(jnp.where(real, data, data[:1]), length)

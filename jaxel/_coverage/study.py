@@ -2,15 +2,14 @@
 
 import dataclasses
 import itertools
-import warnings
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, Unpack
 
 import jax
 import numpy as np
 
-from .._calibration import Calibration, calibration_of, sign_of
-from .._checks import JaxelWarning, probability, several, whole
+from .._calibration import Calibration, calibration_of, sign_of, traced_bootstrap
+from .._checks import probability, several, warn, whole
 from .._engine import (
     Cells,
     Options,
@@ -24,7 +23,8 @@ from .._engine import (
     study_capacity,
 )
 from .._laws import shipped_digest, table_of
-from .._methods import Method, fraction_of, is_auto, is_stock, penalty_of
+from .._methods import Method, fraction_of, is_auto, is_stock, penalty_of, score
+from .._sampling import numbers_of, source_of
 from ..models import Model
 from .designs import Aim, Design, designs_of
 from .experiment import ExperimentKernel
@@ -35,6 +35,7 @@ if TYPE_CHECKING:
 
 COVERAGE_REPLICATIONS = 10_000
 SIEVE_DRAWS = 199
+_SEARCH_WORK = 5  # solves in a search over the free parameters
 _TABLES_OF_FORMAT_1 = "3826bfdbe3e16474"
 _WHOLE_SPACE = "the critical value is infinite, so the region is the whole parameter space"
 _UNRATED = "a checkpoint of format 1 cannot give size-adjusted power"
@@ -142,14 +143,28 @@ def coverage(
         places = [place for place in places if not rows[place][0]["note"]]
         solves = len(members) * (kernel.resamples + 10 * kernel.width * count + 1)
         work, length = solves * (kernel.columns + 2), None
-        pads = kernel.any_length and first.process.any_length
-        if pads and (capacity := study_capacity(first.n, work * replications)):
+        longest = max(design.n for design in designs)
+        longest *= kernel.procedure.pads(longest)
+        capacity = study_capacity(first.n, work * replications, longest)
+        if capacity and kernel.any_length:
             kernel, length = dataclasses.replace(kernel, n=capacity), first.n
         entries = [kernel.entry(designs[i], suited[i], levels, for_laws) for i in members]
         numbers = (first.hypotheses, np.array(levels), ranks[members[0]], Cells.of(entries))
         shelves = _shelves(places, [cases[place][1][0] for place in places])
-        inputs = (first.process, length, *numbers)
-        task = Task(kernel, inputs, seed, shelves, work * first.n, len(places))
+        task = Task(
+            kernel,
+            (length, *numbers),
+            seed,
+            shelves,
+            work * first.n * (_SEARCH_WORK if kernel.searches else 1),
+            len(places),
+            source=source_of(first.process, first.n, kernel.n, streams=3),
+            numbers=[
+                *numbers_of(first.process, first.n),
+                *(designs[i].candidates.settings for i in members),
+                kernel.procedure.form.criterion is score,
+            ],
+        )
         tasks.append((task, first, places, entries))
     used = jax.tree.leaves([entry[1:] for *_, entries in tasks for entry in entries])
     with Run(settings, options, np.concatenate(used, axis=None).tolist()) as run:
@@ -183,7 +198,7 @@ def coverage(
     )
     if failures := int(table.failures.sum()):
         message = f"{failures} test(s) or interval(s) failed; see the column 'failures'"
-        warnings.warn(message, JaxelWarning, stacklevel=2)
+        warn(message)
     return table
 
 
@@ -198,14 +213,14 @@ def _check_format_1(designs: list[Design], laws: list[Calibration]) -> None:
             "the jaxel that began this checkpoint gave wrong critical values to rules whose blocks "
             "do not overlap or do not grow with n; if yours is one, name a new folder"
         )
-        warnings.warn(message, JaxelWarning, stacklevel=3)
+        warn(message)
 
 
 def _kernel(design: Design, laws: tuple[Calibration, ...], width: bool) -> ExperimentKernel:
     columns, method = design.process.k, design.method
     return ExperimentKernel(
         design.candidates.procedure,
-        tuple(law if hasattr(law, "draws") else None for law in laws),
+        tuple(traced_bootstrap(law, design.candidates.procedure.model) for law in laws),
         design.n,
         columns,
         width and design.hypotheses.shape[1] == 1 and not design.sign,

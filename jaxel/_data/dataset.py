@@ -1,11 +1,10 @@
 """From what the user passes to a clean matrix, a model and names."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import JaxelWarning, fits_memory, float_array, one_of
+from .._checks import fits_memory, float_array, one_of, warn
 from .._estimation import checked_model
 from ..models import GLM, IV, Mean, Model, Regression
 from .columns import settled
@@ -191,9 +190,7 @@ def _complete_rows(absent: np.ndarray, columns: list[str], labels: Any, missing:
     notice = (
         f"trimmed {rows[0]} missing row(s) at the start and {len(absent) - 1 - rows[-1]} at the end"
     )
-    warnings.warn(
-        notice + (f", and dropped {gaps} inside" if gaps else ""), JaxelWarning, stacklevel=7
-    )
+    warn(notice + (f", and dropped {gaps} inside" if gaps else ""))
     return rows
 
 

@@ -27,7 +27,6 @@ class Batching(NamedTuple):
 
 class Terms(NamedTuple):
     dtype: str
-    precision: str
     thorough: bool
     final: bool = True
 
@@ -40,22 +39,35 @@ def cast(parameters: Any, dtype: str) -> Any:
     return jax.tree.map(convert, parameters)
 
 
+def replication(
+    kernel: Kernel,
+    terms: Terms,
+    index: Array,
+    sample: Array | None,
+    seed: Array,
+    budget: Array,
+    parameters: Any,
+) -> tuple[dict[str, Array], Array]:
+    own, shared = jax.random.split(key_of(seed))
+    key, dtype = jax.random.fold_in(own, index), jnp.dtype(terms.dtype)
+    sample = None if sample is None else sample.astype(dtype)
+    draw = Draw(key, shared, index, dtype, budget, terms.thorough, terms.final, sample)
+    return kernel(draw, parameters)
+
+
 def batched(kernel: Kernel, terms: Terms, lanes: int) -> Callable[..., Any]:
-    """Return the function that one device runs on (rounds, lanes) indices."""
+    """Return the function that one device runs on (rounds, lanes) indices, and their samples."""
 
-    def one(index: Array, seed: Array, budget: Array, parameters: Any) -> Any:
-        own, shared = jax.random.split(key_of(seed))
-        key, dtype = jax.random.fold_in(own, index), jnp.dtype(terms.dtype)
-        draw = Draw(key, shared, index, dtype, terms.precision, budget, terms.thorough, terms.final)
-        return kernel(draw, parameters)
+    def run(indices: Array, samples: Array | None, rounds: Array, *common: Any) -> Any:
+        def one(lane: tuple[Array, Array | None]) -> Any:
+            return replication(kernel, terms, *lane, *common)
 
-    def run(indices: Array, rounds: Array, *common: Any) -> Any:
-        def batch(row: Array) -> Any:
-            if lanes == 1:
-                return jax.tree.map(lambda output: output[None], one(row[0], *common))
-            return jax.vmap(lambda index: one(index, *common))(row)
+        def batch(row: tuple[Array, Array | None]) -> Any:
+            if lanes > 1:
+                return jax.vmap(one)(row)
+            return jax.tree.map(lambda output: output[None], one(jax.tree.map(lambda x: x[0], row)))
 
-        return first_rows(batch, indices, rounds)
+        return first_rows(batch, (indices, samples), rounds)
 
     return run
 
@@ -68,7 +80,7 @@ def launch(kernel: Kernel, terms: Terms, batching: Batching, *arguments: Any) ->
         run = jax.shard_map(
             run,
             mesh=Mesh(np.array(batching.devices), ("lanes",)),
-            in_specs=(split, whole, whole, whole, whole),
+            in_specs=(split, split, whole, whole, whole, whole),
             out_specs=split,
             check_vma=False,  # nothing is exchanged between devices
         )

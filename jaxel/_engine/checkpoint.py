@@ -9,13 +9,15 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
-from .._fingerprint import digest
-from .atomic import write_atomically
+from .._checks import warn
+from .._fingerprint import digest, fingerprint, source_digest
+from .._programs import UNKNOWN, write_atomically
 from .task import Chunk, Shelf
 
-FORMAT = 2
+FORMAT = 3
 _CHUNK_NAME = re.compile(r"(\d+)-(\d+)(\.tally)?\.npz")
 
 
@@ -23,6 +25,7 @@ class Checkpoint:
     def __init__(self, folder: Path, settings: dict[str, Any], inputs: Sequence[float]) -> None:
         self.folder = folder
         self.damaged = 0
+        self._has_warned = False
         self._settings = json.loads(json.dumps(settings))
         manifest = folder / "checkpoint.json"
         if folder.exists() and not folder.is_dir():
@@ -43,7 +46,7 @@ class Checkpoint:
                 f"{manifest} is damaged; delete that one file, and the chunks that match this "
                 "run will be used again"
             ) from None
-        if version not in (1, FORMAT):
+        if version not in range(1, FORMAT + 1):
             raise ValueError(f"checkpoint {self.folder} has format {version}; upgrade jaxel")
         if differences := list(_differences("", settings, self._settings)):
             raise ValueError(
@@ -60,6 +63,38 @@ class Checkpoint:
 
     def _tag(self, shelf: Shelf) -> str:
         return digest([self._settings, shelf.label])
+
+    def check_code(self, shelf: Shelf, traced: list[str], numbers: Sequence[Any]) -> None:
+        """Refuse chunks that other code made, and say so if that cannot be ruled out."""
+        path = self.folder / self._tag(shelf) / "code.json"
+        here = {
+            "traced": traced,
+            "traced by": [jax.__version__, source_digest()] if traced else [],
+            "numbers": fingerprint(*numbers, digits=11),
+        }
+        has_chunks = any(path.parent.glob("*.npz"))
+        if not path.exists():  # chunks that are there already stay unproved
+            content = json.dumps({**here, "unproved": has_chunks}, indent=1)
+            write_atomically(path, content.encode(), replace=False)
+        try:
+            stored = json.loads(_patiently(path))
+            same = {name: stored[name] == value for name, value in here.items()}
+            unproved = bool(stored["unproved"])
+        except (ValueError, KeyError, TypeError):
+            raise ValueError(f"{path} is damaged; delete that one file") from None
+        if not same["numbers"] or (same["traced by"] and not same["traced"]):
+            raise ValueError(
+                f"checkpoint {self.folder} was made by other code: a function of yours, or a "
+                "number that it uses, has changed. Undo the change, or name a new folder"
+            )
+        doubtful = unproved or not same["traced"] or UNKNOWN in traced
+        if traced and has_chunks and doubtful and not self._has_warned:
+            self._has_warned = True
+            warn(
+                f"checkpoint {self.folder} cannot be shown to come from your functions as they are "
+                "now: another version of jaxel or JAX made it, or they call back to Python. It is "
+                "used as it stands; if they have changed, name a new folder"
+            )
 
     def save(self, shelf: Shelf, chunk: Chunk) -> None:
         is_tally, buffer = "tally" in chunk.outputs, io.BytesIO()

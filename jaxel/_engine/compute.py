@@ -11,11 +11,11 @@ import jax
 import numpy as np
 
 from .._numerics import has_float64, host_device
-from .batches import Batching, Terms, cast, launch
-from .compiling import run_compiled
+from .._programs import Call, Rows, codes_in
+from .batches import Batching, Terms, cast, launch, replication
 from .devices import Placement, choose_batching, describe
 from .tallies import Counts
-from .task import Chunk, Outputs, Task, key_data
+from .task import Chunk, Kernel, Outputs, Task, key_data
 
 FULL_BUDGET = 400
 WIDE_BUDGET = 16  # a wide batch waits for its slowest lane, so stragglers are regrouped
@@ -42,19 +42,19 @@ class Worker:
             self.placement.wide,
             self.placement.precision,
         )
-        batching = choose_batching(devices, wide, task, total)
+        batching = choose_batching(devices, wide, task.load, total)
         few, quick = (
             batching._replace(lanes=max(batching.lanes // 8, 1)),
-            Terms(precision, precision, False),
+            Terms(precision, False),
         )
         attempts = [*[(quick, batching, WIDE_BUDGET)] * wide, (quick, few, FULL_BUDGET)]
-        double, last = Terms("float64", precision, True), []
+        double, last = Terms("float64", True), []
         if wide and has_float64(devices[0]):
             last = [(double, few._replace(lanes=max(few.lanes // 8, 1)), FULL_BUDGET)]
         elif has_float64(host := host_device()):
-            last = [(double, choose_batching((host,), False, task, total), FULL_BUDGET)]
+            last = [(double, choose_batching((host,), False, task.load, total), FULL_BUDGET)]
         if precision == "float32":
-            attempts.append((Terms(precision, precision, True, not last), few, FULL_BUDGET))
+            attempts.append((Terms(precision, True, not last), few, FULL_BUDGET))
         return attempts + last
 
     def compute(self, task: Task, start: int, stop: int, total: int) -> Chunk:
@@ -79,30 +79,59 @@ class Worker:
     def _launches(
         self, task: Task, left: np.ndarray, terms: Terms, wanted: Batching, budget: int
     ) -> Iterator[tuple[np.ndarray, int, Any, Any]]:
-        if len(left):
-            common = (key_data(task.seed), np.int32(budget), cast(task.parameters, terms.dtype))
         while len(left):
             if self.stopped:
                 raise InterruptedError("the run was stopped")
-            batching = self._batchings.get((task.kernel, wanted), wanted)
+            batching = self._batchings.get((task.load, wanted), wanted)
             batch = left[: batching.capacity]
             indices = np.resize(batch, (batching.rounds, batching.capacity // batching.rounds))
-            rounds = np.int32(-(-len(batch) // indices.shape[1]))
             try:
                 with _filling if batching.lanes > 1 else contextlib.nullcontext():
-                    found, settled = self._launch(task, terms, batching, (indices, rounds, *common))
+                    found, settled = self._launch(
+                        task, terms, batching, indices, len(batch), budget
+                    )
             except jax.errors.JaxRuntimeError as error:
                 if not _OUT_OF_MEMORY.search(str(error)):
                     raise
-                self._batchings[task.kernel, wanted] = _halved(batching)
+                self._batchings[task.load, wanted] = _halved(batching)
                 continue
             yield indices, len(batch), found, settled
             left = left[len(batch) :]
 
-    def _launch(self, task: Task, terms: Terms, batching: Batching, arguments: tuple) -> Any:
-        statics, device = (task.kernel, terms, batching), batching.devices[0]
-        found = run_compiled(launch, statics, arguments, device, terms.dtype, fetch=False)
-        return jax.block_until_ready(found)  # so that any error surfaces here
+    def _launch(
+        self,
+        task: Task,
+        terms: Terms,
+        batching: Batching,
+        indices: np.ndarray,
+        count: int,
+        budget: int,
+    ) -> tuple[Any, Any]:
+        """Run the first ``count`` of the indices."""
+        rounds = np.int32(-(-count // indices.shape[1]))
+
+        def common(parameters: Any, dtype: str) -> tuple[Any, ...]:
+            return key_data(task.seed), np.int32(budget), cast(parameters, dtype)
+
+        def compiled(kernel: Kernel, parameters: Any, terms: Terms, samples: Any = None) -> Any:
+            statics = kernel, terms, batching
+            arguments = indices, samples, rounds, *common(parameters, terms.dtype)
+            call = Call(launch, statics, arguments, batching.devices[0], terms.dtype, fetch=False)
+            return jax.block_until_ready(call.compiled())  # so that any error surfaces here
+
+        samples = None
+        if task.source:
+            # A user's process draws other numbers in float64, so one that is redone must not.
+            dtype = self.placement.precision if codes_in(task.source.kernel) else terms.dtype
+            samples = compiled(task.source.kernel, task.source.parameters, Terms(dtype, False))[0][
+                "sample"
+            ]
+        if not task.interpreted:
+            return compiled(task.kernel, task.parameters, terms, samples)
+        samples = None if samples is None else np.asarray(samples)[:count, 0]
+        arguments = Rows(indices[:count, 0]), Rows(samples), *common(task.parameters, terms.dtype)
+        outputs = Call(replication, (task.kernel, terms), arguments).interpreted()
+        return jax.tree.map(lambda values: values[:, None], outputs)
 
 
 def _keep(outputs: Outputs, found: Any, rows: np.ndarray, count: int, columns: int | None) -> None:

@@ -9,9 +9,10 @@ import jax
 from .._checks import one_of
 from .._numerics import has_float64, host_device
 from .batches import Batching
-from .task import Task
+from .task import Load
 
 _CPU_ROUNDS = 1024
+_CPU_SAMPLES = 2**18  # numbers that are drawn ahead, and still in the cache when they are used
 _MAX_LANES = 2**16
 _FALLBACK_MEMORY = 2**28  # for a device that does not report its own
 
@@ -53,9 +54,9 @@ class Placement(NamedTuple):
             return bool(self.devices[0].platform != "cpu")
         return self.batching == "wide"
 
-    def least_chunk(self, task: Task, total: int) -> int:
+    def least_chunk(self, load: Load, total: int) -> int:
         """A few full batches, so that the stragglers of each are regrouped together."""
-        return 4 * choose_batching(self.devices, True, task, total).capacity if self.wide else 1
+        return 4 * choose_batching(self.devices, True, load, total).capacity if self.wide else 1
 
     @property
     def threads(self) -> int:
@@ -68,11 +69,12 @@ def describe(devices: tuple[Any, ...]) -> str:
     return kind if len(devices) == 1 else f"{len(devices)} x {kind}"
 
 
-def choose_batching(devices: tuple[Any, ...], wide: bool, task: Task, total: int) -> Batching:
+def choose_batching(devices: tuple[Any, ...], wide: bool, load: Load, total: int) -> Batching:
     """One replication at a time stays in a CPU's cache; an accelerator wants all that fit."""
     if not wide:
-        return Batching(devices, 1, _CPU_ROUNDS * (8 if task.tally else 1))
+        rounds = min(_CPU_ROUNDS * (8 if load.tallied else 1), _CPU_SAMPLES // load.sample)
+        return Batching(devices, 1, max(rounds, 1))
     memory = (devices[0].memory_stats() or {}).get("bytes_limit", _FALLBACK_MEMORY)
-    lanes = min(max(memory // (4 * 8 * task.kernel.footprint), 1), _MAX_LANES)
+    lanes = min(max(memory // (4 * 8 * load.footprint), 1), _MAX_LANES)
     needed = (-(-total // len(devices)) - 1).bit_length()
     return Batching(devices, 1 << min(int(lanes).bit_length() - 1, needed), 1)

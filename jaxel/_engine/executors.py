@@ -1,10 +1,12 @@
 """Run chunks on this machine's threads."""
 
+import functools
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from typing import Any
 
+from .._programs import compiles, split
 from .compute import Worker
 from .devices import Placement
 from .task import Chunk, Task
@@ -13,11 +15,28 @@ Ranges = Iterable[tuple[int, int]]
 Receiver = Callable[[Chunk], None]
 
 
+_WORTH_COMPILING = 2e7  # numbers processed
+
+
+@functools.lru_cache(maxsize=256)
+def _account(kernel: Hashable) -> list[float]:
+    return [0.0]
+
+
 class Threads:
     def __init__(self, options: Any) -> None:
         self.placement = Placement.of(options)
         self.slots, self.least_chunk = self.placement.threads, self.placement.least_chunk
         self._worker = Worker(self.placement)
+
+    def interprets(self, task: Task, total: int) -> bool:
+        """Whether NumPy would finish this, and all like it so far, before the compiler did."""
+        placement = self.placement
+        if task.tally or placement.wide or placement.precision != "float64":
+            return False
+        account = _account(split(task.kernel, []))
+        account[0] += task.work * total
+        return len(placement.devices) == 1 and not compiles(account[0] > _WORTH_COMPILING)
 
     def run(self, task: Task, ranges: Ranges, total: int, receive: Receiver) -> None:
         def compute(start: int, stop: int) -> None:

@@ -3,20 +3,20 @@
 import dataclasses
 import os
 import threading
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self, TypedDict
 
 import numpy as np
 
-from .._checks import JaxelWarning, fits_memory
+from .._checks import fits_memory, warn
+from .._programs import Progress
 from .checkpoint import Checkpoint
 from .cluster import Cluster
 from .devices import Placement
 from .executors import Threads
 from .gaps import Gaps, chunks_for
-from .progress import Progress
+from .recognition import identity_of_task
 from .tallies import keeps_outputs, tallied
 from .task import Chunk, Outputs, Shelf, Task
 
@@ -88,7 +88,7 @@ class Run:
             )
         elif error is None and (count := self.checkpoint.damaged):
             message = f"{count} damaged chunk(s) in {self.checkpoint.folder} were recomputed"
-            warnings.warn(message, JaxelWarning, stacklevel=3)
+            warn(message)
 
     @property
     def record(self) -> dict[str, str]:
@@ -99,8 +99,11 @@ class Run:
         """Announce coming work to the progress bar."""
         self._progress.expect(replications)
 
-    def replicate(self, task: Task, stop: int, start: int = 0) -> Outputs:
-        """Return the outputs of replications start, ..., stop - 1; if many, their "tally"."""
+    def replicate(self, task: Task, stop: int, start: int = 0, foreseen: int = 0) -> Outputs:
+        """Return the outputs of replications start, ..., stop - 1; if many, their "tally".
+
+        ``foreseen`` is where the task may stop in the end, if it is run in stages.
+        """
         fits_memory("one replication", 8.0 * task.kernel.footprint, "use a smaller n, grid or k")
         task = dataclasses.replace(task, tally=None) if keeps_outputs(stop) else task
         outputs: Outputs = {}
@@ -133,22 +136,30 @@ class Run:
                     place(chunk._replace(outputs=mine), i)
 
         if self.checkpoint is not None:
+            traced = identity_of_task(task, self.precision)
             for i, shelf in enumerate(task.shelves):
+                self.checkpoint.check_code(shelf, traced, task.numbers)
                 for chunk in self.checkpoint.load(shelf, start, stop):
                     place(chunk, i)
         if any(one.ranges for one in gaps):
+            if self._executor.interprets(task, max(stop, foreseen) - start):
+                task = dataclasses.replace(task, interpreted=True)
             ranges = chunks_for(gaps, self._chunk_size(task, stop - start))
             self._executor.run(task, ranges, stop - start, receive)
         return outputs
 
     def _chunk_size(self, task: Task, total: int) -> int:
+        if task.interpreted:  # threads would only wait for each other
+            return total
         # Whole rounds of equal chunks, so that no slot idles at the end.
         slots, bins = (
             self._executor.slots,
             task.tally.size * (task.columns or 1) if task.tally else 0,
         )
         rounds = round(total * task.work / (slots * max(_CHUNK_WORK, _BIN_WORK * bins)))
-        return max(-(-total // (slots * max(rounds, 1))), self._executor.least_chunk(task, total))
+        return max(
+            -(-total // (slots * max(rounds, 1))), self._executor.least_chunk(task.load, total)
+        )
 
 
 def _add(

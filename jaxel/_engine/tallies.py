@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .compiling import at_once
+from .._programs import at_once
 from .task import Outputs, Tally
 
 MOST_KEPT = 2**18  # replications; the outputs of fewer take less room than their histograms

@@ -1,5 +1,6 @@
 """What the engine runs."""
 
+import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
@@ -13,6 +14,7 @@ from .._numerics import capacity_for
 MAX_REPLICATIONS = 2**31 - 1  # an index is folded into its key as 32 bits
 
 _WORTH_COMPILING = 5e8  # numbers that are processed in about the time of a compilation
+_WORTH_SHARING = 1e8
 
 Outputs = dict[str, np.ndarray]
 
@@ -24,10 +26,10 @@ class Draw(NamedTuple):
     shared_key: Array  # a function of the seed alone
     position: Array  # the index
     dtype: Any  # to compute in
-    precision: str  # of the run; it stays "float32" when a replication is redone in float64
     budget: Array  # steps that an iterative method may take
     thorough: bool  # whether to try what is slow to compile or to run
     final: bool = True  # no attempt in a higher precision follows
+    sample: Array | None = None  # from the task's source
 
 
 class Kernel(Hashable, Protocol):
@@ -59,6 +61,22 @@ class Shelf(NamedTuple):
     columns: Any = ...
 
 
+class Source(NamedTuple):
+    """A kernel whose output "sample" goes to another."""
+
+    kernel: Kernel
+    parameters: Any
+    shape: tuple[int, int]  # of a sample
+
+
+class Load(NamedTuple):
+    """What the size of a batch depends on."""
+
+    footprint: int
+    sample: int
+    tallied: bool
+
+
 @dataclass(frozen=True)
 class Task:
     kernel: Kernel
@@ -68,6 +86,14 @@ class Task:
     work: float  # numbers processed for each replication; it only sizes the chunks
     columns: int | None = None  # beyond these, the first axis of an output is padding
     tally: Tally | None = None  # for a run too long to keep its outputs
+    source: Source | None = None
+    numbers: Sequence[Any] = ()  # that a checkpoint must match, and that its settings may miss
+    interpreted: bool = False  # whether NumPy runs it, as it is too small to compile
+
+    @property
+    def load(self) -> Load:
+        sample = math.prod(self.source.shape) if self.source else 1
+        return Load(self.kernel.footprint, sample, self.tally is not None)
 
 
 class Chunk(NamedTuple):
@@ -89,7 +115,13 @@ def key_data(seed: int) -> np.ndarray:
     return np.array([seed >> 32, seed & 0xFFFFFFFF], np.uint32)
 
 
-def study_capacity(n: int, work: float) -> int | None:
-    """The size to pad n to, unless ``work`` numbers for each period repay code of its own."""
-    waste = max(capacity_for(n) - n, n / 10)  # even masks that hide nothing have a cost
-    return capacity_for(n) if work * waste < _WORTH_COMPILING else None
+def study_capacity(n: int, work: float, longest: int = 0) -> int | None:
+    """The size to pad n to, unless ``work`` numbers for each period repay code of its own.
+
+    Where that costs little, it is the size for the ``longest`` of a study's lengths.
+    """
+    shared, own = capacity_for(max(n, longest)), capacity_for(n)
+    if work * (shared - own) < _WORTH_SHARING and shared > own:
+        return shared
+    waste = max(own - n, n / 10)  # even masks that hide nothing have a cost
+    return own if work * waste < _WORTH_COMPILING else None

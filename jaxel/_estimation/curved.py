@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._engine import compiled
-from .._numerics import branch, choose, loop, matmul, orthonormalize, rounding, safe_inverse
+from .._numerics import branch, choose, loop, mapped, matmul, orthonormalize, rounding, safe_inverse
+from .._programs import program
 from .probes import Minimum, minimum_over
 from .problem import Problem, Procedure
 from .restriction import Restriction
@@ -61,6 +61,9 @@ class Curved(Surface):
 
         return branch(self.xp, attained, least, self._real(np.inf))
 
+    def profiles(self, restriction: Restriction, rows: Any, restarts: Any, enough: Any) -> Any:
+        return mapped(self.xp, lambda row: self.profile(restriction, row, restarts, enough), rows)
+
     @property
     def _minimiser(self) -> Any:
         return lambda procedure, *rest: _minimum(procedure, self.function, self._level, *rest)
@@ -70,7 +73,7 @@ def _scalar(function: Callable[[Array], Any], theta: Array) -> Array:
     return jnp.asarray(function(theta), theta.dtype).reshape(())
 
 
-@compiled(static=1)
+@program(static=1)
 def tangent_of(function: Callable[[Array], Any], theta: Array) -> tuple[Array, Array]:
     return jax.value_and_grad(functools.partial(_scalar, function))(theta)
 
@@ -119,7 +122,7 @@ class _Level:
         return jnp.where(close, end[0], jnp.nan)
 
 
-@compiled(static=2)
+@program(static=2)
 def _charted(
     procedure: Procedure, function: Any, problem: Problem, starts: Array, level: Array, *how: Any
 ) -> tuple[Array, Array, Array]:
@@ -142,7 +145,7 @@ def _charted(
     return point, matmul(curve.units, along), jnp.isfinite(point).all()
 
 
-@compiled(static=2)
+@program(static=2)
 def _minimum(
     procedure: Procedure,
     function: Any,

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from .._engine import compiled
 from .._methods import MOVING, Form, Setting, score
 from .._numerics import (
     NeweyWestKernel,
@@ -16,6 +15,7 @@ from .._numerics import (
     pseudo_inverse,
     semidefinite_factor,
 )
+from .._programs import program
 from .._solver import Effort
 from .problem import Problem, Procedure, problem_at
 from .surface import Surface
@@ -39,7 +39,7 @@ def improved(
     return _moved(procedure, start, found.point, found.success)
 
 
-@compiled(static=2)
+@program(static=2)
 def _two_step(procedure: Procedure, wanted: Procedure, first: Problem, size: Array) -> Problem:
     """The weights invert the method's own estimate of the moments' variance, at the first step."""
     model, form, length = procedure.model, procedure.form, first.residuals.length
@@ -65,7 +65,7 @@ def _two_step(procedure: Procedure, wanted: Procedure, first: Problem, size: Arr
     )
 
 
-@compiled(static=1)
+@program(static=1)
 def _moved(procedure: Procedure, problem: Problem, delta: Array, converged: Array) -> Problem:
     estimate = problem.shifted(procedure.model, delta, problem.weighting, converged)
     return problem_at(procedure, estimate, problem.residuals.length)
@@ -82,7 +82,7 @@ def covariance_of(normalizer: Any, problem: Problem) -> np.ndarray:
     return (found + found.T) / 2
 
 
-@compiled(static=1)
+@program(static=1)
 def _sandwich(normalizer: Any, weights: Array, jacobian: Array, residuals: Series) -> Array:
     mapping = matmul(pseudo_inverse(matmul(weights, jacobian)), weights)
     influence = residuals.like(matmul(mapping, residuals.values)).centred()

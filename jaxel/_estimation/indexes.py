@@ -1,13 +1,12 @@
 """JAX reads the last element for an index past the end, which would be a silent wrong number."""
 
-import functools
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
+from .._programs import afresh
 from ..models import Model, Moments
 
 
@@ -24,7 +23,7 @@ def check_indexes(function: Callable[..., Any], **shapes: tuple[int, ...]) -> No
             function(*(dict(zip(shapes, traced, strict=True)) | {name: blanks[name]}).values())
 
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with np.errstate(all="ignore"), afresh():
                 jax.eval_shape(call, *blanks.values())
         except Exception as error:  # code that needs JAX's own arrays cannot be checked
             if isinstance(error, IndexError) and _past_the_end(str(error), shape):
@@ -33,7 +32,6 @@ def check_indexes(function: Callable[..., Any], **shapes: tuple[int, ...]) -> No
                 ) from None
 
 
-@functools.lru_cache(maxsize=64)
 def check_model_indexes(model: Model, columns: int) -> None:
     theta = (np.size(model.initial(columns)),)
     if isinstance(model, Moments):

@@ -1,13 +1,13 @@
 """The ways in which a user names parameters and gives them values."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._checks import JaxelWarning, finite_array, several
+from .._checks import finite_array, several, warn
+from .._programs import UserCode
 from .questions import Question
 from .statements import linear_hypothesis
 from .validity import check_function
@@ -34,7 +34,7 @@ class Parameters:
         for parameter in chosen:
             if known.get(str(parameter), known.get(parameter)) != known.get(parameter):
                 message = f"{parameter} is taken as a position; for the name, write '{parameter}'"
-                warnings.warn(message, JaxelWarning, stacklevel=4)
+                warn(message)
             if parameter not in known:
                 raise ValueError(f"no parameter {parameter!r}; there are {', '.join(self.names)}")
         return [known[parameter] for parameter in chosen]
@@ -58,7 +58,7 @@ class Parameters:
         """One function of θ: JAX code, or a sum such as "a + 2 * b"."""
         if not isinstance(given, str):
             check_function(given, len(self.names))
-            return Question(function=given)
+            return Question(function=UserCode(given))
         question, values = self.statement(given)
         if question.size != 1 or values.any():
             raise ValueError(f'give one sum of parameters, such as "a + 2 * b"; got {given!r}')

@@ -2,17 +2,17 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._engine import compiled
 from .._methods import Setting
 from .._numerics import (
     each,
-    lbfgs,
+    bfgs,
     least_squares_step,
     matmul,
     orthonormalize,
@@ -20,6 +20,7 @@ from .._numerics import (
     repeat,
     safe_inverse,
 )
+from .._programs import program
 from .._solver import Effort
 from .problem import Problem, Procedure
 
@@ -30,18 +31,18 @@ class Minimum(NamedTuple):
     success: Any
 
 
-@compiled(static=1)
+@program(static=1)
 def value_at(procedure: Procedure, *arguments: Any) -> Array:
     return procedure.solve(*arguments).value
 
 
-@compiled(static=1)
+@program(static=1)
 def values_at(procedure: Procedure, problem: Problem, deltas: Array, *how: Any) -> Array:
     size = problem.residuals.values.size
     return each(lambda delta: procedure.solve(problem, delta, *how).value, deltas, size)
 
 
-@compiled(static=1)
+@program(static=1)
 def reduced_value(
     procedure: Procedure, problem: Problem, rows: Array, values: Array, *how: Any
 ) -> Array:
@@ -52,17 +53,17 @@ def reduced_value(
     return procedure.form.solve(series.shared(), psi, *how).value
 
 
-@compiled(static=1)
+@program(static=1)
 def probabilities_at(procedure: Procedure, *arguments: Any) -> Array:
     return procedure.solve(*arguments).probabilities
 
 
-@compiled(static=1)
+@program(static=1)
 def moments_at(procedure: Procedure, problem: Problem, delta: Array) -> Array:
     return procedure.moments(problem, delta)[0].values
 
 
-@compiled(static=1)
+@program(static=1)
 def minimum_from(
     procedure: Procedure, problem: Problem, origin: Array, basis: Array, *how: Any
 ) -> Minimum:
@@ -78,25 +79,29 @@ def minimum_over(
     procedure: Procedure,
     problem: Problem,
     setting: Setting,
+    enough: Array,
     effort: Effort,
 ) -> Minimum:
-    def objective(u: Array) -> Array:
-        return procedure.solve(problem, point(u), setting, effort).value
+    def objective(u: Array, multiplier: Array) -> tuple[Array, Array]:
+        warm = replace(effort, slope_only=True, start=multiplier)
+        solution = procedure.solve(problem, point(u), setting, warm)
+        return solution.value, solution.multiplier
 
     dtype = problem.estimate.dtype
     rough = effort.accuracy == "draw" or dtype != jnp.float64
-    u, least, success = lbfgs(objective, jnp.zeros(size, dtype), rough)
+    start, multiplier = jnp.zeros(size, dtype), jnp.zeros(len(problem.jacobian), dtype)
+    u, least, success = bfgs(objective, start, multiplier, rough, enough)
     return Minimum(point(u), least, success)
 
 
-@compiled(static=1)
+@program(static=1)
 def signed_value(procedure: Procedure, problem: Problem, delta: Array, *how: Any) -> Array:
     """For one moment: the statistic, with the sign of the mean of the points."""
     mean = procedure.form.cloud(procedure.moments(problem, delta)[0].shared(), how[0].size).mean()
     return jnp.copysign(procedure.solve(problem, delta, *how).value, mean[0])
 
 
-@compiled(static=1)
+@program(static=1)
 def balance_of(procedure: Procedure, problem: Problem, size: Array) -> Array:
     """Where the points average to zero, and so the statistic is zero, if there is such a θ."""
 
@@ -123,7 +128,7 @@ def balance_of(procedure: Procedure, problem: Problem, size: Array) -> Array:
     return repeat(jnp, 1 if procedure.model.linear else 8, improve, 0 * problem.estimate)
 
 
-@compiled(static=1)
+@program(static=1)
 def sensitivities_of(procedure: Procedure, problem: Problem) -> Array:
     assert problem.white is not None
     model, inverse = procedure.model, pseudo_inverse(problem.jacobian)

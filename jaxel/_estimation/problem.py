@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._engine import compiled
 from .._methods import Form, Setting
 from .._numerics import (
     Series,
@@ -20,6 +19,7 @@ from .._numerics import (
     safe_inverse,
     whitening,
 )
+from .._programs import program
 from .._solver import OUTSIDE, Effort, Solution
 from ..models import Estimate, Model
 
@@ -111,7 +111,7 @@ class Procedure:
         return found._replace(value=value, status=jnp.where(defined, found.status, OUTSIDE))
 
 
-@compiled(static=2)
+@program(static=2)
 def prepare(procedure: Procedure, whiten: bool, sample: Sample) -> Problem:
     """Estimate θ. Only the statistic of a mean, with no normaliser, can do without ``whiten``."""
     estimate = procedure.model.estimate(sample.data, Series(sample.data.T, sample.length).shares)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._numerics import namespace
+from .._numerics import namespace, triangular_inverse
 
 
 class Restriction(NamedTuple):
@@ -26,5 +26,5 @@ class Restriction(NamedTuple):
         """Fix some independent combinations."""
         xp = namespace(rows)
         rotation, triangle = xp.linalg.qr(rows.T, mode="complete")
-        moves = rotation[:, : len(rows)] @ xp.linalg.inv(triangle[: len(rows)].T)
+        moves = rotation[:, : len(rows)] @ triangular_inverse(triangle[: len(rows)]).T
         return cls(rows, moves, rotation[:, len(rows) :])

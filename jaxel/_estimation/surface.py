@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from .._methods import Setting
-from .._numerics import branch, choose, loop, namespace, repeat
+from .._numerics import branch, choose, loop, mapped, namespace, repeat, triangular_inverse
+from .._programs import Rows
 from .._solver import Effort, escalated
 from .probes import (
     Minimum,
@@ -73,7 +74,8 @@ class Surface:
     def centre(self) -> Any:
         """Where the statistic is least."""
         start, (k, p) = self._balance, self.problem.jacobian.shape
-        return start if k == p and (p == 1 or self.procedure.connected) else self.lowest.point
+        is_exact = p == 1 or self.procedure.connected or self.procedure.model.linear
+        return start if k == p and is_exact else self.lowest.point
 
     @functools.cached_property
     def _balance(self) -> Any:
@@ -111,7 +113,7 @@ class Surface:
             return xp.eye(len(jacobian), dtype=free.dtype), free
         if xp is not np or (key := restriction.free.tobytes()) not in self._frames:
             rotation, triangle = xp.linalg.qr(jacobian @ free, mode="complete")
-            found = rotation, free @ xp.linalg.inv(triangle[: free.shape[1]])
+            found = rotation, free @ triangular_inverse(triangle[: free.shape[1]])
             return self._frames.setdefault(key, found) if xp is np else found
         return self._frames[key]
 
@@ -150,9 +152,25 @@ class Surface:
             return escalated(
                 functools.partial(reduced_value, self.procedure, *arguments), self.effort, np.isnan
             )
+        return self.least_from(*self._start(restriction, values), restarts, enough).value
+
+    def profiles(self, restriction: Restriction, rows: Any, restarts: Any, enough: Any) -> Any:
+        """The `profile` at each row of values. Their first descents are made together."""
+        xp = self.xp
+        if self.procedure.shifts or not restriction.free.size:
+            return mapped(xp, lambda row: self.profile(restriction, row, restarts, enough), rows)
+
+        def finish(row: tuple[Any, Any, Minimum]) -> Any:
+            start, basis, first = row
+            return self.least_from(start, basis, restarts, enough, first).value
+
+        starts, bases = mapped(xp, functools.partial(self._start, restriction), rows)
+        return mapped(xp, finish, (starts, bases, self._descend(Rows(starts), Rows(bases), enough=enough)))
+
+    def _start(self, restriction: Restriction, values: Any) -> tuple[Any, Any]:
+        """Where a linear model would have its minimum, and the directions to search in."""
         move = self.path(restriction) @ (values - self._real(restriction.rows) @ self.centre)
-        basis = self._basis(restriction, 1 + self.distance(move))
-        return self.least_from(self.centre + move, basis, restarts, enough).value
+        return self.centre + move, self._basis(restriction, 1 + self.distance(move))
 
     def estimate_of(self, restriction: Restriction) -> Any:
         return self._real(restriction.rows) @ self.problem.estimate
@@ -178,9 +196,9 @@ class Surface:
         slope = rotation[:, basis.shape[1]] @ self.problem.jacobian @ self._real(restriction.moves)
         return -self.xp.sign(slope[0])
 
-    def least_from(self, start: Any, basis: Any, restarts: Any, enough: Any = np.inf) -> Minimum:
+    def least_from(self, start: Any, basis: Any, restarts: Any, enough: Any = np.inf, first: Minimum | None = None) -> Minimum:
         xp = self.xp
-        best = self._descend(start, basis)
+        best = first or self._descend(start, basis, enough=enough)
         if self.procedure.form.is_capped:
             outside = best.value == xp.inf
             best = branch(xp, outside, lambda _: self._from_outside(start, basis, enough), best)
@@ -203,7 +221,7 @@ class Surface:
 
         def follow(i: Any, offset: Any) -> Any:
             on_line = self._balance + (start - self._balance) * self._real(i + 1) / _STAGES
-            found = self._descend(on_line + offset, basis).point - on_line
+            found = self._descend(on_line + offset, basis, enough=0).point - on_line
             return found * self._real(i + 2) / self._real(i + 1)
 
         followed = start + repeat(xp, _STAGES - 1, follow, 0 * start)
@@ -213,16 +231,14 @@ class Surface:
         order = xp.argsort(values_at(self.procedure, problem, points, setting, quick))
         points = xp.concatenate([followed[None], points[order[:_DESCENTS]]])
 
-        def restart(i: Any, best: Minimum) -> Minimum:
-            point = points[i]
-            if hard:
-                outside = self.value(point) == xp.inf
-                point = branch(
-                    xp, outside, lambda at: self._descend(at, basis, setting.c).point, point
-                )
-            return better(self._descend(point, basis), best)
+        def inside(point: Any) -> Any:
+            outside = self.value(point) == xp.inf
+            return branch(xp, outside, lambda at: self._descend(at, basis, setting.c).point, point)
 
-        return repeat(xp, len(points), restart, best)
+        minima = self._descend(Rows(mapped(xp, inside, points) if hard else points), basis, enough=best.value)
+        return repeat(
+            xp, len(points), lambda i, best: better(Minimum(*(x[i] for x in minima)), best), best
+        )
 
     def _relaxed(self, c: Any) -> tuple[Problem, Setting]:
         """With a ``c``, the hull is relaxed by that penalty."""
@@ -235,10 +251,10 @@ class Surface:
     def _minimiser(self) -> Any:
         return minimum_from
 
-    def _descend(self, start: Any, basis: Any, c: Any = None) -> Minimum:
+    def _descend(self, start: Any, basis: Any, c: Any = None, enough: Any = np.inf) -> Minimum:
         problem, setting = self._relaxed(c)
-        run = functools.partial(self._minimiser, self.procedure, problem, start, basis, setting)
-        return escalated(run, self.effort, lambda end: not (end.success or end.value == np.inf))
+        run = functools.partial(self._minimiser, self.procedure, problem, start, basis, setting, self._real(enough))
+        return escalated(run, self.effort, lambda end: not np.all(end.success | (end.value == np.inf)))
 
     def _from_outside(self, start: Any, basis: Any, enough: Any) -> Minimum:
         """A penalty that tightens in turn leads the search back inside the hull."""

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._engine import compiled
 from .._fingerprint import fingerprint, probe_series
-from ..models import GLM, Model
+from .._programs import UserCode, program
+from ..models import GLM, Model, _traced_model
 from .indexes import check_indexes
 from .problem import Problem
 
@@ -50,7 +50,7 @@ def fault_of(model: Model, problem: Problem) -> str:
     return "" if problem.identified else _UNIDENTIFIED
 
 
-@compiled(static=1)
+@program(static=1)
 def _trial(model: Model, data: Array) -> tuple[Array, Array]:
     """The moments of fixed data, and whether a NaN derivative of θ reaches them."""
     theta = jnp.asarray(model.initial(data.shape[1]), data.dtype).reshape(-1) + 0.37
@@ -58,9 +58,13 @@ def _trial(model: Model, data: Array) -> tuple[Array, Array]:
     return found.T, jnp.isnan(push(theta * jnp.nan)).any()
 
 
+def _tried(model: Model, columns: int, n: int) -> tuple[Array, Array]:
+    return _trial(_traced_model(model, columns), probe_series(columns, n).T)
+
+
 def check_smooth(model: Model, columns: int) -> None:
     """Refuse a model that no sample could identify."""
-    if not (model.connected or model.stepwise or _trial(model, probe_series(columns, 100).T)[1]):
+    if not (model.connected or model.stepwise or _tried(model, columns, 100)[1]):
         raise ValueError(f"{_UNIDENTIFIED}. Perhaps {_STEPS}")
 
 
@@ -72,7 +76,7 @@ def check_derivatives(model: Model, problem: Problem) -> None:
         raise ValueError(_STEPS)
 
 
-@compiled(static=1)
+@program(static=1)
 def _has_steps(model: Model, data: Array, theta: Array) -> Array:
     """Whether a parameter moves some moment, but has no derivative in it anywhere that is tried."""
     sizes = jnp.concatenate([jnp.array([0.1, 1, 10], theta.dtype), jnp.max(jnp.abs(data))[None]])
@@ -98,7 +102,7 @@ def check_function(function: Any, parameters: int) -> None:
             f"give a function of θ, such as lambda theta: theta[0] / theta[1]; got {function!r}"
         )
     try:
-        found = jax.eval_shape(lambda theta: jnp.asarray(function(theta)), np.zeros(parameters))
+        found = UserCode(lambda theta: jnp.asarray(function(theta))).shape_for(np.zeros(parameters))
     except (jax.errors.JAXTypeError, TypeError) as error:
         raise TypeError(
             "the function gets θ as a JAX vector, in the order of the names. Write it with "
@@ -114,5 +118,5 @@ def model_identity(model: Model, columns: int) -> Any:
         "jaxel.models"
     ):
         return repr(model)
-    found = _trial(model, probe_series(columns, 8 if model.any_length else 100).T)[0]
+    found = _tried(model, columns, 8 if model.any_length else 100)[0]
     return {"start": np.ravel(model.initial(columns)).tolist(), "fingerprint": fingerprint(found)}

@@ -1,13 +1,12 @@
 """``jaxel.read_table``."""
 
 import os
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._checks import JaxelWarning, one_of, several, whole
+from .._checks import one_of, several, warn, whole
 from .._times import TIME_NAME, frequency_of
 from .archives import content_of
 from .doubts import sentinel_doubt, time_doubt
@@ -116,7 +115,7 @@ def read_table(
         else:
             data[name] = [None if is_missing(cell) or cell in na else cell for cell in cells]
     for doubt in filter(None, doubts):
-        warnings.warn(doubt, JaxelWarning, stacklevel=2)
+        warn(doubt)
 
     frame = pd.DataFrame(data, pd.Index([row.line for row in layout.body], name="line"))
     frame.attrs["source"] = (

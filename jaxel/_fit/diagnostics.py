@@ -8,6 +8,7 @@ import numpy as np
 
 from .._bounds import coverage_bound, random_walk
 from .._methods import Expanding, Form, Method, blocks_of, count_of, has_limit_law, twin_of
+from .._programs import is_frozen
 from ..models import IV
 from ..processes import AR
 from .views import Views
@@ -125,7 +126,7 @@ def hull_warning(method: Method, n: int, k: int, rho: float, level: float) -> st
         return None
     twin = found.method if (found := twin_of(method, n)) else method
     rho = float(np.clip(round(rho * 20) / 20, -0.95, 0.95))
-    bound = _approximate_bound(twin, n, k, rho)
+    bound = (_remembered_bound if is_frozen(twin) else _approximate_bound)(twin, n, k, rho)
     if bound >= level:
         return None
     remedy = "PEBEL" if isinstance(blocks_of(twin), Expanding) else "PBEL"
@@ -136,7 +137,6 @@ def hull_warning(method: Method, n: int, k: int, rho: float, level: float) -> st
     )
 
 
-@functools.lru_cache(maxsize=256)
 def _approximate_bound(method: Method, n: int, k: int, rho: float) -> float:
     memory = max((1 + rho) / (1 - rho), 1)
     if isinstance(blocks_of(method), Expanding):
@@ -147,3 +147,6 @@ def _approximate_bound(method: Method, n: int, k: int, rho: float) -> float:
     elif n > _LARGEST_SIMULATED and has_limit_law(method):
         n, rho = _LARGEST_SIMULATED, 0.0
     return coverage_bound(method, n=n, process=AR(rho, k), replications=2000, progress=False).value
+
+
+_remembered_bound = functools.lru_cache(maxsize=256)(_approximate_bound)

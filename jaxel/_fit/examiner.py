@@ -1,12 +1,11 @@
 """Tests and intervals of any question about a fit, with the warnings that go with them."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
 from .._calibration import check_one_sided, sign_of
-from .._checks import JaxelWarning, probability
+from .._checks import probability, warn
 from . import diagnostics
 from .findings import ConfidenceInterval, HypothesisTest
 from .views import Asked, Views
@@ -20,7 +19,7 @@ class Examiner:
     def warn(self, message: str | None) -> None:
         if message:
             self.notes += [message] * (message not in self.notes)
-            warnings.warn(message, JaxelWarning, stacklevel=4)
+            warn(message)
 
     def check_hull(self, views: Views, k: int, level: float) -> None:
         rho = self.views.whole.problem.persistence.mean()

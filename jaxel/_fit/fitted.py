@@ -135,6 +135,7 @@ class Fit(Result):
             )
         if method.score_statistic:
             raise ValueError("the over-identification test needs an EL method, such as BEL or PBEL")
+        views.check_unchanged()
         method = with_fields(method, c=np.inf) if hasattr(method, "c") else method
         method = simplest(method) if is_stock(method) else method
         views = dataclasses.replace(views, method=method)

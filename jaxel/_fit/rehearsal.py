@@ -7,9 +7,10 @@ from jax import Array
 
 from .._calibration import ChiSquare, FixedB, fit_errors, fit_seasonal
 from .._coverage import SIEVE_DRAWS, coverage
-from .._engine import Options, checked_seed, compiled, key_data, within
+from .._engine import Options, checked_seed, key_data, within
 from .._methods import EWC, NeweyWest
 from .._numerics import Series, key_of
+from .._programs import program
 from ..models import Model
 from ..processes import BlockBootstrap, Process
 from .views import Views
@@ -34,7 +35,7 @@ class Lookalike(Process):
         return 0.0
 
 
-@compiled(static=1)
+@program(static=1)
 def _resampler(model: Model, frame: Array, seed: Array) -> Any:
     if model.linear:
         return fit_errors(model, Series(frame), key_of(seed))
@@ -48,7 +49,7 @@ def _process(views: Views, index: int, seed: int) -> tuple[Process, int]:
         frame, index = frame[[index]], 0
     elif not model.linear:
         return BlockBootstrap(views.data.values, round(views.n**0.5), "circular"), index
-    return Lookalike(_resampler(model, frame, key_data(seed)), len(frame)), index
+    return Lookalike(_resampler(views.model, frame, key_data(seed)), len(frame)), index
 
 
 def _spread(process: Process, model: Model, n: int, index: int) -> float:
@@ -57,7 +58,7 @@ def _spread(process: Process, model: Model, n: int, index: int) -> float:
     return float(np.ptp(np.nanquantile(estimates, [0.25, 0.75])) / 1.349)
 
 
-@compiled(static=1)
+@program(static=1)
 def _estimate(model: Model, data: Array) -> Array:
     return model.estimate(data, Series(data.T).shares).theta
 
@@ -76,7 +77,7 @@ def rehearse(
     for j in chosen:
         process, index = _process(views, j, seed)
         truth = np.zeros(model.shape(process.k)[1]) + process.truth(model, n)
-        distance = float(f"{_DISTANCE * _spread(process, model, n, index):.3g}")
+        distance = float(f"{_DISTANCE * _spread(process, views.model, n, index):.3g}")
         for i, (method, calibration) in enumerate(tests):
             found = coverage(
                 method,

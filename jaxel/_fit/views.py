@@ -1,15 +1,23 @@
 """One sample under one method and calibration. It keeps what a fit has found so far."""
 
 import functools
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from .._calibration import Bootstrap, Calibration, Draws, Tabulated, refits, refitted, resampled_on
-from .._checks import JaxelWarning
+from .._calibration import (
+    Bootstrap,
+    Calibration,
+    Draws,
+    Tabulated,
+    refits,
+    refitted,
+    resampled_on,
+    traced_bootstrap,
+)
+from .._checks import warn
 from .._data import Dataset, collinear_term
 from .._engine import MAX_CELLS, Cells, key_data
 from .._estimation import (
@@ -29,7 +37,9 @@ from .._estimation import (
 from .._inference import infer
 from .._methods import EWC, Form, Method, Setting, Wald
 from .._numerics import capacity_for
+from .._programs import codes_in
 from .._solver import Effort, escalated
+from ..models import _traced_model
 from .pieces import Pieces, pieces_of
 
 Asked = Question | Sequence[int]
@@ -39,7 +49,7 @@ DRAWN = Effort(thorough=False, accuracy="draw")
 def report_failures(failures: int, total: int, kind: str) -> None:
     if failures:
         message = f"{failures} of {total} {kind} statistics failed, and count as infinite"
-        warnings.warn(message, JaxelWarning, stacklevel=4)
+        warn(message)
 
 
 def sample_of(values: np.ndarray, procedure: Procedure, calibration: Calibration) -> Sample:
@@ -51,17 +61,22 @@ def sample_of(values: np.ndarray, procedure: Procedure, calibration: Calibration
 
 def prepared(data: Dataset, procedure: Procedure, sample: Sample, setting: Any = None) -> Problem:
     """Without a setting, the estimate has one step."""
-    check_model_indexes(procedure.model, len(data.columns))
+    check_model_indexes(data.model, len(data.columns))
     model, problem = procedure.model, prepare(procedure, True, sample)
     check_derivatives(model, problem)
     if procedure.estimator == "likelihood" and not model.connected:
         problem = problem._replace(converged=np.True_)  # it is only a start
-    if setting and not fault_of(model, problem):
+    if setting and not fault_of(data.model, problem):
         problem = improved(procedure, problem, setting, Effort(thorough=False))
-    if fault := fault_of(model, problem):
+    if fault := fault_of(data.model, problem):
         term = collinear_term(data)
         raise ValueError(f"the moments are degenerate: {term}; remove it" if term else fault)
     return problem
+
+
+def _key(question: Question) -> tuple[Question, int]:
+    """A function may capture other numbers each time that it is given."""
+    return question, id(question.function) if question.function else 0
 
 
 @dataclass
@@ -75,7 +90,14 @@ class Views:
     estimator: str = "one-step"
     _surfaces: dict[tuple[int, ...], Surface] = field(default_factory=dict, init=False)
     bootstraps: list[Bootstrap] = field(default_factory=list, init=False)  # without their values
-    _draws: dict[Question, Draws] = field(default_factory=dict, init=False)
+    _draws: dict[tuple[Question, int], Draws] = field(default_factory=dict, init=False)
+    model: Any = None  # as it was traced
+
+    def __post_init__(self) -> None:
+        self.model = self.model or _traced_model(self.data.model, len(self.data.columns))
+        self._procedure = Procedure(self.model, Form.of(self.method), self.estimator)
+        self._setting = Setting.of(self.method, self.n)
+        self._resampler = traced_bootstrap(self.calibration, self.model)
 
     @property
     def n(self) -> int:
@@ -87,9 +109,9 @@ class Views:
 
     def _surface(self, columns: tuple[int, ...]) -> Surface:
         if columns not in self._surfaces:
-            procedure = Procedure(self.data.model, Form.of(self.method), self.estimator)
+            procedure = self._procedure
             sample = sample_of(self.data.values[:, columns], procedure, self.calibration)
-            size, *numbers = Setting.of(self.method, self.n)
+            size, *numbers = self._setting
             setting = Setting(np.int32(size), *map(np.float64, numbers))
             problem = prepared(self.data, procedure, sample, setting)
             # A scan goes so far out that it would always end up compiling both phases.
@@ -135,15 +157,23 @@ class Views:
         ]
         return found._replace(pieces=((float(ends[0]), float(ends[1])),))
 
+    def check_unchanged(self) -> None:
+        """Before the method itself is asked anything again."""
+        for code in codes_in(self._procedure.form):
+            code.check_unchanged()
+        if Setting.of(self.method, self.n) != self._setting:
+            raise ValueError(f"{self.method} has changed since this fit was made; fit again")
+
     def reference(self, asked: Asked) -> Tabulated | Draws:
         if not hasattr(self.calibration, "draws"):
+            self.check_unchanged()
             return Tabulated(self.calibration, self.method, self.n, self.dimension(asked))
         self.draw([asked])
-        return self._draws[Question.of(asked)]
+        return self._draws[_key(Question.of(asked))]
 
     def draw(self, questions: Sequence[Asked]) -> None:
         """Run any bootstrap for some questions of one size. Those about a linear model share it."""
-        wanted = [key for key in map(Question.of, questions) if key not in self._draws]
+        wanted = [key for key in map(Question.of, questions) if _key(key) not in self._draws]
         shared = refits(self.calibration, self.whole.procedure)
         while wanted and hasattr(self.calibration, "draws"):
             batch = wanted[: MAX_CELLS if shared else 1]
@@ -153,7 +183,7 @@ class Views:
             self.bootstraps.append(found._replace(values=None))
             for key, values in zip(batch, np.atleast_2d(found.values.T), strict=False):
                 report_failures(np.isnan(values).sum(), len(values), self.calibration.name)
-                self._draws[key] = Draws(values)
+                self._draws[_key(key)] = Draws(values)
             wanted = wanted[len(batch) :]
 
     def _bootstrap(self, questions: list[Question]) -> Any:
@@ -161,6 +191,6 @@ class Views:
         keys = [(key_data(self.seed), i) for i in (0, 1)]
         if refits(self.calibration, surface.procedure):
             cases = Cells.of([(surface.setting, self.view(one)[1]) for one in questions])
-            arguments = self.calibration, surface.procedure, surface.problem, cases, keys
+            arguments = self._resampler, surface.procedure, surface.problem, cases, keys
             return functools.partial(refitted, *arguments)
-        return functools.partial(resampled_on, self.calibration, surface, restriction, keys)
+        return functools.partial(resampled_on, self._resampler, surface, restriction, keys)

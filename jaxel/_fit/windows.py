@@ -1,11 +1,10 @@
 """``jaxel.rolling``."""
 
-import warnings
 from typing import TYPE_CHECKING, Any
 
-from .._checks import JaxelWarning, whole
+from .._checks import collected_warnings, warn, whole
 from .._data import Rows
-from .._engine import Progress
+from .._programs import Progress
 from .._results import labelled
 from .fitting import fit
 
@@ -60,8 +59,7 @@ def rolling(
     found, errors = [], []
     try:
         for stop in stops:
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", JaxelWarning)
+            with collected_warnings() as notes:
                 try:
                     row = _row(
                         rows.between(0 if expanding else stop - window, stop), model, options
@@ -69,7 +67,7 @@ def rolling(
                 except ValueError as error:
                     errors.append(error)
                     row = {"note": f"failed: {error}"}
-            found.append({"note": "; ".join(dict.fromkeys(str(w.message) for w in caught))} | row)
+            found.append({"note": "; ".join(dict.fromkeys(notes))} | row)
             bar.advance(1)
     finally:
         bar.close()
@@ -79,7 +77,7 @@ def rolling(
     table = table.fillna({name: "failed" for name in table if name.endswith("status")})
     if doubts := int((table.note != "").sum()):
         message = f"{len(errors)} of {len(table)} windows failed, and {doubts - len(errors)} more "
-        warnings.warn(message + "drew a warning; see the column 'note'", JaxelWarning, stacklevel=2)
+        warn(message + "drew a warning; see the column 'note'")
     return table[sorted(table, key=lambda name: (name == "note", name == "n"))]
 
 

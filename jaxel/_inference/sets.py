@@ -138,7 +138,9 @@ class Line:
     def _scan(self, restarts: Any) -> ConfidenceSet:
         """Find every boundary that probes along the whole line reveal."""
         xp, probes = self._xp, self._probes()
-        gaps = mapped(xp, lambda t: self._gap(t, restarts), probes)
+        values = (self._centre + probes * self._unit)[:, None]
+        statistics = self._surface.profiles(self._restriction, values, restarts, self._critical)
+        gaps = xp.sqrt(statistics / self._critical) - 1
         skipped = xp.where(xp.isnan(gaps), probes, xp.nan)
         known = ~xp.isnan(gaps) & (xp.diff(probes, prepend=-np.inf) > 0)
         index, last = xp.arange(len(probes)), xp.sum(known) - 1

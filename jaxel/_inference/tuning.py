@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array, lax
 
 from .._checks import dimension, one_of
-from .._engine import compiled
 from .._estimation import ESTIMATORS, Problem, Procedure, Sample, prepare
 from .._methods import (
     Form,
@@ -24,8 +23,9 @@ from .._methods import (
     with_fields,
 )
 from .._numerics import Resampling, each, key_of, namespace
+from .._programs import program
 from .._solver import Effort, escalated
-from ..models import Model
+from ..models import Model, _traced_model
 
 # The values of c in Zhang and Shao's table for PEBEL.
 PENALTIES = (0.001, 0.01, 0.05, 0.1, 0.2, 0.4, 0.6, 0.8, 1.0, 2.0)
@@ -53,6 +53,7 @@ def candidates_of(
     method: Method, model: Model, n: int, columns: int, estimator: str = "one-step"
 ) -> Candidates:
     """Also checks that the method can be used on a sample of this shape."""
+    model = _traced_model(model, columns)
     dimension(model.shape(columns)[0])
     _check_combination(method, model, one_of("estimator", estimator, ESTIMATORS))
     k = Procedure(model, Form.of(method)).dimension(columns)
@@ -128,7 +129,7 @@ def tune(
     return Tuning(row, columns, coverages, xp.sum(xp.isnan(values)))
 
 
-@compiled(static=1)
+@program(static=1)
 def _bootstrap(
     procedure: Procedure,
     sample: Sample,

@@ -1,12 +1,11 @@
 """Critical values and p-values as users get them, with their errors and doubts."""
 
 import math
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._checks import JaxelWarning
+from .._checks import warn
 from .._results import Result
 from .law import Law
 
@@ -104,7 +103,7 @@ def critical_of(law: Law, tail: float, rtol: float | None = None) -> CriticalVal
     if summary.failures:
         effect = "and decide the value" if math.isnan(found.value) else "but cannot move the value"
         notes.append(f"{summary.failures} replication(s) failed {effect}")
-        warnings.warn(notes[-1], JaxelWarning, stacklevel=3)
+        warn(notes[-1])
     return CriticalValue(
         *found,
         summary.p_infinite,

@@ -6,15 +6,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from .._checks import dimension, probability, real, several, whole
-from .._engine import (
-    Options,
-    Placement,
-    checked_options,
-    checked_replications,
-    checked_seed,
-    recall,
-    remember,
-)
+from .._engine import Options, Placement, checked_options, checked_replications, checked_seed
 from .._methods import (
     METHOD_FIELDS,
     MOVING,
@@ -31,12 +23,13 @@ from .._methods import (
     simplest,
     twin_of,
 )
+from .._programs import UNKNOWN, recall, remember
 from .answers import CriticalValue, PValue, critical_of
 from .exact import exact_law
 from .law import TAILS, Law, tail_of
 from .quantiles import Quantiles
 from .shipped import shipped_law
-from .simulate import MIN_REPLICATIONS, Plan, simulate_laws
+from .simulate import MIN_REPLICATIONS, Plan, simulate_laws, traced_identity
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -262,7 +255,7 @@ def _plan(
 
 
 def _cached_law(method: Method, k: int, plan: Plan, options: Options) -> Law:
-    settings = {
+    settings: dict[str, Any] = {
         "method": identity_of(method),
         "k": k,
         "grid": plan.n,
@@ -272,11 +265,15 @@ def _cached_law(method: Method, k: int, plan: Plan, options: Options) -> Law:
         "seed": plan.seed,
         "precision": Placement.of(options).precision,
     }
+    if traced := traced_identity(method, k, plan, settings["precision"]):
+        settings["traced"] = traced
     if options.get("checkpoint") is None and (kept := recall(settings)):
         fields: Any = {n: np.array(v) if isinstance(v, list) else v for n, v in kept["law"].items()}
         return Law(Quantiles(**fields), "cache", kept["record"])
     law, record = simulate_laws([(method, k)], plan, options)[0]
     record = {**record, "seed": plan.seed}
     fields = {name: np.asarray(value).tolist() for name, value in law._asdict().items()}
-    remember(settings, {"law": fields, "record": record})
+    # The rule may have been edited while it ran.
+    if UNKNOWN not in traced and traced == traced_identity(method, k, plan, settings["precision"]):
+        remember(settings, {"law": fields, "record": record})
     return Law(law, "simulation", record)

@@ -4,12 +4,26 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from .._checks import fits_memory
-from .._engine import Cells, Options, Outputs, Run, Shelf, Task, grouped, study_capacity, tallied
-from .._methods import Method, fraction_of, identity_of, simplest
-from .brownian import GROUPS, steps_of
+from .._engine import (
+    Cells,
+    Options,
+    Outputs,
+    Run,
+    Shelf,
+    Task,
+    grouped,
+    identity_of_task,
+    study_capacity,
+    tallied,
+)
+from .._fingerprint import fingerprint
+from .._methods import Method, fraction_of, identity_of, score, simplest
+from .._programs import is_frozen
+from .brownian import GROUPS, Steps, steps_of
 from .grids import Grid
 from .nulls import NullKernel, VanishingKernel, null_kernel
 from .quantiles import Quantiles, quantiles
@@ -79,23 +93,49 @@ def _rounded_up(replications: float) -> int:
     return int(np.ceil(replications / 1024)) * 1024
 
 
+def _padded(kernel: NullKernel, cells: int, plan: Plan) -> tuple[NullKernel, Steps]:
+    capacity = None
+    if plan.n and kernel.form.pads(plan.n):
+        capacity = study_capacity(plan.n, (cells + 1) * (kernel.k + 1) * _first_stop(plan))
+    steps = steps_of(kernel.grid, capacity)
+    return dataclasses.replace(kernel, grid=Grid(capacity)) if capacity else kernel, steps
+
+
+def _task(kernel: NullKernel, steps: Steps, methods: dict[int, Method], plan: Plan) -> Task:
+    cells = [kernel.cell(method, plan.n) for method in methods.values()]
+    return Task(
+        kernel,
+        (steps, Cells.of(cells)),
+        plan.seed,
+        [Shelf(list(methods))],
+        work=(len(cells) + 1) * (kernel.k + 1) * kernel.grid.count,
+        columns=len(cells),
+        tally=LawTally(len(kernel.strides)),
+        numbers=[*jax.tree.leaves(cells), kernel.form.criterion is score],
+    )
+
+
+def traced_identity(method: Method, k: int, plan: Plan, precision: str) -> list[str]:
+    """What a user's rule adds to the name of its law. It is empty for a built-in method."""
+    if is_frozen(method):
+        return []
+    kernel, steps = _padded(null_kernel(method, k, plan.n), 1, plan)
+    task = _task(kernel, steps, {0: method}, plan)
+    return [*identity_of_task(task, precision), fingerprint(*task.numbers, digits=11)]
+
+
 def _simulate_group(
     run: Run, kernel: NullKernel, methods: dict[int, Method], plan: Plan
 ) -> dict[int, Quantiles]:
     draws: dict[int, Kept | Tallied | None] = dict.fromkeys(methods)
     tally = LawTally(len(kernel.strides))
     laws: dict[int, Quantiles] = {}
-    start, stop, capacity = 0, _first_stop(plan), None
-    if plan.n and kernel.form.pads(plan.n):
-        capacity = study_capacity(plan.n, (len(methods) + 1) * (kernel.k + 1) * stop)
-    steps = steps_of(kernel.grid, capacity)
-    kernel = dataclasses.replace(kernel, grid=Grid(capacity)) if capacity else kernel
+    start, stop = 0, _first_stop(plan)
+    kernel, steps = _padded(kernel, len(methods), plan)
     while True:
         active = list(draws)
-        cells = Cells.of([kernel.cell(methods[i], plan.n) for i in active])
-        work = (len(active) + 1) * (kernel.k + 1) * kernel.grid.count
-        task = Task(kernel, (steps, cells), plan.seed, [Shelf(active)], work, len(active), tally)
-        outputs = run.replicate(task, stop, start)
+        task = _task(kernel, steps, {i: methods[i] for i in active}, plan)
+        outputs = run.replicate(task, stop, start, plan.replications)
         wanted = []
         for column, i in enumerate(active):
             joined = _joined(draws.pop(i), outputs, column, tally)

@@ -1,5 +1,6 @@
 """Blocking rules whose block size, and the length of whose series, are given at run time."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,7 @@ from jax import Array
 
 from .._checks import one_of
 from .._numerics import Series, namespace
+from .._programs import UserCode, afresh, hook, is_built_in
 
 Weight = str | Callable[[Any], Any]
 
@@ -62,23 +64,53 @@ MOVING = Moving()
 
 @dataclass(frozen=True)
 class Expanding(Blocks):
-    weight: Weight
+    weight: str | UserCode
+
+    @classmethod
+    def of(cls, weight: Weight) -> "Expanding":
+        return cls(UserCode(weight_values, weight) if callable(weight) else weight)
 
     @property
     def any_length(self) -> bool:
         return not callable(self.weight)  # a user's function may need concrete times
 
+    def omega(self, times: np.ndarray) -> Any:
+        return self.weight(times) if callable(self.weight) else weight_values(self.weight, times)
+
     def points(self, series: Series, size: Any) -> Array:
-        omega = jnp.asarray(weight_values(self.weight, series.times), series.values.dtype)
+        omega = jnp.asarray(self.omega(series.times), series.values.dtype)
         return series.partial_sums() * (omega[None] / series.real(series.n))
 
     def count(self, n: Any, size: Any) -> Any:
         return n
 
 
+@dataclass(frozen=True)
+class TracedBlocks(Blocks):
+    """A user's subclass."""
+
+    code: UserCode
+    pads: bool
+
+    @classmethod
+    def of(cls, blocks: Blocks) -> Blocks:
+        return blocks if is_built_in(blocks) else cls(UserCode(hook, blocks), blocks.any_length)
+
+    @property
+    def any_length(self) -> bool:
+        return self.pads
+
+    def points(self, series: Series, size: Any) -> Array:
+        return self.code("points", series, size)
+
+    def count(self, n: Any, size: Any) -> Any:
+        return self.code("count", n, size)
+
+
 def weight_values(weight: Weight, times: np.ndarray) -> Any:
     """Evaluate ω."""
-    values = weight(times) if callable(weight) else WEIGHTS[weight](namespace(times), times)
+    with afresh() if callable(weight) else contextlib.nullcontext():
+        values = weight(times) if callable(weight) else WEIGHTS[weight](namespace(times), times)
     if np.shape(values) not in ((), times.shape):
         raise ValueError("weight must map an array of times to an array of the same shape")
     if isinstance(values, jax.core.Tracer):

@@ -59,7 +59,7 @@ class Builtin(Method):
         )
 
     def run_time_blocks(self) -> Blocks:
-        return MOVING if self._weight is None else Expanding(self._weight)
+        return MOVING if self._weight is None else Expanding.of(self._weight)
 
     def scale(self, n: int) -> float:
         if self.score_statistic:

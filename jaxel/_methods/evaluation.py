@@ -2,7 +2,8 @@
 
 import functools
 import math
-from dataclasses import dataclass
+from collections.abc import Hashable
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -12,12 +13,12 @@ from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
 from .._numerics import Series, as_one_kernel, each, matmul, whitening
+from .._programs import UNKNOWN, Call, split
 from .._results import Result, html_of
 from .._solver import INVALID, Effort, Status, is_unrolled, with_status
 from .blocks import MOVING
 from .form import Form, Setting
-from .method import Method, is_traced, with_fields
-from .trials import holds_tracers
+from .method import Method, is_traced
 
 
 @jax.tree_util.register_dataclass
@@ -114,11 +115,27 @@ def evaluate_batch(
 def evaluate_traced(method: Method, moments: Array, psi: Any) -> Statistic:
     """For (..., n, k) JAX moments, and a Ψ with or without their batch shape."""
     setting, layout = Setting.of(method, moments.shape[-2]), _batch_layout(moments)
-    # A rule that holds tracers cannot be a key for compiled code.
-    build = _program.__wrapped__ if holds_tracers(with_fields(method, c=1.0)) else _program
     if psi is not None:
         psi = jnp.broadcast_to(psi.astype(moments.dtype), (*moments.shape[:-2], *psi.shape[-2:]))
-    return build(Form.of(method), setting.size, moments.shape, layout)(setting, moments, psi)
+    form = Form.of(method)
+    sample = np.empty(moments.shape[:-3:-1], moments.dtype)
+    traced = Call(_hooks_of, (form, setting.size), (sample,), dtype=str(sample.dtype)).identities()
+    build = _jitted.__wrapped__ if UNKNOWN in traced else _jitted
+    known = _Known((split(form, []), *traced), form)
+    return build(known.key, setting.size, moments.shape, layout)(known, setting, moments, psi)
+
+
+def _hooks_of(form: Form, size: int, moments: Array) -> tuple[Array, Array | None]:
+    """All that a user's rule adds to the statistic."""
+    return form.cloud(Series(moments), size).points, form.normalize(Series(moments))
+
+
+@dataclass(frozen=True)
+class _Known:
+    """A form that JAX tells from others by what it traces to."""
+
+    key: Hashable
+    form: Form = field(compare=False)
 
 
 def _batch_layout(moments: Array) -> NamedSharding | None:
@@ -134,20 +151,21 @@ def _batch_layout(moments: Array) -> NamedSharding | None:
 
 
 @functools.lru_cache(maxsize=32)
-def _program(form: Form, size: int, shape: tuple[int, ...], layout: NamedSharding | None) -> Any:
+def _jitted(key: Hashable, size: int, shape: tuple[int, ...], layout: NamedSharding | None) -> Any:
     """One for each shape, so that its code is released with it."""
 
-    def local(setting: Setting, *arrays: Any) -> Statistic:
+    def local(known: _Known, setting: Setting, *arrays: Any) -> Statistic:
         batch = jax.tree.map(lambda x: x.reshape(-1, *x.shape[-2:]), arrays)
-        found = evaluate_batch(form, size, Effort(), setting, None, batch)
+        found = evaluate_batch(known.form, size, Effort(), setting, None, batch)
         return jax.tree.map(lambda x: x.reshape((*arrays[0].shape[:-2], *x.shape[1:])), found)
 
-    def spread(setting: Setting, *arrays: Any) -> Statistic:
+    def spread(known: _Known, setting: Setting, *arrays: Any) -> Statistic:
         assert layout is not None
         if layout.mesh.explicit_axes:
             arrays = jax.sharding.reshard(arrays, layout)
         specs = (PartitionSpec(), layout.spec, layout.spec)
-        run = jax.shard_map(local, mesh=layout.mesh, in_specs=specs, out_specs=layout.spec)
+        run = functools.partial(local, known)
+        run = jax.shard_map(run, mesh=layout.mesh, in_specs=specs, out_specs=layout.spec)
         return run(setting, *arrays)
 
-    return jax.jit(local if layout is None else spread)
+    return jax.jit(local if layout is None else spread, static_argnums=0)

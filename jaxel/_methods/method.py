@@ -1,7 +1,6 @@
 """The base class of every method, and what is read from its hooks and fields."""
 
 import copy
-import functools
 import math
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -13,7 +12,8 @@ from jax import Array
 from .._checks import one_of, real
 from .._hooks import Extensible
 from .._numerics import KERNELS, Series
-from .blocks import Blocks
+from .._programs import UserCode
+from .blocks import Blocks, TracedBlocks
 
 METHOD_FIELDS = (
     "b",
@@ -159,21 +159,21 @@ def checked_points(method: Method, moments: Array) -> Array:
 class Plain(Blocks):
     """The default fast path: a method's ``points``, compiled for each size and length."""
 
-    method: Method
+    code: UserCode
     any_length = False
 
     def points(self, series: Series, size: Any) -> Array:
-        return series.snapped(checked_points(self.method, series.values))
+        return series.snapped(self.code(series.values))
 
     def count(self, n: Any, size: Any) -> Any:
-        points = functools.partial(checked_points, self.method)
-        return jax.eval_shape(points, jax.ShapeDtypeStruct((1, n), jnp.float32)).shape[1]
+        return self.code.shape_for(jax.ShapeDtypeStruct((1, n), jnp.float32)).shape[1]
 
 
 def blocks_of(method: Method) -> Blocks:
     # c is set aside, so that its values share compiled code.
     bare = with_fields(method, c=1.0) if is_penalized(method) else method
-    return method.run_time_blocks() or Plain(bare)
+    blocks = method.run_time_blocks()
+    return TracedBlocks.of(blocks) if blocks else Plain(UserCode(checked_points, bare))
 
 
 def size_of(method: Method, n: int) -> int:

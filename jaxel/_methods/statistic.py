@@ -1,7 +1,6 @@
 """``jaxel.statistic``: checks, batching, and the border between NumPy and JAX."""
 
 import math
-import warnings
 from typing import Any
 
 import jax
@@ -9,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import JaxelWarning, dimension, finite_array, fits_memory, float_array
-from .._engine import check_not_forked, compiled, staging
+from .._checks import dimension, finite_array, fits_memory, float_array, warn
+from .._forks import check_not_forked
 from .._numerics import capacity_for, float64_device
+from .._programs import program, staging
 from .._solver import FAILED, Effort, Status
 from .evaluation import Statistic, evaluate_batch, evaluate_traced
 from .form import Form, Setting
@@ -99,7 +99,7 @@ def _normalizers(method: Method, normalizer: Any, batch: list[int], k: int, pure
     return (psi + psi.mT) / 2
 
 
-_compiled_batch = compiled(3)(evaluate_batch)
+_compiled_batch = program(3)(evaluate_batch)
 
 
 def _in_pieces(method: Method, original: np.ndarray, shape: tuple, psi: Any) -> Statistic:
@@ -138,5 +138,5 @@ def _in_pieces(method: Method, original: np.ndarray, shape: tuple, psi: Any) -> 
             field[row] = new[0]
     if failures := np.count_nonzero(found.status >= FAILED):
         message = f"{failures} of {count} solves failed; their values are NaN and status FAILED"
-        warnings.warn(message, JaxelWarning, stacklevel=3)
+        warn(message)
     return found

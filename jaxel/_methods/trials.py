@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._engine import at_once
 from .._fingerprint import fingerprint, probe_series
+from .._programs import UserCode, program
 from .baselines import Wald
 from .blocks import PROBE, weight_values
 from .catalog import Builtin
@@ -39,12 +39,15 @@ def holds_tracers(method: Method) -> bool:
     return any(map(is_traced, jax.tree.leaves((vars(method), closure))))
 
 
+@program(static=1)
+def _applied(code: UserCode, moments: jax.Array) -> Any:
+    return code(moments)
+
+
 def tried(function: Callable[[Any], Any], moments: np.ndarray) -> Any:
-    with at_once():
-        return jax.tree.map(np.asarray, jax.jit(function)(moments))
+    return _applied(UserCode(function), moments)
 
 
-@functools.lru_cache(maxsize=32)
 def probe_points(method: Method, n: int) -> np.ndarray:
     """The points that a fixed, irregular series gives."""
     return tried(functools.partial(checked_points, method), probe_series(1, n))[0]
@@ -82,7 +85,6 @@ def check_rule(method: Method, n: int, k: int) -> None:
         _try_rule(method, n, min(k, 2))
 
 
-@functools.lru_cache(maxsize=256)
 def _try_rule(method: Method, n: int, k: int) -> None:
     mixing, blocks = np.array([[-70.0, 20.0], [30.0, 50.0]])[:k, :k], method.run_time_blocks()
 

@@ -1,6 +1,5 @@
 """Which law a method has, judged by what it computes and never by its class."""
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -86,7 +85,6 @@ def simplest(method: Method) -> Method:
     return twin.method if twin and twin.factor == 1 else method
 
 
-@functools.lru_cache(maxsize=256)
 def _recognised(method: Method, n: int) -> Twin | None:
     """A linear rule is known by the points of one irregular series."""
     points, sums = probe_points(method, n), np.cumsum(np.pad(probe_series(1, n)[0], (1, 0)))
@@ -109,7 +107,6 @@ def _recognised(method: Method, n: int) -> Twin | None:
     return None
 
 
-@functools.lru_cache(maxsize=32)
 def _coefficients(method: Method, n: int) -> np.ndarray:
     """What each period adds to the points at the three quartiles, and to the mean of all."""
 

@@ -1,6 +1,15 @@
 """Sums, small linear algebra and searches, in pure JAX. Time is the last axis."""
 
-from .backend import at_a_time, each, first_rows, float64_device, has_float64, host_device, on_cpu
+from .backend import (
+    at_a_time,
+    each,
+    first_rows,
+    float64_device,
+    has_float64,
+    host_device,
+    interpreted,
+    is_tuned, on_cpu,
+)
 from .flow import branch, choose, loop, mapped, namespace, repeat, where_true
 from .fused import as_one_kernel, compiler_options, folds_for, integer_type, reach, sums, tuned_path
 from .histograms import (
@@ -13,6 +22,7 @@ from .histograms import (
     counts_in_bins,
 )
 from .linalg import (
+    diagonal,
     inverse_form,
     matmul,
     orthonormal_basis,
@@ -21,9 +31,10 @@ from .linalg import (
     rounding,
     safe_inverse,
     semidefinite_factor,
+    triangular_inverse,
     typical_size,
 )
-from .minimizers import gauss_newton, lbfgs, least_squares_step
+from .minimizers import gauss_newton, bfgs, least_squares_step
 from .normalizers import (
     COSINES_PADDED,
     KERNELS,
@@ -37,4 +48,4 @@ from .recursion import autoregress, companion, spectral_radius
 from .resampling import Resampling
 from .roots import FAR, crossing
 from .series import Series, capacity_for, padded
-from .threefry import key_of, standard_key
+from .threefry import is_own_key, key_of, standard_key, threefry

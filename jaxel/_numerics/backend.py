@@ -12,6 +12,10 @@ _IN_CACHE = 2**15
 _IN_FLIGHT = 2**23  # numbers; a solve holds some 16 copies of them, or 1 GiB
 
 
+# Set while a function is traced for NumPy to run, which wants none of the forms that suit XLA.
+interpreted = jax.make_user_context(False)
+
+
 def has_float64(device: Any) -> bool:
     return bool(device.platform != "tpu" and device.platform.lower() != "metal")
 
@@ -30,6 +34,11 @@ def on_cpu() -> bool:
     return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
 
 
+def is_tuned() -> bool:
+    """Whether code that is traced now is for XLA's CPU compiler, which needs help to vectorise."""
+    return on_cpu() and not interpreted.value
+
+
 def float64_device() -> Any:
     default = jax.local_devices()[0]
     return default if has_float64(default) else host_device()
@@ -42,7 +51,7 @@ def each(function: Callable[[Any], Any], batch: Any, size: int, loops: bool = Tr
     otherwise as many as fit its cache. Other devices take as many as `at_a_time` says.
     """
     count = len(jax.tree.leaves(batch)[0])
-    width = at_a_time(count, size)
+    width = 1 if interpreted.value else at_a_time(count, size)
     if on_cpu():
         width = 1 if loops else min(max(_IN_CACHE // size, 1), width)
     if width == 1:

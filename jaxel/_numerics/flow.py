@@ -65,6 +65,8 @@ def where_true(xp: Any, mask: Any, step: Callable[[Any, Any], Any], state: Any) 
 
 def mapped(xp: Any, function: Callable[[Any], Any], rows: Any) -> Any:
     """Stack the results for each row, computed in turn."""
-    if xp is jnp and len(rows) > 1:
+    leaves, tree = jax.tree.flatten(rows)
+    if xp is jnp and len(leaves[0]) > 1:
         return lax.map(function, rows)
-    return jax.tree.map(lambda *parts: xp.stack(parts), *map(function, rows))
+    results = [function(tree.unflatten(row)) for row in zip(*leaves, strict=True)]
+    return jax.tree.map(lambda *parts: xp.stack(parts), *results)

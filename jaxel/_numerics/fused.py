@@ -8,9 +8,10 @@ no ``sum``, ``dot``, sort, scatter or FFT.
 None of this is a stable interface of XLA, so what a version offers is found by trying it.
 """
 
+import contextlib
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -18,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .backend import host_device, on_cpu
+from .backend import host_device, interpreted, is_tuned, on_cpu
 
 try:
     from jax.experimental.xla_metadata import set_xla_metadata
@@ -40,9 +41,16 @@ def compiler_options(device: Any) -> dict[str, Any] | None:
     return _accepted_options() if device.platform == "cpu" else None
 
 
+@contextlib.contextmanager
+def _aside() -> Iterator[None]:
+    """Try something on the CPU, in the middle of a trace."""
+    with jax.core.eval_context(), jax.default_device(host_device()), jax.disable_jit(False):
+        yield
+
+
 @functools.cache
 def _accepted_options() -> dict[str, Any]:
-    with jax.core.eval_context(), jax.default_device(host_device()):
+    with _aside():
         nothing = jax.jit(lambda x: x).lower(np.float32(0))
 
         def accepted(option: dict[str, Any]) -> bool:
@@ -61,7 +69,7 @@ def _reorders_sums() -> bool:
     terms = np.ones((2, 1024), np.float32)
     terms[:, 0] = 2**24
     total = functools.partial(as_one_kernel, jax.jit(lambda terms: _reduced(list(terms))))
-    with jax.core.eval_context(), jax.default_device(host_device()):
+    with _aside():
         return float(jax.jit(total, compiler_options=_accepted_options())(terms)[0]) > 2**24
 
 
@@ -80,7 +88,7 @@ def tuned_path() -> str:
 
 def folds_for(length: int) -> tuple[int, ...]:
     """The shape in which `sums` should fold vectors, once they are padded to its size."""
-    if not on_cpu() or length < 48 or _reorders_sums():
+    if not is_tuned() or length < 48 or _reorders_sums():
         return ()
     lanes = 8 if length < 256 else 16 * -(-length // 1600)  # whole vectors
     return *next(folds for folds in _FOLDS if math.prod(folds) * lanes >= length), lanes
@@ -100,7 +108,7 @@ def as_one_kernel(jitted: Callable[..., Any], *args: Any) -> Any:
         results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
         return lax.optimization_barrier(results)
 
-    if set_xla_metadata is None:
+    if set_xla_metadata is None or interpreted.value or jax.config.jax_disable_jit:
         return jitted(*args)
     return lax.platform_dependent(*args, cpu=marked, default=jitted)
 
@@ -129,6 +137,8 @@ def integer_type(values: Array) -> Any:
 
 def reach(values: Array) -> tuple[Array, Array]:
     """Return how far a vector reaches below zero and above it, both non-negative."""
+    if not is_tuned():  # a TPU cannot read the bits of a float64
+        return jnp.maximum(-jnp.min(values), 0), jnp.maximum(jnp.max(values), 0)
     # Positive floats order as their bits do, and an integer maximum vectorises.
     integer = integer_type(values)
     bits = tuple(lax.bitcast_convert_type(side, integer) for side in (-values, values))

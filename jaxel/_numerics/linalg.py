@@ -1,12 +1,25 @@
 """Small dense linear algebra that copes with dependent rows."""
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 
 def matmul(left: Array, right: Array) -> Array:
     """A product at full precision; accelerators otherwise round float32 operands."""
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def diagonal(matrix: Array) -> Array:
+    """As a plain slice, which is traced and run sooner than JAX's own."""
+    return lax.slice(matrix.ravel(), [0], [matrix.size], [len(matrix) + 1])
+
+
+def triangular_inverse(upper: Array) -> Array:
+    if not isinstance(upper, Array):
+        return np.linalg.inv(upper)
+    return lax.linalg.triangular_solve(upper, np.eye(len(upper), dtype=upper.dtype), left_side=True)
 
 
 def rounding(values: Array) -> float:
@@ -19,6 +32,7 @@ def safe_inverse(values: Array) -> Array:
     return jnp.where(values > 0, 1 / jnp.where(values > 0, values, 1), 0)
 
 
+@jax.jit
 def orthonormalize(
     rows: Array, weights: Array, noise: Array | None = None
 ) -> tuple[Array, Array, Array]:
@@ -59,6 +73,7 @@ def pseudo_inverse(matrix: Array) -> Array:
     return matmul(change.T, basis)
 
 
+@jax.jit
 def semidefinite_factor(matrix: Array) -> tuple[Array, Array, Array]:
     """Factor a positive semi-definite A as C C'.
 
@@ -67,7 +82,7 @@ def semidefinite_factor(matrix: Array) -> tuple[Array, Array, Array]:
     """
     size = matrix.shape[0]
     index = jnp.arange(size)
-    scale = jnp.sqrt(lax.stop_gradient(jnp.abs(jnp.diag(matrix))))
+    scale = jnp.sqrt(lax.stop_gradient(jnp.abs(diagonal(matrix))))
 
     def eliminate(state: Array, i: Array) -> tuple[Array, tuple[Array, Array]]:
         row = state[i]

@@ -1,10 +1,11 @@
 """Minimisers that step back from infinite values."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .flow import choose, loop
@@ -50,52 +51,69 @@ class _Descent(NamedTuple):
     value: Array
     gradient: Array
     direction: Array
-    memory: Any
-    length: Array
+    inverse_hessian: Array  # zero until a step has shown some curvature
+    length: Array  # of the next trial, along the direction
+    steps: Array
+    hint: Array
+
+    @property
+    def gain(self) -> Array:
+        return -jnp.sum(self.gradient * self.direction)
 
 
-def lbfgs(
-    objective: Callable[[Array], Array], start: Array, rough: bool
+def bfgs(
+    objective: Callable[[Array, Array], tuple[Array, Array]],
+    start: Array,
+    hint: Array,
+    rough: bool,
+    enough: Array,
 ) -> tuple[Array, Array, Array]:
     """Minimise a non-negative function on a unit scale; return the point, value and success.
 
-    The directions are optax's. The line search is not, as optax's cannot recover from inf. A
-    ``rough`` objective has only some six digits.
+    The libraries' line searches cannot recover from inf. Each evaluation takes a hint, and gives
+    one for the next. A ``rough`` objective has only some six digits, and no more are sought of a
+    minimum that lies far above ``enough``.
     """
-    import optax
+    wanted, accepted, shortest = (1e-5, 1e-3, 1e-5) if rough else (1e-12, 1e-8, 1e-12)
 
-    wanted, enough, shortest = (1e-5, 1e-3, 1e-5) if rough else (1e-12, 1e-8, 1e-12)
-
-    update = optax.scale_by_lbfgs(memory_size=8)
-
-    def gain(state: _Descent) -> Array:
-        return -jnp.sum(state.gradient * state.direction)
-
-    def attempt(carry: tuple[_Descent, Array]) -> tuple[_Descent, Array]:
-        state, count = carry
+    def attempt(state: _Descent) -> _Descent:
         point = state.point + state.length * state.direction
-        value, gradient = jax.value_and_grad(objective)(point)
-        scaled, memory = update.update(gradient, state.memory, point)
+        (value, hint), gradient = jax.value_and_grad(objective, has_aux=True)(point, state.hint)
+        inverse = _updated(state.inverse_hessian, point - state.point, gradient - state.gradient)
+        scaled = matmul(inverse, gradient)
+
         # With no curvature known, or a negative one, go downhill by the scale of the value.
-        plain = (count == 0) | ~(jnp.sum(scaled * gradient) > 0)
-        steepest = gradient / jnp.maximum(jnp.maximum(value, jnp.linalg.norm(gradient)), 1e-300)
-        direction = -jnp.where(plain, steepest, scaled)
-        accepted = _Descent(point, value, gradient, direction, memory, jnp.ones_like(value))
-        better = (count == 0) | (value < state.value - 1e-4 * state.length * gain(state))
-        return choose(jnp, better, accepted, state._replace(length=state.length / 3)), count + 1
+        steepest = gradient / jnp.maximum(jnp.maximum(2 * value, jnp.linalg.norm(gradient)), 1e-300)
+        direction = -jnp.where(jnp.sum(scaled * gradient) > 0, scaled, steepest)
 
-    def settled(state: _Descent, tolerance: float) -> Array:
+        better = (state.steps == 0) | (value < state.value - 1e-4 * state.length * state.gain)
+        moved = _Descent(point, value, gradient, direction, inverse, one, state.steps, hint)
+        state = choose(jnp, better, moved, state._replace(length=state.length / 3))
+        return state._replace(steps=state.steps + 1)
+
+    def settled(state: _Descent, least_tolerance: float) -> Array:
+        excess = jnp.maximum(1 - enough / state.value, 0)
+        tolerance = jnp.maximum(least_tolerance, 1e-5 * excess**2)
         flat = jnp.linalg.norm(state.gradient) <= tolerance**0.5 * 100 * state.value
-        return (state.value < (1e-6 if rough else 1e-18)) | (
-            flat & (gain(state) <= tolerance * state.value)
-        )
+        least = state.value < (1e-6 if rough else 1e-18)
+        return least | (flat & (state.gain <= tolerance * state.value))
 
-    def running(carry: tuple[_Descent, Array]) -> Array:
-        state, count = carry
-        alive = jnp.isfinite(state.value) & (state.length > shortest) & (count < 600)
-        return (count == 0) | (alive & ~settled(state, wanted))
+    def running(state: _Descent) -> Array:
+        alive = jnp.isfinite(state.value) & (state.length > shortest) & (state.steps < 600)
+        return (state.steps == 0) | (alive & ~settled(state, wanted))
 
-    zero = jnp.zeros((), start.dtype)
-    first = _Descent(start, zero, 0 * start, 0 * start, update.init(start), zero)
-    end, _ = loop(jnp, running, attempt, (first, jnp.int32(0)))
-    return end.point, end.value, jnp.isfinite(end.value) & settled(end, enough)
+    zero, one = np.zeros((), start.dtype), np.ones((), start.dtype)
+    nothing, unknown = np.zeros(start.shape, start.dtype), np.zeros(start.shape * 2, start.dtype)
+    first = _Descent(start, zero, nothing, nothing, unknown, zero, np.int32(0), hint)
+    end = loop(jnp, running, attempt, first)
+    return end.point, end.value, jnp.isfinite(end.value) & settled(end, accepted)
+
+
+def _updated(inverse: Array, move: Array, change: Array) -> Array:
+    """The BFGS update for a move and its change in the gradient; zero if they curve downwards."""
+    curvature = jnp.sum(move * change)
+    identity = np.eye(len(move), dtype=move.dtype)
+    inverse = jnp.where(jnp.any(inverse != 0), inverse, identity * curvature / jnp.sum(change**2))
+    projection = identity - jnp.outer(move, change) / curvature
+    inverse = matmul(matmul(projection, inverse), projection.T) + jnp.outer(move, move) / curvature
+    return jnp.where(curvature > 0, inverse, 0)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .backend import interpreted
 from .fused import as_one_kernel
 from .linalg import matmul
 
@@ -17,9 +18,8 @@ def autoregress(coefficients: Array, start: Array, shocks: Array) -> Array:
 
     The coefficients are (p, k, k) matrices, or p numbers that act on each component alike.
     """
-    unrolled = (
-        coefficients.size // (start.shape[1] if coefficients.ndim == 3 else 1) <= _MAX_UNROLLED
-    )
+    terms = coefficients.size // (start.shape[1] if coefficients.ndim == 3 else 1)
+    unrolled = terms <= _MAX_UNROLLED and not interpreted.value
     run = partial(_run, unrolled=unrolled)
     if unrolled:
         return as_one_kernel(run, coefficients, start, shocks)[1]
@@ -57,6 +57,7 @@ def companion(coefficients: Array, used: Array | int) -> Array:
     return jnp.where(jnp.arange(order * k, dtype=jnp.int32)[:, None] < used * k, full, 0)
 
 
+@jax.jit
 def spectral_radius(matrix: Array) -> Array:
     """By repeated squaring, as accelerators have no general eigenvalue routine."""
 

@@ -4,6 +4,7 @@ JAX lowers each use of a key to a loop of its own. Written out, a use is one ker
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -11,13 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .backend import interpreted
 from .fused import compiles_loops_slowly
 
 _once = lax.optimization_barrier  # or XLA repeats the rounds for each use of their result
 _ROTATIONS = np.array([[13, 15, 26, 6], [17, 29, 16, 24]], np.uint32)
 
 
-def _encrypted(key: Array, counts: Array) -> tuple[Array, Array]:
+def threefry(key: Array | Sequence[Array], counts: Array) -> tuple[Array, Array]:
     """Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 2011)."""
     words = [key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA)]
     left, right = words[0], counts + words[1]
@@ -36,7 +38,7 @@ def _counts(shape: tuple[int, ...]) -> Array:
 @jax.jit
 def _fold_in(key: Array, counts: Array) -> Array:
     twice = jnp.broadcast_to(counts[..., None], (*counts.shape, 2))
-    return _once(jnp.where(_counts(twice.shape) % 2 == 0, *_encrypted(key, twice)))
+    return _once(jnp.where(_counts(twice.shape) % 2 == 0, *threefry(key, twice)))
 
 
 @jax.jit(static_argnums=(1, 2))
@@ -45,7 +47,7 @@ def _bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
         return jax.random.bits(
             jax.random.wrap_key_data(key, impl="threefry2x32"), shape, f"uint{width}"
         )
-    return _once(jnp.bitwise_xor(*_encrypted(key, _counts((math.prod(shape),))))).reshape(shape)
+    return _once(jnp.bitwise_xor(*threefry(key, _counts((math.prod(shape),))))).reshape(shape)
 
 
 try:
@@ -68,8 +70,13 @@ def key_of(seed: Any) -> Array:
     """The key for two words, or for a pair of those and a purpose. A key is left as it is."""
     if isinstance(seed, tuple):
         return jax.random.fold_in(key_of(seed[0]), seed[1])
-    impl = _WRITTEN_OUT if compiles_loops_slowly() else "threefry2x32"
+    impl = _WRITTEN_OUT if interpreted.value or compiles_loops_slowly() else "threefry2x32"
     return jax.random.wrap_key_data(seed, impl=impl) if seed.shape else seed
+
+
+def is_own_key(dtype: object) -> bool:
+    """Whether its bits are those of `threefry`, whatever JAX may do with its own keys."""
+    return str(dtype) == "key<jfry>"
 
 
 def standard_key(key: Array) -> Array:

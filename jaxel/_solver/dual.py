@@ -29,18 +29,20 @@ _TOLERANCES = {"full": 1e-4, "draw": 0.03, "hull": 0.9}
 
 @partial(
     jax.tree_util.register_dataclass,
-    data_fields=["steps"],
-    meta_fields=["thorough", "accuracy", "warm", "final"],
+    data_fields=["steps", "start"],
+    meta_fields=["thorough", "accuracy", "warm", "final", "slope_only"],
 )
 @dataclass(frozen=True)
 class Effort:
-    """How hard to try. ``steps`` may be traced; the other fields shape the compiled code."""
+    """How hard to try. ``steps`` and ``start`` may be traced; the other fields shape the compiled code."""
 
     steps: Array | int = QUICK_STEPS
     thorough: bool = True  # fall back on the careful phase
     accuracy: str = "full"  # or "draw", about six digits; or "hull", the status alone
     final: bool = True  # if not, an origin that only rounding puts outside is left undecided
     warm: bool = False  # take the first steps in float32, which pays for its code in a large batch
+    slope_only: bool = False  # only the value's first derivative is wanted, which is traced sooner
+    start: Array | None = None  # the λ of a problem nearby
 
 
 class Solution(NamedTuple):
@@ -63,11 +65,11 @@ def solve(
 ) -> Solution:
     """Solve the dual for (k, N) points, under a Cressie-Read index. Weights default to 1/N."""
     frozen = lax.stop_gradient((points, weights, penalty))
-    effort = replace(effort, steps=jnp.asarray(effort.steps, jnp.int32))
+    search = replace(effort, steps=jnp.asarray(effort.steps, jnp.int32), slope_only=False)
     if index == LIKELIHOOD:
-        found = _optimum(*frozen, effort)
+        found = _optimum(*frozen, search)
     else:
-        found = _other_optimum(*frozen, effort, index)
+        found = _other_optimum(*frozen, search, index)
         penalty = jnp.zeros((len(points),) * 2, points.dtype) if penalty is None else penalty
 
     # Where there is no optimum a harmless problem stands in, so derivatives are 0 and not NaN.
@@ -75,7 +77,9 @@ def solve(
     mass = _mass(points, weights)
     points = jnp.where(solved, points, 0)
     penalty = None if penalty is None else jnp.where(solved, penalty, 0)
-    theta = _implicit(index, jnp.where(solved, found.theta, 0), points, mass, penalty)
+    theta = jnp.where(solved, found.theta, 0)
+    if not effort.slope_only:
+        theta = _implicit(index, theta, points, mass, penalty)
     multiplier = theta[-points.shape[0] :]
     value = jnp.maximum(found.value, 0)
     if penalty is not None:  # with λ = 0, all that is left is the rounding in the weights' sum
@@ -113,7 +117,12 @@ def _optimum(
         "warm": effort.warm and double,
         "valued": effort.accuracy != "hull",
     }
-    quick = newton(points, weights, penalty, jnp.asarray(effort.steps), **terms)
+    start = effort.start
+    if start is not None and penalty is not None:  # a = 1 - λ'Rλ at an optimum
+        start = jnp.concatenate([-matmul(start, matmul(penalty, start))[None], start])
+    if start is not None:  # one that leaves the domain would be slower than none
+        start = jnp.where(jnp.min(matmul(start, _rows(points, penalty))) > -1, start, 0)
+    quick = newton(points, weights, penalty, jnp.asarray(effort.steps), start, **terms)
     if not effort.thorough:
         return quick
 
@@ -147,7 +156,7 @@ def _other_optimum(
     if index != EUCLIDEAN:
         # Above -1 the boundary counts as inside, so the origin moves a little towards the mean.
         nudge = (index > LIKELIHOOD) * (1e-10 if double else 1e-4) * matmul(points, mass)
-        hull = replace(effort, accuracy="hull", warm=False)
+        hull = replace(effort, accuracy="hull", warm=False, start=None)
         status = _optimum(points - nudge[:, None], weights, penalty, hull).status
     if effort.accuracy == "hull":
         return Optimum(0 * mass[0], jnp.zeros(len(points) + 1, points.dtype), status, jnp.int32(0))

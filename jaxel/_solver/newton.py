@@ -8,13 +8,14 @@ too ill-conditioned to trust, and leaves such samples to ``careful``.
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from .._numerics import as_one_kernel, folds_for, loop, matmul, reach, sums
+from .._numerics import as_one_kernel, diagonal, folds_for, interpreted, loop, matmul, reach, sums
 from . import pseudolog
 from .status import CONVERGED, FAILED, OUTSIDE, RUNNING, Optimum
 
@@ -29,7 +30,12 @@ def step_length(fall: Array) -> Array:
 
 
 def newton(
-    points: Array, weights: Array | None, penalty: Array | None, steps: Array, **terms: Any
+    points: Array,
+    weights: Array | None,
+    penalty: Array | None,
+    steps: Array,
+    start: Array | None,
+    **terms: Any,
 ) -> Optimum:
     """Take at most ``steps`` steps, until none changes any z by over ``tolerance`` of itself.
 
@@ -37,14 +43,14 @@ def newton(
     ``valued``, the value is left at 0, which saves the logarithms.
     """
     if not is_unrolled(len(points) + (penalty is not None)):
-        return _phases(points, weights, penalty, steps, folds=(), **terms)
+        return _phases(points, weights, penalty, steps, start, folds=(), **terms)
     phases = partial(_phases, folds=folds_for(points.shape[1]), **terms)
-    return as_one_kernel(phases, points, weights, penalty, steps)
+    return as_one_kernel(phases, points, weights, penalty, steps, start)
 
 
 def is_unrolled(unknowns: int) -> bool:
     """Whether the steps are scalar arithmetic, with no library routine."""
-    return unknowns <= 11
+    return unknowns <= 11 and not interpreted.value
 
 
 @partial(jax.jit, static_argnames=("tolerance", "warm", "valued", "folds"))
@@ -53,13 +59,15 @@ def _phases(
     weights: Array | None,
     penalty: Array | None,
     steps: Array,
+    start: Array | None,
     tolerance: float,
     warm: bool,
     valued: bool,
     folds: tuple[int, ...],
 ) -> Optimum:
     problem, early = (points, weights, penalty), jnp.int32(0)
-    start = jnp.zeros(len(points) + (penalty is not None), points.dtype)
+    if start is None:
+        start = jnp.zeros(len(points) + (penalty is not None), points.dtype)
     if warm:
         x, w, r, zero = jax.tree.map(lambda x: x.astype(jnp.float32), (*problem, start))
         _, theta, status, early = _iterate(
@@ -93,19 +101,18 @@ def _iterate(
         return [*[ones] * lead, *points]
 
     def project(theta: Array) -> Array:
-        if unrolled:
-            return _dot(list(theta), rows())
-        return matmul(theta[lead:], points) + (theta[0] if lead else 0)
+        return _dot(list(theta), rows()) if unrolled else matmul(theta, dense.rows)
+
+    dense = _Dense.of(points, penalty)
 
     def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         theta, _, iteration = state
         slope, root = pseudolog.slopes(1 + project(theta), floor)
-        terms = mass * slope, mass * root * root, penalty, theta
-        direction, pivot = (
-            _unrolled_direction(rows(), *terms, folds)
-            if unrolled
-            else _dense_direction(points, *terms)
-        )
+        terms = mass * slope, mass * root * root
+        if unrolled:
+            direction, pivot = _unrolled_direction(rows(), *terms, penalty, theta, folds)
+        else:
+            direction, pivot = dense.direction(*terms, theta)
         fall, rise = reach(project(direction) * root)
         # A small step proves the maximum finite: it yields positive probabilities that meet
         # the constraints. A step that lowers no z is a separating direction.
@@ -187,15 +194,30 @@ def _unrolled_direction(
     return jnp.stack(direction), least
 
 
-def _dense_direction(
-    points: Array, slope: Array, curvature: Array, penalty: Array | None, theta: Array
-) -> tuple[Array, Array]:
-    """The same as ``_unrolled_direction``, by matrix products, for many moments."""
-    rows = points if penalty is None else jnp.concatenate([jnp.ones_like(points[:1]), points])
-    gradient, hessian = matmul(rows, slope), matmul(rows * curvature[None], rows.T)
-    if penalty is not None:
-        gradient -= jnp.concatenate([jnp.ones(1, theta.dtype), matmul(penalty, theta[1:])])
-        hessian += jnp.pad(penalty, (1, 0))
-    lower = jnp.linalg.cholesky(hessian)
-    least = jnp.min(jnp.diag(lower) ** 2 / jnp.diag(hessian))
-    return jax.scipy.linalg.cho_solve((lower, True), gradient), least
+class _Dense(NamedTuple):
+    """The same problem for matrix products, which suit many moments."""
+
+    rows: Array
+    penalty: Array | None  # with a row and a column of zeros for θ₀
+
+    @classmethod
+    def of(cls, points: Array, penalty: Array | None) -> "_Dense":
+        if penalty is None:
+            return cls(points, None)
+        return cls(jnp.concatenate([jnp.ones_like(points[:1]), points]), jnp.pad(penalty, (1, 0)))
+
+    def direction(self, slope: Array, curvature: Array, theta: Array) -> tuple[Array, Array]:
+        """As ``_unrolled_direction``."""
+        gradient = matmul(self.rows, slope)
+        hessian = matmul(self.rows * curvature[None], self.rows.T)
+        if self.penalty is not None:
+            gradient -= np.eye(len(theta), dtype=theta.dtype)[0] + matmul(self.penalty, theta)
+            hessian += self.penalty
+        return _solved(hessian, gradient)
+
+
+def _solved(hessian: Array, gradient: Array) -> tuple[Array, Array]:
+    lower = lax.linalg.cholesky(hessian, symmetrize_input=False)
+    least = jnp.min(diagonal(lower) ** 2 / diagonal(hessian))
+    solve = partial(lax.linalg.triangular_solve, lower, left_side=True, lower=True)
+    return solve(solve(gradient[:, None]), transpose_a=True)[:, 0], least

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics import integer_type, sums
+from .._numerics import integer_type, is_tuned, sums
 
 
 def slopes(z: Array, floor: Array | float) -> tuple[Array, Array]:
@@ -20,6 +20,11 @@ def weighted_sum(
     """Return Σ w log*(1 + excess), accurate also where the excess is tiny."""
     z = 1 + excess
     clamped = jnp.where(z > floor, z, floor)
+    shortfall = (z - clamped) * (1 / floor)
+    below = shortfall * (1 - shortfall / 2)
+    if not is_tuned():
+        return jnp.sum(weights * (jnp.where(z > floor, jnp.log1p(excess), jnp.log(floor)) + below))
+
     exponent, mantissa = _split(clamped)
     # XLA calls a scalar routine for each float64 logarithm; this series vectorises.
     rest = jnp.where((exponent == 0) & (z > floor), excess, mantissa - 1)
@@ -27,10 +32,7 @@ def weighted_sum(
     series = jnp.zeros_like(z)
     for power in range(19 if z.dtype == jnp.float64 else 9, 0, -2):
         series = series * ratio * ratio + 2 / power
-    shortfall = (z - clamped) * (1 / floor)
-    whole, fraction = sums(
-        [weights * exponent, weights * (series * ratio + shortfall * (1 - shortfall / 2))], folds
-    )
+    whole, fraction = sums([weights * exponent, weights * (series * ratio + below)], folds)
     return whole * math.log(2) + fraction
 
 

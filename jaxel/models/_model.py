@@ -1,6 +1,6 @@
 """What inference needs from a model."""
 
-import functools
+from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -10,6 +10,7 @@ from jax import Array
 
 from .._hooks import Extensible
 from .._numerics import gauss_newton, matmul, safe_inverse
+from .._programs import UserCode, hook, is_frozen
 
 
 class Estimate(NamedTuple):
@@ -92,8 +93,19 @@ class Model(Extensible):
 
     def shape(self, columns: int) -> tuple[int, int]:
         """The numbers of moments and of parameters."""
-        by_value = type(self).__hash__ not in (None, object.__hash__)
-        return (_traced_shape if by_value else _traced_shape.__wrapped__)(self, columns)
+        p = np.size(self.initial(columns))
+        try:
+            shape = UserCode(self.moments).shape_for(np.zeros((100, columns)), np.zeros(p)).shape
+        except jax.errors.JAXTypeError as error:
+            raise TypeError(
+                "the moment function must be written with jax.numpy, and without Python branches "
+                f"on its arguments ({type(error).__name__})"
+            ) from None
+        if len(shape) != 2 or shape[0] != 100:
+            raise ValueError(f"moments must have shape (n, k), but n = 100 gave {shape}")
+        if shape[1] < p:
+            raise ValueError(f"{shape[1]} moment(s) cannot identify {p} parameters")
+        return shape[1], p
 
     def estimate(self, data: Array, shares: Array) -> Estimate:
         """One-step GMM with equal weights. The rows have shares that sum to one."""
@@ -112,18 +124,41 @@ class Model(Extensible):
         return Estimate(theta, data, theta, left <= tolerance * jnp.min(unit * size(theta)))
 
 
-@functools.lru_cache(maxsize=64)  # tracing takes longer than a compiled fit
-def _traced_shape(model: Model, columns: int) -> tuple[int, int]:
-    p = np.size(model.initial(columns))
-    try:
-        found = jax.eval_shape(model.moments, np.zeros((100, columns)), np.zeros(p)).shape
-    except jax.errors.JAXTypeError as error:
-        raise TypeError(
-            "the moment function must be written with jax.numpy, and without Python branches "
-            f"on its arguments ({type(error).__name__})"
-        ) from None
-    if len(found) != 2 or found[0] != 100:
-        raise ValueError(f"moments must have shape (n, k), but n = 100 gave {found}")
-    if found[1] < p:
-        raise ValueError(f"{found[1]} moment(s) cannot identify {p} parameters")
-    return found[1], p
+@dataclass(frozen=True)
+class _TracedModel(Model):
+    """A user's model, as a program sees it."""
+
+    code: UserCode
+    flags: tuple[str, ...]
+    dimensions: tuple[int, int]
+    searches: bool  # whether its estimate is the default
+
+    def moments(self, data: Array, theta: Array) -> Array:
+        return self.code("moments", data, theta)
+
+    def initial(self, columns: int) -> Any:
+        return self.code("initial", columns)
+
+    def shape(self, columns: int) -> tuple[int, int]:
+        return (columns, columns) if self.separable else self.dimensions
+
+    def estimate(self, data: Array, shares: Array) -> Estimate:
+        if self.searches:
+            return super().estimate(data, shares)
+        return self.code("estimate", data, shares)
+
+    def sides(self, data: Array) -> Any:
+        return self.code("sides", data)
+
+
+_FLAGS = ("any_length", "connected", "separable", "linear", "stepwise")
+for _flag in _FLAGS:
+    setattr(_TracedModel, _flag, property(lambda self, flag=_flag: flag in self.flags))
+
+
+def traced_model(model: Model, columns: int) -> Model:
+    if is_frozen(model):
+        return model
+    flags = tuple(flag for flag in _FLAGS if getattr(model, flag))
+    searches = type(model).estimate is Model.estimate
+    return _TracedModel(UserCode(hook, model), flags, model.shape(columns), searches)

@@ -5,6 +5,7 @@ from ._equation import Equation, Event, Trend
 from ._garch import GARCH
 from ._linear import AR, ARMA, MA, VAR, LogNormal, Regression, Seasonal
 from ._process import Custom, Process
+from ._process import is_stock_process as _is_stock  # noqa: F401
 
 __all__ = [
     "AR",

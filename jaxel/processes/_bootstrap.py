@@ -6,13 +6,13 @@ import numpy as np
 from jax import Array
 
 from .._checks import dimension, finite_array, one_of, whole
-from .._engine import compiled
 from .._numerics import Resampling
-from ..models import Estimate, Model
+from .._programs import program
+from ..models import Estimate, Model, _traced_model
 from ._process import Process
 
 
-@compiled(static=1)
+@program(static=1)
 def _estimate(model: Model, data: Array, shares: Array) -> Estimate:
     return model.estimate(data, shares)
 
@@ -64,7 +64,7 @@ class BlockBootstrap(Process):
     def truth(self, model: Model, n: int) -> Any:
         if model.separable:
             return self.expectation(n)
-        found = _estimate(model, self.parameters, self._resampling.shares(n))
+        found = _estimate(_traced_model(model, self.k), self.parameters, self._resampling.shares(n))
         if not found.converged:
             raise ValueError("the model's estimate on the resampled data did not converge")
         return found.theta

@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 
 from .._checks import finite_array, fits_memory, whole
-from .._engine import checked_seed, compiled, key_data
+from .._engine import checked_seed, key_data
 from .._fingerprint import Snapshot
 from .._hooks import Extensible
 from .._numerics import capacity_for, key_of, standard_key
+from .._programs import Call, UserCode, at_once, is_built_in, is_frozen
 from ..models import Mean, Model
 
 
@@ -66,7 +67,7 @@ class Process(Extensible):
     def __getattr__(self, name: str) -> Any:
         if name != "k":
             raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
-        return jax.eval_shape(lambda: self._drawn(jax.random.key(0), 100)).shape[1]
+        return UserCode(lambda: self._drawn(jax.random.key(0), 100)).shape_for().shape[1]
 
     def __repr__(self) -> str:
         return self._label or type(self).__name__
@@ -97,8 +98,13 @@ class Process(Extensible):
         fits_memory("the sample", 64.0 * n * self.k, "use a smaller n")
         if isinstance(seed, Array):
             return self._drawn(seed, n)
+        if jax.config.jax_disable_jit and not is_stock_process(self):
+            with at_once(), jax.disable_jit():
+                return np.array(_seeded(None, n, self, key_data(checked_seed(seed))))
         capacity = capacity_for(n) if self.any_length else n
-        return _seeded(capacity, self, key_data(checked_seed(seed)))[:n].copy()
+        code = None if is_stock_process(self) else UserCode(Process.sample, self)
+        arguments = None if code else self, key_data(checked_seed(seed))
+        return Call(_seeded, (code, capacity), arguments).compiled()[:n].copy()
 
     def _drawn(self, key: Array, n: int) -> Array:
         sample = jnp.asarray(jax.tree.map(_as_real, self).draw(key, n))
@@ -114,9 +120,17 @@ def _as_real(leaf: Any) -> Array:
     return leaf.astype(float) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
 
 
-@compiled(static=1)
-def _seeded(n: int, process: Process, seed: Array) -> Array:
-    return Process.sample(process, n, standard_key(key_of(seed)))
+def is_stock_process(part: object) -> bool:
+    """Whether a process, or a part of one, is jaxel's own all through."""
+    if isinstance(part, Process):
+        return is_built_in(part) and is_stock_process(vars(part))
+    if isinstance(part, dict | list | tuple):
+        return all(map(is_stock_process, part.values() if isinstance(part, dict) else part))
+    return isinstance(part, np.ndarray) or is_frozen(part)
+
+
+def _seeded(code: UserCode | None, n: int, process: Process, seed: Array) -> Array:
+    return (code or process.sample)(n, standard_key(key_of(seed)))
 
 
 class Custom(Process):

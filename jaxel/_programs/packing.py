@@ -17,21 +17,28 @@ def shapes_of(leaves: list[Any]) -> Shapes:
     return tuple((leaf.shape, leaf.dtype.str) for leaf in leaves)
 
 
+def _is_packed(shape: tuple[int, ...], dtype: str) -> bool:
+    """A float64 holds any 32-bit integer exactly, but not a larger one, nor a complex number."""
+    return math.prod(shape) <= _SMALL and dtype[1:] not in ("i8", "u8", "c8", "c16")
+
+
 def pack(xp: Any, leaves: list[Any]) -> list[Any]:
-    """One float64 vector, which holds any 32-bit integer exactly, and then the large leaves."""
-    small = [*(leaf for leaf in leaves if leaf.size <= _SMALL), np.zeros(1)]
-    vector = xp.concatenate(small, axis=None, dtype=np.float64)
-    return [vector, *(leaf for leaf in leaves if leaf.size > _SMALL)]
+    """One float64 vector, and then the leaves that it does not hold."""
+    small, others = [np.zeros(1)], []
+    for leaf in leaves:
+        (small if _is_packed(leaf.shape, leaf.dtype.str) else others).append(leaf)
+    return [xp.concatenate(small, axis=None, dtype=np.float64), *others]
 
 
 def unpack(packed: list[Any], shapes: Shapes) -> list[Any]:
-    leaves, large, start = [], iter(packed[1:]), 0
+    leaves, others, start = [], iter(packed[1:]), 1
     for shape, dtype in shapes:
-        if (size := math.prod(shape)) > _SMALL:
-            leaves.append(next(large))
+        if _is_packed(shape, dtype):
+            stop = start + math.prod(shape)
+            leaves.append(packed[0][start:stop].reshape(shape).astype(dtype))
+            start = stop
         else:
-            leaves.append(packed[0][start : start + size].reshape(shape).astype(dtype))
-            start += size
+            leaves.append(next(others))
     return leaves
 
 

@@ -6,8 +6,6 @@ import os
 from pathlib import Path
 from typing import Any
 
-import platformdirs
-
 from .._fingerprint import digest
 from .atomic import write_atomically
 
@@ -17,7 +15,15 @@ FORMAT = 1
 def cache_folder() -> Path | None:
     if os.environ.get("JAXEL_NO_CACHE", "") not in ("", "0"):
         return None
-    return Path(os.environ.get("JAXEL_CACHE_DIR") or platformdirs.user_cache_dir("jaxel"))
+    if named := os.environ.get("JAXEL_CACHE_DIR"):
+        return Path(named)
+    import platformdirs
+
+    try:
+        folder = Path(platformdirs.user_cache_dir("jaxel"))
+    except (KeyError, RuntimeError, OSError):  # there is no home folder
+        return None
+    return folder if folder.is_absolute() else None
 
 
 def recall(settings: Any) -> Any:
