@@ -11,8 +11,8 @@ from jax import Array, lax
 
 from .._methods import Setting
 from .._numerics import (
-    each,
     bfgs,
+    each,
     least_squares_step,
     matmul,
     orthonormalize,

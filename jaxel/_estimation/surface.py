@@ -30,6 +30,7 @@ from .restriction import Restriction
 
 _STAGES = 4  # in which the profile is followed
 _DESCENTS = 6
+_EASED = 30.0  # the penalty at a far probe, over the critical value
 _RELAXED = 100.0  # the c under which starts outside the hull are ranked
 
 
@@ -155,17 +156,34 @@ class Surface:
         return self.least_from(*self._start(restriction, values), restarts, enough).value
 
     def profiles(self, restriction: Restriction, rows: Any, restarts: Any, enough: Any) -> Any:
-        """The `profile` at each row of values. Their first descents are made together."""
+        """The `profile` at each row of values, or a lower bound that is well above ``enough``.
+
+        One descent is made for all of them together, and settles most.
+        """
         xp = self.xp
         if self.procedure.shifts or not restriction.free.size:
             return mapped(xp, lambda row: self.profile(restriction, row, restarts, enough), rows)
 
-        def finish(row: tuple[Any, Any, Minimum]) -> Any:
-            start, basis, first = row
-            return self.least_from(start, basis, restarts, enough, first).value
+        def finish(row: tuple[Any, Any, Setting, Minimum]) -> Any:
+            start, basis, setting, first = row
+            suffices = (setting.c == self.setting.c) | (first.value > 2 * enough)
+            again = ~(first.success & suffices) | restarts
+            search = functools.partial(self.least_from, start, basis, restarts, enough)
+            return branch(xp, again, lambda _: search(), first).value
 
         starts, bases = mapped(xp, functools.partial(self._start, restriction), rows)
-        return mapped(xp, finish, (starts, bases, self._descend(Rows(starts), Rows(bases), enough=enough)))
+        settings = mapped(xp, functools.partial(self._eased, enough), starts)
+        firsts = self._descend(Rows(starts), Rows(bases), Rows(settings), enough)
+        return mapped(xp, finish, (starts, bases, settings, firsts))
+
+    def _eased(self, enough: Any, delta: Any) -> Setting:
+        """Far out, a smaller c gives a lower bound in far fewer steps."""
+        psi, setting = self.problem.psi, self.setting
+        if psi is None:
+            return setting
+        square = self.xp.sum((self.problem.jacobian @ delta) ** 2) * len(psi) / self.xp.trace(psi)
+        penalty_over_c = setting.scale * square / (2 * setting.penalty_factor)
+        return setting._replace(c=self.xp.fmin(setting.c, _EASED * enough / penalty_over_c))
 
     def _start(self, restriction: Restriction, values: Any) -> tuple[Any, Any]:
         """Where a linear model would have its minimum, and the directions to search in."""
@@ -196,9 +214,9 @@ class Surface:
         slope = rotation[:, basis.shape[1]] @ self.problem.jacobian @ self._real(restriction.moves)
         return -self.xp.sign(slope[0])
 
-    def least_from(self, start: Any, basis: Any, restarts: Any, enough: Any = np.inf, first: Minimum | None = None) -> Minimum:
+    def least_from(self, start: Any, basis: Any, restarts: Any, enough: Any = np.inf) -> Minimum:
         xp = self.xp
-        best = first or self._descend(start, basis, enough=enough)
+        best = self._descend(start, basis, enough=enough)
         if self.procedure.form.is_capped:
             outside = best.value == xp.inf
             best = branch(xp, outside, lambda _: self._from_outside(start, basis, enough), best)
@@ -226,42 +244,53 @@ class Surface:
 
         followed = start + repeat(xp, _STAGES - 1, follow, 0 * start)
         points = start[None] + self._real(_scatter(basis.shape[1])) @ basis.T
-        problem, setting = self._relaxed(self._real(_RELAXED) if hard else None)
+        relaxed = self.setting._replace(c=self._real(_RELAXED)) if hard else None
+        problem, setting = self._relaxed(relaxed)
         quick = replace(self.effort, thorough=False, accuracy="draw")
         order = xp.argsort(values_at(self.procedure, problem, points, setting, quick))
         points = xp.concatenate([followed[None], points[order[:_DESCENTS]]])
 
         def inside(point: Any) -> Any:
             outside = self.value(point) == xp.inf
-            return branch(xp, outside, lambda at: self._descend(at, basis, setting.c).point, point)
+            return branch(xp, outside, lambda at: self._descend(at, basis, relaxed).point, point)
 
-        minima = self._descend(Rows(mapped(xp, inside, points) if hard else points), basis, enough=best.value)
+        minima = self._descend(
+            Rows(mapped(xp, inside, points) if hard else points), basis, enough=best.value
+        )
         return repeat(
             xp, len(points), lambda i, best: better(Minimum(*(x[i] for x in minima)), best), best
         )
 
-    def _relaxed(self, c: Any) -> tuple[Problem, Setting]:
-        """With a ``c``, the hull is relaxed by that penalty."""
-        if c is None:
+    def _relaxed(self, setting: Setting | Rows | None) -> tuple[Problem, Any]:
+        """With a setting, the hull is relaxed by its c."""
+        if setting is None:
             return self.problem, self.setting
+        if self.problem.psi is not None or isinstance(setting, Rows):
+            return self.problem, setting
         identity = self._real(np.eye(len(self.problem.jacobian)))
-        return self.problem._replace(psi=identity), self.setting._replace(c=c)
+        return self.problem._replace(psi=identity), setting
 
     @property
     def _minimiser(self) -> Any:
         return minimum_from
 
-    def _descend(self, start: Any, basis: Any, c: Any = None, enough: Any = np.inf) -> Minimum:
-        problem, setting = self._relaxed(c)
-        run = functools.partial(self._minimiser, self.procedure, problem, start, basis, setting, self._real(enough))
-        return escalated(run, self.effort, lambda end: not np.all(end.success | (end.value == np.inf)))
+    def _descend(
+        self, start: Any, basis: Any, setting: Setting | Rows | None = None, enough: Any = np.inf
+    ) -> Minimum:
+        def failed(end: Minimum) -> bool:
+            return not np.all(end.success | (end.value == np.inf))
+
+        problem, setting = self._relaxed(setting)
+        arguments = self.procedure, problem, start, basis, setting, self._real(enough)
+        return escalated(functools.partial(self._minimiser, *arguments), self.effort, failed)
 
     def _from_outside(self, start: Any, basis: Any, enough: Any) -> Minimum:
         """A penalty that tightens in turn leads the search back inside the hull."""
         xp = self.xp
 
         def tighten(state: tuple[Any, Minimum]) -> tuple[Any, Minimum]:
-            point, bound, success = self._descend(state[1].point, basis, state[0])
+            relaxed = self.setting._replace(c=state[0])
+            point, bound, success = self._descend(state[1].point, basis, relaxed)
             value = xp.where(xp.isnan(bound), xp.nan, self.value(point))
             # The penalised minimum is a lower bound.
             return state[0] * 100, Minimum(point, value, success & (bound > enough))

@@ -114,8 +114,8 @@ class Views:
             size, *numbers = self._setting
             setting = Setting(np.int32(size), *map(np.float64, numbers))
             problem = prepared(self.data, procedure, sample, setting)
-            # A scan goes so far out that it would always end up compiling both phases.
-            effort = Effort(thorough=not procedure.connected)
+            # A scan goes so near the hull that it would always end up needing both phases.
+            effort = Effort(thorough=procedure.form.is_capped and not procedure.connected)
             self._surfaces[columns] = Surface(procedure, problem, setting, effort)
         return self._surfaces[columns]
 

@@ -8,7 +8,8 @@ from .backend import (
     has_float64,
     host_device,
     interpreted,
-    is_tuned, on_cpu,
+    is_tuned,
+    on_cpu,
 )
 from .flow import branch, choose, loop, mapped, namespace, repeat, where_true
 from .fused import as_one_kernel, compiler_options, folds_for, integer_type, reach, sums, tuned_path
@@ -34,7 +35,7 @@ from .linalg import (
     triangular_inverse,
     typical_size,
 )
-from .minimizers import gauss_newton, bfgs, least_squares_step
+from .minimizers import bfgs, gauss_newton, least_squares_step
 from .normalizers import (
     COSINES_PADDED,
     KERNELS,

@@ -34,7 +34,7 @@ _TOLERANCES = {"full": 1e-4, "draw": 0.03, "hull": 0.9}
 )
 @dataclass(frozen=True)
 class Effort:
-    """How hard to try. ``steps`` and ``start`` may be traced; the other fields shape the compiled code."""
+    """How hard to try. ``steps`` and ``start`` may be traced; the rest shapes the code."""
 
     steps: Array | int = QUICK_STEPS
     thorough: bool = True  # fall back on the careful phase
