@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from .._checks import dimension, one_of, several, warn, whole
+from .._defaults import BOUND_REPLICATIONS
 from .._engine import Options, checked_options, checked_replications, checked_seed, within
 from .._laws import MIN_REPLICATIONS, Plan, share_stderr, simulate_laws, table_of
 from .._methods import (
@@ -32,7 +33,6 @@ from .hull import hull_statuses
 if TYPE_CHECKING:
     import pandas as pd
 
-BOUND_REPLICATIONS = 20_000
 
 Case = tuple[Method, Process, int | None]
 

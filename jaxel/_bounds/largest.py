@@ -6,10 +6,11 @@ from typing import Any, Unpack
 import numpy as np
 
 from .._checks import probability
+from .._defaults import BOUND_REPLICATIONS
 from .._engine import Options, within
 from .._methods import BEL, EL
 from .._results import Result
-from .bounding import BOUND_REPLICATIONS, Bound, Case, bounds_of, cases_of
+from .bounding import Bound, Case, bounds_of, cases_of
 
 _STEPS = 1000  # b is searched to 1/1000 in the limit
 _TRIALS = 6

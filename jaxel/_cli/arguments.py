@@ -4,25 +4,29 @@ import dataclasses
 import itertools
 from fractions import Fraction
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
+import jaxel
+
 from .._checks import dimension, one_of
-from .._engine import Options
-from .._methods import BEL, EBEL, EL, EWC, PBEL, PEBEL, Method, NeweyWest, SelfNormalized
-from ..processes import AR, ARMA, MA, Process
+
+if TYPE_CHECKING:
+    from .._engine import Options
+    from .._methods import Method
+    from ..processes import Process
 
 _MAX_VALUES = 10_000
 METHODS = {
-    "el": EL,
-    "bel": BEL,
-    "pbel": PBEL,
-    "ebel": EBEL,
-    "pebel": PEBEL,
-    "self-normalized": SelfNormalized,
-    "ewc": EWC,
-    "newey-west": NeweyWest,
+    "el": "EL",
+    "bel": "BEL",
+    "pbel": "PBEL",
+    "ebel": "EBEL",
+    "pebel": "PEBEL",
+    "self-normalized": "SelfNormalized",
+    "ewc": "EWC",
+    "newey-west": "NeweyWest",
 }
 _SHORT = {"sn": "self-normalized", "nw": "newey-west", "neweywest": "newey-west"}
 
@@ -102,7 +106,7 @@ def _values(flag: str, text: Any) -> list[Any]:
     return [text] if flag == "--adjust" else numbers(flag, text)
 
 
-def methods_from(names: str, **given: Any) -> list[Method]:
+def methods_from(names: str, **given: Any) -> "list[Method]":
     """Every combination of the named methods with the options that each of them takes."""
     flags = {name: "--" + name.replace("_", "-") for name in given}
     values = {
@@ -113,7 +117,7 @@ def methods_from(names: str, **given: Any) -> list[Method]:
     methods: list[Method] = []
     unused = set(values)
     for word in words(names):
-        kind = METHODS[one_of("--method", _SHORT.get(word, word), METHODS)]
+        kind = getattr(jaxel, METHODS[one_of("--method", _SHORT.get(word, word), METHODS)])
         fields = [field.name for field in dataclasses.fields(kind) if field.name in values]
         unused -= set(fields)
         combinations = itertools.product(*(values[field] for field in fields))
@@ -126,11 +130,13 @@ def methods_from(names: str, **given: Any) -> list[Method]:
     return methods
 
 
-def processes_from(k: str, rho: str | None, theta: str | None, innovations: str) -> list[Process]:
+def processes_from(k: str, rho: str | None, theta: str | None, innovations: str) -> "list[Process]":
+    from ..processes import AR, ARMA, MA
+
     dimensions = [dimension(value) for value in numbers("--k", k)]
     rhos, thetas = numbers("--rho", rho or "0"), numbers("--theta", theta or "0")
 
-    def process(k: int, ar: float, ma: float) -> Process:
+    def process(k: int, ar: float, ma: float) -> "Process":
         if theta is None:
             return AR(ar, k, innovations=innovations)
         return (
@@ -142,5 +148,5 @@ def processes_from(k: str, rho: str | None, theta: str | None, innovations: str)
     return list(itertools.starmap(process, itertools.product(dimensions, rhos, thetas)))
 
 
-def run_options(checkpoint: Path | None, scheduler: str | None, precision: str | None) -> Options:
+def run_options(checkpoint: Path | None, scheduler: str | None, precision: str | None) -> "Options":
     return {"checkpoint": checkpoint, "client": scheduler, "precision": precision}

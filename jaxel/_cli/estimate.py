@@ -6,14 +6,10 @@ from typing import Annotated, Any
 import numpy as np
 from typer import Argument, Option
 
-from .. import plots
+import jaxel
+
 from .._checks import probability
-from .._data import CALENDAR, formula_variables
-from .._files import IfPresent, read_table
-from .._fit import CALIBRATION, DRAWS, default_block_size, rolling
-from .._fit import fit as run_fit
-from .._methods import PBEL, Method
-from ..models import Quantile
+from .._defaults import FIT_CALIBRATION, FIT_DRAWS, PENALTY
 from . import arguments as a
 from .running import Destination, say
 
@@ -33,7 +29,7 @@ def fit(
         str | None,
         Option("--b", help="Block fraction or auto; by default 1/√n, or 1.5/√n for a formula."),
     ] = None,
-    c: Annotated[str | None, Option("--c", help=f"Penalty or auto; {PBEL.c} for pbel.")] = None,
+    c: Annotated[str | None, Option("--c", help=f"Penalty or auto; {PENALTY} for pbel.")] = None,
     block_size: a.BlockSize = None,
     kernel: a.Kernel = None,
     bandwidth: a.Bandwidth = None,
@@ -49,7 +45,7 @@ def fit(
         list[str] | None, Option(help='Test "a + b = 1, c = 0" in place of the summary; repeat it.')
     ] = None,
     alternative: a.Side = "two-sided",
-    calibration: Annotated[str, Option(help="auto, sieve, fixed-b or chi2.")] = CALIBRATION,
+    calibration: Annotated[str, Option(help="auto, sieve, fixed-b or chi2.")] = FIT_CALIBRATION,
     level: float = 0.95,
     null: Annotated[float, Option(help="The value that each parameter is tested against.")] = 0.0,
     missing: Annotated[str, Option(help="trim the ends, drop inner rows too, or raise.")] = "trim",
@@ -60,7 +56,7 @@ def fit(
     sheet: str | None = None,
     table: Annotated[int | None, Option(help="Which of several tables, from 1.")] = None,
     member: Annotated[str | None, Option(help="Which file of a zip archive.")] = None,
-    draws: Annotated[int, Option("--draws", "--replications", help="Bootstrap draws.")] = DRAWS,
+    draws: Annotated[int, Option("--draws", "--replications", help="Bootstrap draws.")] = FIT_DRAWS,
     seed: a.Seed = 0,
     window: Annotated[int | None, Option(help="Fit each window of this many rows.")] = None,
     step: Annotated[int, Option(help="Rows from one window to the next.")] = 1,
@@ -71,6 +67,10 @@ def fit(
     no_cache: a.NoCache = False,
 ) -> None:
     """Estimate a mean or a regression from a file, with confidence intervals."""
+    from .._data import CALENDAR, formula_variables
+    from .._files import IfPresent
+    from .._fit import default_block_size
+
     destination = Destination(format, output, plot)
     probability(level)
     if column and formula:
@@ -79,7 +79,7 @@ def fit(
         raise ValueError("--quantile is of one column, so it takes no --formula")
     if (test and window is not None) or (alternative != "two-sided" and not test):
         raise ValueError("--alternative needs --test, and --test takes no --window")
-    model = formula if quantile is None else Quantile(quantile)
+    model = formula if quantile is None else jaxel.models.Quantile(quantile)
     if window is None and (expanding or step != 1):
         raise ValueError("--step and --expanding need --window")
     if Path(file).exists() and any(
@@ -103,7 +103,7 @@ def fit(
     wanted = column
     if formula:
         wanted = [IfPresent(x) if x in CALENDAR else x for x in formula_variables(formula)]
-    frame = read_table(
+    frame = jaxel.read_table(
         file,
         wanted,
         na=na or (),
@@ -129,15 +129,17 @@ def fit(
     if "times" in frame.attrs and needs_times:
         frame = frame.set_axis(list(frame.attrs["times"])).rename_axis("period")
     if window is not None:
-        windows = rolling(frame, model, window=window, step=step, expanding=expanding, **options)
-        destination.write(windows, lambda: plots.rolling(windows), digits=6)
+        windows = jaxel.rolling(
+            frame, model, window=window, step=step, expanding=expanding, **options
+        )
+        destination.write(windows, lambda: jaxel.plots.rolling(windows), digits=6)
         return
     if "times" in frame.attrs and not needs_times and frame.isna().any(axis=None):
         labels = [
             f"{line} ({time})" for line, time in zip(frame.index, frame.attrs["times"], strict=True)
         ]
         frame = frame.set_axis(labels).rename_axis("line")
-    fitted = run_fit(frame, model, **options)
+    fitted = jaxel.fit(frame, model, **options)
     if test:
         import pandas as pd
 
@@ -155,7 +157,7 @@ def fit(
     destination.write(rows, fitted.plot, text=f"{summary}\n", digits=12)
 
 
-def _method(name: str, settings: dict[str, Any], default_size: int) -> Method:
+def _method(name: str, settings: dict[str, Any], default_size: int) -> "jaxel.Method":
     if name.lower() in ("bel", "pbel") and not (settings["b"] or settings["block_size"]):
         settings = {**settings, "block_size": str(default_size)}
     method, *others = a.methods_from(name, **settings)

@@ -3,25 +3,12 @@
 import time
 from typing import Annotated
 
-import jax
 import typer
 
-from .._engine import Options, Placement, core_count
-from .._laws import critical_table
-from .._methods import BEL
-from .._numerics import tuned_path
-from .._programs import cache_folder
+import jaxel
+
 from . import arguments as a
-from . import selftest
 from .running import Destination, say
-
-_HOST: Options = {"device": "cpu", "precision": "float64", "batching": "narrow", "progress": False}
-
-
-def _modes() -> list[Options]:
-    """Each precision that the default devices offer."""
-    precisions = dict.fromkeys([Placement.of({}).precision, "float32"])
-    return [{"precision": precision, "progress": False} for precision in precisions]
 
 
 def devices(
@@ -33,13 +20,18 @@ def devices(
     ] = False,
 ) -> None:
     """Show what will be used, and check it against float64 on the CPU."""
+    import jax
     import pandas as pd
+
+    from .._engine import core_count
+    from .._programs import cache_folder
+    from . import selftest
 
     destination = Destination(format, output)
     say(f"JAX {jax.__version__}, backend {jax.default_backend()}, {core_count()} CPU core(s)")
     say(f"devices: {', '.join(map(str, jax.local_devices()))}; cache: {cache_folder() or 'off'}")
 
-    rows = list((selftest.checked if check else selftest.compared)(_HOST, _modes()))
+    rows = list((selftest.checked if check else selftest.compared)(selftest.HOST, selftest.modes()))
     destination.write(pd.DataFrame(rows), digits=7)
     if any(row["check"] != "ok" for row in rows):
         raise typer.Exit(1)
@@ -54,17 +46,21 @@ def benchmark(
     no_cache: a.NoCache = False,
 ) -> None:
     """Time a table on the default devices beside float64 on the CPU, for reporting."""
+    import jax
     import pandas as pd
+
+    from .._numerics import tuned_path
+    from . import selftest
 
     destination = Destination(format, output)
     say(f"tuned path on the CPU: {tuned_path()}")
-    methods, rows = [BEL(b=b / 100) for b in range(6, 22, 2)], []
+    methods, rows = [jaxel.BEL(b=b / 100) for b in range(6, 22, 2)], []
     for k in (1, 2, 5):
         timings = []
-        for options in (_HOST, *_modes()):
-            critical_table(methods, k, replications=256, **options)  # compile
+        for options in (selftest.HOST, *selftest.modes()):
+            jaxel.critical_table(methods, k, replications=256, **options)  # compile
             start = time.perf_counter()
-            found = critical_table(methods, k, replications=replications, **options).iloc[0]
+            found = jaxel.critical_table(methods, k, replications=replications, **options).iloc[0]
             timings.append(time.perf_counter() - start)
             row = {
                 "k": k,

@@ -10,14 +10,16 @@ from typing import Any
 
 import typer
 
+import jaxel
+
 from .._checks import JaxelWarning, one_of
-from .._files import FORMATS, format_table, printable
-from .._programs import write_atomically
 
 _SUFFIXES = {".csv": "csv", ".json": "json", ".tex": "latex"}
 
 
 def say(message: str) -> None:
+    from .._files import printable
+
     print(printable(message), file=sys.stderr)
 
 
@@ -37,8 +39,6 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
 
         with warnings.catch_warnings():
             warnings.simplefilter("always", JaxelWarning)
-            # A cache that cannot be read only costs a compilation.
-            warnings.filterwarnings("ignore", ".*persistent compilation cache")
             warnings.showwarning = show
             try:
                 command(**arguments)
@@ -58,6 +58,8 @@ class Destination:
     """Where a command's results go. It is checked before the work, so that none is lost."""
 
     def __init__(self, format: str | None, output: Path | None, plot: Path | None = None) -> None:
+        from .._files import FORMATS
+
         guess = _SUFFIXES.get(output.suffix.lower(), "text") if output else "text"
         self.format = one_of("--format", format or guess, FORMATS)
         self._output, self._plot = output, plot
@@ -72,7 +74,10 @@ class Destination:
     def write(
         self, table: Any, figure: Callable[[], Any] | None = None, text: str = "", digits: int = 5
     ) -> None:
-        text = text if text and self.format == "text" else format_table(table, self.format, digits)
+        from .._programs import write_atomically
+
+        if not (text and self.format == "text"):
+            text = jaxel.format_table(table, self.format, digits)
         if self._output is None:
             encoding = sys.stdout.encoding or "utf-8"
             sys.stdout.write(text.encode(encoding, "backslashreplace").decode(encoding))

@@ -10,13 +10,20 @@ import numpy as np
 
 from .._bounds import bound_table
 from .._coverage import coverage
-from .._engine import Options
+from .._engine import Options, Placement
 from .._fit import fit
 from .._laws import critical_table
 from .._methods import BEL, EBEL, EL, PBEL
 from ..processes import AR
 
 _REPLICATIONS = 8192
+HOST: Options = {"device": "cpu", "precision": "float64", "batching": "narrow", "progress": False}
+
+
+def modes() -> list[Options]:
+    """Each precision that the default devices offer."""
+    precisions = dict.fromkeys([Placement.of({}).precision, "float32"])
+    return [{"precision": precision, "progress": False} for precision in precisions]
 
 
 def compared(host: Options, modes: list[Options]) -> Iterator[dict[str, Any]]:

@@ -4,12 +4,9 @@ from typing import Annotated
 
 from typer import Option
 
-from .. import plots
-from .._bounds import BOUND_REPLICATIONS, bound_table
-from .._coverage import COVERAGE_REPLICATIONS, SIEVE_DRAWS
-from .._coverage import coverage as run_coverage
-from .._laws import critical_table
-from ..models import Quantile
+import jaxel
+
+from .._defaults import BOUND_REPLICATIONS, COVERAGE_DRAWS, COVERAGE_REPLICATIONS
 from . import arguments as a
 from .running import Destination
 
@@ -43,7 +40,7 @@ def table(
 ) -> None:
     """Simulate a table of critical values."""
     destination = Destination(format, output)
-    found = critical_table(
+    found = jaxel.critical_table(
         a.methods_from(
             method,
             b=b,
@@ -94,7 +91,7 @@ def bound(
 ) -> None:
     """Give the most that a method's confidence region can cover."""
     destination = Destination(format, output, plot)
-    found = bound_table(
+    found = jaxel.bound_table(
         a.methods_from(
             method,
             b=b,
@@ -111,7 +108,7 @@ def bound(
         seed=seed,
         **a.run_options(checkpoint, scheduler, precision),
     )
-    destination.write(found, lambda: plots.bounds(found))
+    destination.write(found, lambda: jaxel.plots.bounds(found))
 
 
 def coverage(
@@ -141,7 +138,7 @@ def coverage(
     side: a.Side = "two-sided",
     quantile: a.Quantile = None,
     width: Annotated[bool, Option(help="Find interval widths when k is 1.")] = True,
-    draws: Annotated[int, Option(help="Bootstrap draws in each sample.")] = SIEVE_DRAWS,
+    draws: Annotated[int, Option(help="Bootstrap draws in each sample.")] = COVERAGE_DRAWS,
     replications: a.FixedReplications = COVERAGE_REPLICATIONS,
     seed: a.Seed = 0,
     checkpoint: a.Checkpoint = None,
@@ -154,7 +151,7 @@ def coverage(
 ) -> None:
     """Simulate the coverage of confidence regions for a mean or a quantile."""
     destination = Destination(format, output, plot)
-    found = run_coverage(
+    found = jaxel.coverage(
         a.methods_from(
             method,
             b=b,
@@ -173,7 +170,7 @@ def coverage(
         a.numbers("--level", level),
         a.words(calibration),
         alternatives=None if alternative is None else a.numbers("--alternative", alternative),
-        model=None if quantile is None else Quantile(quantile),
+        model=None if quantile is None else jaxel.models.Quantile(quantile),
         side=side,
         width=width,
         draws=draws,
@@ -181,4 +178,4 @@ def coverage(
         seed=seed,
         **a.run_options(checkpoint, scheduler, precision),
     )
-    destination.write(found, lambda: plots.coverage(found), digits=4)
+    destination.write(found, lambda: jaxel.plots.coverage(found), digits=4)

@@ -1,3 +1,3 @@
 """Many samples, counted."""
 
-from .study import COVERAGE_REPLICATIONS, SIEVE_DRAWS, coverage
+from .study import coverage

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._calibration import Calibration, calibration_of, sign_of, traced_bootstrap
 from .._checks import probability, several, warn, whole
+from .._defaults import COVERAGE_DRAWS, COVERAGE_REPLICATIONS
 from .._engine import (
     Cells,
     Options,
@@ -33,8 +34,6 @@ from .outcomes import OutcomeTally, summaries
 if TYPE_CHECKING:
     import pandas as pd
 
-COVERAGE_REPLICATIONS = 10_000
-SIEVE_DRAWS = 199
 _SEARCH_WORK = 5  # solves in a search over the free parameters
 _TABLES_OF_FORMAT_1 = "3826bfdbe3e16474"
 _WHOLE_SPACE = "the critical value is infinite, so the region is the whole parameter space"
@@ -56,7 +55,7 @@ def coverage(
     side: str = "two-sided",
     estimator: str = "one-step",
     width: bool = True,
-    draws: int = SIEVE_DRAWS,
+    draws: int = COVERAGE_DRAWS,
     replications: int = COVERAGE_REPLICATIONS,
     seed: int = 0,
     **options: Unpack[Options],

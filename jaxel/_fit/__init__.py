@@ -1,7 +1,7 @@
 """One sample, explained."""
 
 from .comparison import compare
-from .defaults import CALIBRATION, DRAWS, default_block_size
+from .defaults import default_block_size
 from .findings import ConfidenceInterval, ConfidenceRegion, HypothesisTest
 from .fitted import Fit
 from .fitting import fit

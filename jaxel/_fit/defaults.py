@@ -6,8 +6,6 @@ from .._calibration import Calibration
 from .._data import Dataset
 from .._methods import EWC, PBEL, Method
 
-CALIBRATION = "auto"
-DRAWS = 499
 _COSINES = EWC(factor=0.7)  # more terms than the field's rule, as the bootstrap removes their bias
 
 

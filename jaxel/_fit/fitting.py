@@ -7,10 +7,12 @@ import numpy as np
 from .._calibration import Calibration, FixedB, calibration_of
 from .._checks import probability, whole
 from .._data import Dataset, dataset
+from .._defaults import FIT_CALIBRATION, FIT_DRAWS
 from .._engine import checked_seed, key_data
 from .._inference import PENALTIES, PENALTY_DRAWS, Candidates, candidates_of, tune
 from .._laws import share_stderr
 from .._methods import Method, checked_method
+from .._programs import next_occasion
 from . import defaults
 from .fitted import Fit
 from .views import DRAWN, Views, prepared, report_failures, sample_of
@@ -21,10 +23,10 @@ def fit(
     model: Any = None,
     *,
     method: Method | None = None,
-    calibration: str | Calibration = defaults.CALIBRATION,
+    calibration: str | Calibration = FIT_CALIBRATION,
     level: float = 0.95,
     missing: str = "raise",
-    draws: int = defaults.DRAWS,
+    draws: int = FIT_DRAWS,
     seed: int = 0,
     estimator: str = "one-step",
     family: str | None = None,
@@ -69,7 +71,9 @@ def fit(
     >>> print(f"{interval.low[0]:.1f} to {interval.high[0]:.1f}", fit.test(9).pvalue)
     9.6 to 10.3 0.002
     """
-    level, seed = probability(level), checked_seed(seed)
+    next_occasion()
+    level = probability(level)
+    seed = checked_seed(seed)
     calibration = calibration_of(calibration, whole("draws", draws, 19, 10**6), {})
     if method is not None:
         checked_method(method, auto=True)

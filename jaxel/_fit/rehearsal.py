@@ -6,7 +6,8 @@ import numpy as np
 from jax import Array
 
 from .._calibration import ChiSquare, FixedB, fit_errors, fit_seasonal
-from .._coverage import SIEVE_DRAWS, coverage
+from .._coverage import coverage
+from .._defaults import COVERAGE_DRAWS
 from .._engine import Options, checked_seed, key_data, within
 from .._methods import EWC, NeweyWest
 from .._numerics import Series, key_of
@@ -71,7 +72,7 @@ def rehearse(
     model, n, seed = views.data.model, views.n, checked_seed(seed)
     own: Any = views.calibration
     if own.name in ("auto", "sieve"):
-        own = type(own)(min(own.draws, max(SIEVE_DRAWS, round(10 / (1 - level)) - 1)))
+        own = type(own)(min(own.draws, max(COVERAGE_DRAWS, round(10 / (1 - level)) - 1)))
     tests = dict.fromkeys([(views.method, own), (EWC(), FixedB()), (NeweyWest(), ChiSquare())])
     rows = []
     for j in chosen:

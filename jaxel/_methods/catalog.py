@@ -7,6 +7,7 @@ from typing import Any
 from jax import Array
 
 from .._checks import one_of, real, whole
+from .._defaults import PENALTY
 from .blocks import MOVING, Blocks, Expanding, Weight, checked_weight
 from .method import (
     DIVERGENCES,
@@ -170,7 +171,7 @@ class PBEL(_Blockwise):
     """
 
     b: float | str | None = None
-    c: Any = 0.5
+    c: Any = PENALTY
     _: dataclasses.KW_ONLY
     block_size: int | None = None
     kernel: str = "bartlett"

@@ -11,7 +11,7 @@ from jax import Array
 from .._checks import dimension, finite_array, fits_memory, float_array, warn
 from .._forks import check_not_forked
 from .._numerics import capacity_for, float64_device
-from .._programs import program, staging
+from .._programs import next_occasion, program, staging
 from .._solver import FAILED, Effort, Status
 from .evaluation import Statistic, evaluate_batch, evaluate_traced
 from .form import Form, Setting
@@ -61,6 +61,7 @@ def statistic(method: Method, moments: Any, *, normalizer: Any = None) -> Statis
 
     if pure:
         return evaluate_traced(method, moments[:, None] if moments.ndim == 1 else moments, psi)
+    next_occasion()
     psi = None if psi is None else np.broadcast_to(psi, (*batch, k, k)).reshape(-1, k, k)
     found = _in_pieces(method, moments, (math.prod(batch), n, k), psi)
     found = jax.tree.map(lambda field: field.reshape((*batch, *field.shape[1:]))[()], found)

@@ -32,8 +32,8 @@ from .progress import compiling_notice
 
 _WORTH_SENDING = 2**18  # numbers, to an accelerator
 _WORTH_COMPILING = 2**16  # numbers, at first sight
-_COMPILING_COST = 1.2e-3  # of one equation, in the interpreter's units
-_PATIENCE = 0.5  # a program is compiled once its calls have cost this share of that
+_PROGRAM_COST, _EQUATION_COST = 1.5, 1.2e-3  # of compiling, in the interpreter's units
+_MOST_OCCASIONS = 7  # a user who comes back more often than this is running a loop
 _MOST_PROGRAMS = 128
 _MOST_MAPS = 30_000  # Linux kills a process at 65,530 memory maps, and code holds hundreds
 
@@ -102,11 +102,18 @@ class _Program:
         self.interpretation: _Interpretation | None = None
         self.executable: _Executable | None = None
         self.spent = 0.0
+        self.occasions: set[int] = set()
 
 
 _programs: collections.OrderedDict[_Program, None] = collections.OrderedDict()  # the oldest first
 _by_key: dict[_Key, list[_Program]] = {}
+_occasion = [0]
 _building = threading.RLock()  # or every thread would build its own copy
+
+
+def next_occasion() -> None:
+    """Note that the user has brought new data, as to a fit."""
+    _occasion[0] += 1
 
 
 class Call:
@@ -203,7 +210,7 @@ class Call:
             _without_collection(),
         ):
             jaxpr, results = jax.make_jaxpr(self._flat, return_shape=True)(*arrays)
-        cost = _COMPILING_COST * sum(1 for _ in equations_in(jaxpr))
+        cost = _PROGRAM_COST + _EQUATION_COST * sum(1 for _ in equations_in(jaxpr))
         routine = Routine(Graph.of(jaxpr))
         program.interpretation = _Interpretation(routine, jax.tree.structure(results), cost)
 
@@ -213,9 +220,10 @@ class Call:
                 self._trace(program)
         assert program.interpretation is not None
         routine, tree, compiling_cost = program.interpretation
-        if program.spent == math.inf or (
-            not patient and program.spent > _PATIENCE * compiling_cost
-        ):
+        if not patient:
+            program.occasions.add(_occasion[0])
+        repays = program.spent > compiling_cost or len(program.occasions) > _MOST_OCCASIONS
+        if program.spent == math.inf or (repays and not patient):
             raise TooMuchWorkError
         budget = math.inf if patient else compiling_cost
         try:
