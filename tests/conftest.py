@@ -1,8 +1,11 @@
+import collections
+
 import jax
 import numpy as np
 import pytest
 
-from jaxel._engine import compute
+from jaxel._engine import compute, executors
+from jaxel._programs import running
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -52,3 +55,17 @@ def computed(monkeypatch):
 
     monkeypatch.setattr(compute.Worker, "compute", spy)
     return sizes
+
+
+@pytest.fixture
+def forget(tmp_path, monkeypatch):
+    """Start with no programs and an empty cache. Calling the fixture is like a new process."""
+
+    def start_again():
+        monkeypatch.setattr(running, "_programs", collections.OrderedDict())
+        monkeypatch.setattr(running, "_by_key", {})
+        executors._account.cache_clear()
+
+    monkeypatch.setenv("JAXEL_CACHE_DIR", str(tmp_path / "cache"))
+    start_again()
+    return start_again

@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import sys
+from dataclasses import dataclass
 from pathlib import Path
 
 import jax
@@ -16,13 +17,14 @@ import jaxel
 from jaxel import BEL, EBEL, EL, PBEL, PEBEL, SelfNormalized
 from jaxel._calibration import Sieve, resampled
 from jaxel._cli import app
-from jaxel._engine import compiling, compute, devices
+from jaxel._engine import compute, devices
 from jaxel._engine import run as engine
 from jaxel._engine.batches import Terms, batched, cast
-from jaxel._engine.task import Draw, key_data
+from jaxel._engine.task import Shelf, Task, key_data
 from jaxel._methods import Form, Setting
 from jaxel._numerics import Series, backend
-from jaxel._sampling import drawn
+from jaxel._programs import running
+from jaxel._sampling import source_of
 from jaxel._solver import Effort
 from jaxel.processes import AR, GARCH, Regression
 
@@ -81,15 +83,21 @@ def test_kernels_lower_for_cuda_and_tpu(study, monkeypatch):
     (task,) = captured.value.args
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # inner batches turn wide too
     for platform, precision in [("cuda", "float64"), ("cuda", "float32"), ("tpu", "float32")]:
-        run = jax.jit(batched(task.kernel, Terms(precision, precision, False), 64))
-        indices, one = np.zeros((1, 64), np.uint32), np.int32(1)
-        with jax.enable_x64(precision == "float64"):
-            exported = jax.export.export(run, platforms=[platform])(
-                indices, one, key_data(0), one, cast(task.parameters, precision)
-            )
-        module = exported.mlir_module()
-        assert bool(re.search(r"[<x]f64>", module)) == (precision == "float64")
-        assert "xla_cpu_small_call" not in module
+        terms, indices, one = Terms(precision, False), np.zeros((1, 64), np.uint32), np.int32(1)
+        samples = task.source and np.zeros((1, 64, *task.source.shape), precision)
+        stages = [(task.kernel, task.parameters, samples)]
+        stages += [(*task.source[:2], None)] if task.source else []
+        for kernel, parameters, samples in stages:
+            with jax.enable_x64(precision == "float64"):
+                export = jax.export.export(
+                    jax.jit(batched(kernel, terms, 64)), platforms=[platform]
+                )
+                exported = export(
+                    indices, samples, one, key_data(0), one, cast(parameters, precision)
+                )
+            module = exported.mlir_module()
+            assert bool(re.search(r"[<x]f64>", module)) == (precision == "float64")
+            assert "xla_cpu_small_call" not in module
 
 
 @pytest.mark.parametrize(
@@ -124,17 +132,25 @@ def test_float32_is_within_a_tenth_of_a_standard_error(method, k, replications):
     assert abs(single.value - double.value) < 0.1 * double.stderr
 
 
+@dataclass(frozen=True)
+class Echo:
+    settled_in: str
+    footprint = 5
+    __module__ = "jaxel.test"  # only jaxel's own kernels may be run
+
+    def __call__(self, draw, parameters):
+        return {"sample": draw.sample}, np.bool_(draw.dtype == self.settled_in)
+
+
 def test_a_users_process_stays_the_same_sample_when_redone_in_float64():
     process = jaxel.processes.Custom(lambda key, n: jax.random.normal(key, (n,)))
-    key = jax.random.key(0)
 
-    def sample(key, dtype):
-        return drawn(process, Draw(key, key, 0, dtype, "float32", 0, False), key, 5)
+    def samples(settled_in):
+        task = Task(Echo(settled_in), (), 0, [Shelf(None)], 1, source=source_of(process, 5, None))
+        with engine.Run({"study": "test"}, {"precision": "float32"}) as run:
+            return run.replicate(task, 4)["sample"]
 
-    single = sample(key, np.float32)
-    with jax.enable_x64(True):
-        redone = jax.jit(lambda key: sample(key, np.float64))(key)
-    np.testing.assert_array_equal(single, redone)
+    np.testing.assert_array_equal(samples("float32"), samples("float64"))
 
 
 def test_without_float64_the_default_is_float32(monkeypatch):
@@ -179,9 +195,9 @@ def test_the_sieve_of_a_long_series_fits_an_accelerator(x64, monkeypatch):
 
 def test_a_small_problem_stays_on_the_host(monkeypatch):
     gpu = type("Device", (), {"platform": "gpu"})()
-    monkeypatch.setattr(compiling, "float64_device", lambda: gpu)
-    assert compiling._device_for([np.zeros((400, 5))]).platform == "cpu"
-    assert compiling._device_for([np.zeros(10**6)]) is gpu
+    monkeypatch.setattr(running, "float64_device", lambda: gpu)
+    assert running._device_for(400 * 5).platform == "cpu"
+    assert running._device_for(10**6) is gpu
 
 
 @pytest.mark.parametrize(
@@ -201,7 +217,7 @@ def test_float32_settles_nearly_all_by_itself(method, k, grid, monkeypatch):
     launches, doubled, count = compute.Worker._launches, [], 1024
 
     def spy(self, task, left, terms, *rest):
-        doubled.append(len(left) * (terms.dtype != terms.precision))
+        doubled.append(len(left) * (terms.dtype != self.placement.precision))
         return launches(self, task, left, terms, *rest)
 
     monkeypatch.setattr(compute.Worker, "_launches", spy)

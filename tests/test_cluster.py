@@ -56,9 +56,12 @@ def test_wide_workers_give_the_plain_table_compile_once_and_survive_a_kill(
         devices.Placement.wide, devices._MAX_LANES = True, 256
 
     def lanes():
-        from jaxel._engine import compiling
+        from jaxel._programs import running
 
-        return sorted(key.statics[2].lanes for key in compiling._programs if len(key.statics) == 3)
+        launches = [x.key.statics for x in running._programs if x.key.function.__name__ == "launch"]
+        return sorted(
+            batching[1] for kernel, _, batching in launches if "Sampler" not in str(kernel)
+        )
 
     def table(count, **options):
         return jaxel.bound_table(

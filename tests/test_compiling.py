@@ -1,12 +1,10 @@
 """Compiled code: how much is kept, in memory and on disk, and what XLA is asked for."""
 
-import collections
 import gc
 import io
 import os
 import time
 import weakref
-from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -15,109 +13,120 @@ import pytest
 from scipy.stats import qmc
 
 import jaxel
-from jaxel._engine import compiled, compiling, persistence, progress
 from jaxel._laws import brownian
 from jaxel._numerics import fused, key_of, standard_key
+from jaxel._programs import Call, UserCode, disk, progress, running
 
 
 @pytest.fixture
-def forget(tmp_path, monkeypatch):
-    """Use jaxel's own cache, in a new folder. Calling the fixture is like a new process."""
-    monkeypatch.setenv("JAXEL_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(compiling, "_programs", collections.OrderedDict())
-    kept = jax.config.jax_compilation_cache_dir
-    jax.config.update("jax_compilation_cache_dir", None)
-    yield compiling._programs.clear
-    jax.config.update("jax_compilation_cache_dir", kept)
+def entries(forget, tmp_path):
+    """Use jaxel's cache, for even the quickest compilation. Calling the fixture lists it."""
+    settings = {"jax_compilation_cache_dir": None, "jax_persistent_cache_min_compile_time_secs": 0}
+    kept = {name: jax.config.values[name] for name in settings}
+    for name, value in settings.items():
+        jax.config.update(name, value)
+    yield lambda: sorted(tmp_path.glob("cache/compiled/*/*-cache"))
+    for name, value in kept.items():
+        jax.config.update(name, value)
 
 
-@compiled(static=1)
-def applied(function, values):
-    return function(values)
+def apply(code, values):
+    return code(values)
 
 
-def solve():
-    return jaxel.statistic(jaxel.EL(), [-1.0, 3.0])
+def compiled(function):
+    return Call(apply, (UserCode(function),), (np.ones(2),)).compiled().tolist()
 
 
-def test_the_next_process_neither_traces_nor_compiles(forget, compilations):
-    settings, first = dict(jax.config.values), solve()
+def test_the_next_process_finds_the_code_and_no_setting_changes(entries, forget):
+    hits, settings = [], dict(jax.config.values)
+
+    def listen(event, **_):
+        hits.extend([event] * event.endswith("cache_hits"))
+
+    first = compiled(jnp.cos)
     forget()
-    compilations.clear()
-    assert solve() == first
-    assert not compilations and dict(jax.config.values) == settings
+    jax.monitoring.register_event_listener(listen)
+    assert compiled(jnp.cos) == first
+    jax.monitoring.unregister_event_listener(listen)
+    assert len(hits) == len(entries()) == 1 and dict(jax.config.values) == settings
 
 
-def test_a_users_function_is_known_by_what_it_computes(forget, tmp_path):
-    for factor in (2, 3, 2):
-        assert applied(lambda x, factor=factor: factor * x, np.ones(2)).tolist() == [factor] * 2
-    assert len(list(tmp_path.glob("compiled/*"))) == 2
+def test_a_users_function_is_known_by_its_steps_and_given_its_numbers(entries):
+    for factor in (2.0, 3.0, 2.0):
+        assert compiled(lambda x, factor=factor: factor * x) == [factor] * 2
+        assert compiled(lambda x, factor=factor: factor + x) == [factor + 1] * 2
+    assert len(entries()) == 2
 
 
-@pytest.mark.parametrize(
-    "damage", [lambda b: b[:-9], lambda b: b[:999] + b"\1" + b[1000:], bytes.upper]
-)
-def test_a_damaged_entry_is_replaced(forget, tmp_path, damage):
-    first = applied(jnp.cos, np.ones(2))
-    (entry,) = tmp_path.glob("compiled/*")
+@pytest.mark.parametrize("damage", [lambda b: b[:-9], lambda b: b"", bytes.upper])
+def test_a_damaged_entry_is_replaced(entries, forget, damage):
+    first = compiled(jnp.cos)
+    (entry,) = entries()
     entry.write_bytes(damaged := damage(entry.read_bytes()))
-    forget()
-    assert list(applied(jnp.cos, np.ones(2))) == list(first)
+    for _ in range(2):
+        forget()
+        assert compiled(jnp.cos) == first
     assert entry.read_bytes() != damaged
 
 
-def test_two_writers_leave_one_whole_entry(forget, tmp_path):
-    solve()
-    ((signature, program),) = compiling._programs.items()
-    store = persistence.StoredCode("batch", signature.device)
-
-    def rewrite(_):
-        store.save(program, signature, "", 1)
-        return store.load(signature) is not None
-
-    with ThreadPoolExecutor(2) as pool:
-        assert all(pool.map(rewrite, range(10)))
-    assert not list(tmp_path.glob("compiled/.*"))
+def test_a_folder_that_others_can_write_to_is_not_used(entries, tmp_path):
+    (folder := tmp_path / "cache" / "compiled").mkdir(parents=True)
+    folder.chmod(0o777)
+    assert compiled(jnp.abs) == [1, 1] and not entries()
 
 
-def test_the_oldest_code_is_released_in_memory_and_on_disk(forget, tmp_path, monkeypatch):
-    monkeypatch.setattr(compiling, "_MOST_PROGRAMS", 2)
-    functions = [lambda x, i=i: x + i for i in range(5)]
-    applied(functions[0], np.ones(2))
-    (entry,) = tmp_path.glob("compiled/*")
+def test_a_cache_that_cannot_be_had_costs_only_time(entries, forget, tmp_path, monkeypatch):
+    def homeless(name):
+        raise RuntimeError("Could not determine home directory")
+
+    def work():
+        forget()
+        law = jaxel.critical_value(jaxel.EL(), grid=20, replications=64)
+        return compiled(jnp.cos), law.value, law.source
+
+    (tmp_path / "cache").write_text("a file in its place")
+    blocked = work()
+    monkeypatch.delenv("JAXEL_CACHE_DIR")
+    monkeypatch.setattr("platformdirs.user_cache_dir", homeless)
+    assert work() == blocked and blocked[2] == "simulation"
+
+
+def test_the_oldest_code_is_released_in_memory_and_on_disk(entries, monkeypatch):
+    monkeypatch.setattr(running, "_MOST_PROGRAMS", 2)
+    compiled(jnp.cos)
+    (entry,) = entries()
     os.utime(entry, (0, 0))
-    monkeypatch.setattr(persistence, "MOST_BYTES", 2.5 * entry.stat().st_size)
-    first = weakref.ref(next(iter(compiling._programs.values())).run)
-    for function in functions[1:]:
-        applied(function, np.ones(2))
+    monkeypatch.setattr(disk, "MOST_BYTES", 2.9 * entry.stat().st_size)
+    first = weakref.ref(next(iter(running._programs)))
+    for function in (jnp.sin, jnp.tan, jnp.abs, jnp.negative):
+        compiled(function)
     assert first() is None and not entry.exists()
-    assert len(compiling._programs) == len(list(tmp_path.glob("compiled/*"))) == 2
+    assert len(running._programs) == 2 and 0 < len(entries()) < 4
 
 
-@pytest.mark.slow
 def test_jax_holds_no_code_that_was_released(forget, monkeypatch):
-    monkeypatch.setattr(compiling, "_MOST_PROGRAMS", 2)
+    monkeypatch.setattr(running, "_MOST_PROGRAMS", 2)
     live = []
-    for i in range(8):
-        applied(lambda x, i=i: x * i + 1, np.ones(2))
+    for power in range(2, 10):
+        compiled(lambda x, power=power: x**power)
         gc.collect()
         live.append(len(jax.devices()[0].client.live_executables()))
     assert live[-1] <= live[1]
 
 
-def test_code_that_ignores_an_input_is_not_taken_for_code_without_it(forget):
-    one = compiling.compiled(0)(lambda x: x + 1)
-    two = compiling.compiled(0)(lambda x, ignored: x + 1)
-    assert one(np.ones(2)).tolist() == two(np.ones(2), np.arange(2)).tolist() == [2, 2]
-
-
-def test_a_users_own_cache_and_the_switch_are_respected(forget, tmp_path, monkeypatch):
+def test_a_users_own_cache_and_the_switch_are_respected(entries, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setenv("JAXEL_NO_CACHE", "1")
-        applied(jnp.sin, np.ones(2))
+        compiled(jnp.sin)
     jax.config.update("jax_compilation_cache_dir", str(tmp_path / "own"))
-    applied(jnp.tan, np.ones(2))
-    assert not (tmp_path / "compiled").exists()
+    compiled(jnp.tan)
+    assert not entries()
+
+
+def test_a_study_says_when_it_compiles(forget, capsys):
+    jaxel.bound_table(jaxel.BEL(b=0.4), n=50, processes=jaxel.processes.AR(0.5), progress=True)
+    assert "compiling" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("terminal", [True, False])

@@ -18,9 +18,10 @@ import pytest
 
 import jaxel
 from jaxel import BEL, PBEL
-from jaxel._engine import Placement, atomic, checkpoint, compute
+from jaxel._engine import Placement, checkpoint, compute
 from jaxel._engine import run as engine
 from jaxel._engine.task import Shelf, Task
+from jaxel._programs import atomic
 
 FIXTURES = Path(__file__).parent / "fixtures"
 METHODS = [BEL(b=0.1), BEL(b=0.2)]
@@ -63,6 +64,7 @@ class Stubborn:
     """Every third replication needs the full budget, and every seventh the last resort."""
 
     footprint = 2**14
+    __module__ = "jaxel.test"  # only jaxel's own kernels may be run
 
     def __call__(self, draw, parameters):
         settled = (draw.position % 3 > 0) | (draw.budget == compute.FULL_BUDGET)
