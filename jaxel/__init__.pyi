@@ -1,11 +1,8 @@
 # The public names. Each is imported when it is first used.
 
 from . import calibrations, differentiable, models, plots, processes
-from ._bounds import Bound, LargestBlock, bound_table, coverage_bound, largest_b
-from ._checks import JaxelWarning
-from ._coverage import coverage
-from ._files import format_table, read_table
-from ._fit import (
+from ._analyses.coverage import coverage
+from ._analyses.fit import (
     ConfidenceInterval,
     ConfidenceRegion,
     Fit,
@@ -16,8 +13,12 @@ from ._fit import (
     fit,
     rolling,
 )
-from ._laws import CriticalValue, PValue, critical_table, critical_value, pvalue
-from ._methods import (
+from ._base.checks import JaxelWarning
+from ._core.solver import Status
+from ._io.files import format_table, read_table
+from ._statistics.bounds import Bound, LargestBlock, bound_table, coverage_bound, largest_b
+from ._statistics.laws import CriticalValue, PValue, critical_table, critical_value, pvalue
+from ._statistics.methods import (
     BEL,
     EBEL,
     EL,
@@ -25,13 +26,15 @@ from ._methods import (
     PBEL,
     PEBEL,
     Blocks,
+    LagWindow,
+    LongRunVariance,
     Method,
     NeweyWest,
     SelfNormalized,
     Statistic,
+    Wald,
     statistic,
 )
-from ._solver import Status
 
 __version__: str
 
@@ -50,7 +53,9 @@ __all__ = [
     "Fit",
     "HypothesisTest",
     "JaxelWarning",
+    "LagWindow",
     "LargestBlock",
+    "LongRunVariance",
     "Method",
     "NeweyWest",
     "PValue",
@@ -59,6 +64,7 @@ __all__ = [
     "Status",
     "Summary",
     "Transformed",
+    "Wald",
     "bound_table",
     "calibrations",
     "compare",

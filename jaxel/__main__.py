@@ -1,6 +1,6 @@
 """``python -m jaxel``."""
 
-from ._cli import main
+from jaxel._cli import main
 
 if __name__ == "__main__":
     main()

@@ -9,18 +9,37 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
-from ._checks import probability, real
-from ._estimation import Procedure, Restriction, Sample, Surface, checked_model, prepare
-from ._inference import Line
-from ._methods import Form, Method, Setting, check_sample, checked_method, jax_floats, statistic
-from ._numerics import repeat
-from .models import Mean, Model, _traced_model
+from jaxel._base.checks import probability, real
+from jaxel._core.numerics import Numbers, repeat
+from jaxel._statistics.estimation import (
+    Profile,
+    Restriction,
+    Sample,
+    Specification,
+    checked_model,
+    prepare,
+    structure_of,
+)
+from jaxel._statistics.inference import Inversion
+from jaxel._statistics.methods import (
+    Definition,
+    Method,
+    Setting,
+    check_sample,
+    checked_method,
+    jax_floats,
+    statistic,
+)
+from jaxel.models import Mean, Model
 
 __all__ = ["coverage", "critical_value", "interval", "power"]
 
 
-def interval(method: Method, data: Any, critical: Any, model: Model | None = None) -> Array:
+def interval(
+    method: Method, data: ArrayLike, critical: ArrayLike, model: Model | None = None
+) -> Array:
     """Return the ends of the confidence interval of a single parameter.
 
     Parameters
@@ -47,37 +66,37 @@ def interval(method: Method, data: Any, critical: Any, model: Model | None = Non
     >>> print(f"{jax.jit(jax.grad(high))(0.0):.2f}")
     1.00
     """
-    data, model = jax_floats(data), Mean() if model is None else checked_model(model)
+    data = jax_floats(data)
+    model = Mean() if model is None else checked_model(model)
     data = data.reshape(len(data), -1)
     k, p = model.shape(data.shape[1])
     if p != 1:
         raise ValueError(f"interval is for a model with one parameter; this one has {p}")
     check_sample(checked_method(method), len(data), k)
-    procedure, critical = (
-        Procedure(_traced_model(model, data.shape[1]), Form.of(method)),
-        jnp.asarray(critical, data.dtype),
-    )
-    problem, setting = prepare(procedure, True, Sample(data)), Setting.of(method, len(data))
+    specification = Specification.of(structure_of(model, data.shape[1]), Definition.of(method))
+    critical = jnp.asarray(critical, data.dtype)
+    problem = prepare(specification, True, Sample(data))
+    setting = Setting.of(method, len(data))
     tolerance = 1e-10 if data.dtype == jnp.float64 else 1e-5
 
     def gaps(deltas: Array) -> Array:
-        return lax.map(Surface(procedure, problem, setting).value, deltas[:, None]) - critical
+        return lax.map(Profile(specification, problem, setting).value, deltas[:, None]) - critical
 
-    def search(*_: Any) -> tuple[Array, Array]:
-        surface = Surface(procedure, problem, setting)
-        found = Line(surface, Restriction.of([0], 1), critical, tolerance).piece()
-        return jnp.where(jnp.isfinite(found), found, 0), found
+    def search(*_: Any) -> tuple[Array, Numbers]:
+        profile = Profile(specification, problem, setting)
+        ends = Inversion(profile, Restriction.of([0], 1), critical, tolerance).piece()
+        return jnp.where(jnp.isfinite(ends), ends, 0), ends
 
     def divide(linear: Any, target: Array) -> Array:
         slope = linear(jnp.ones_like(target))
         return target / jnp.where(slope == 0, 1, slope)
 
-    roots, found = lax.custom_root(gaps, jnp.zeros(2, data.dtype), search, divide, has_aux=True)
-    jumps = jnp.isfinite(found) & ~(jnp.abs(lax.stop_gradient(gaps(roots))) <= 1e-3 * critical)
+    roots, piece = lax.custom_root(gaps, jnp.zeros(2, data.dtype), search, divide, has_aux=True)
+    jumps = jnp.isfinite(piece) & ~(jnp.abs(lax.stop_gradient(gaps(roots))) <= 1e-3 * critical)
     ends = _undefined_slope(
         problem.estimate + roots, jnp.where(jumps, jnp.nan, 1).astype(data.dtype)
     )
-    ends = jnp.where(jnp.isfinite(found), ends, lax.stop_gradient(found))
+    ends = jnp.where(jnp.isfinite(piece), ends, lax.stop_gradient(piece))
     return jnp.where(problem.converged, ends, jnp.nan)
 
 
@@ -90,7 +109,7 @@ def _undefined_slope(value: Array, factor: Array) -> Array:
 _undefined_slope.defjvps(lambda tangent, _, __, factor: tangent * factor, None)
 
 
-def _log_statistics(method: Method, moments: Any) -> Array:
+def _log_statistics(method: Method, moments: ArrayLike) -> Array:
     moments = jax_floats(moments)
     if moments.ndim != 3:
         raise ValueError(f"moments must have shape (samples, n, k), got {moments.shape}")
@@ -107,7 +126,9 @@ def _share_below(logs: Array, threshold: Array, smoothing: float) -> Array:
     return jnp.mean(jnp.where(logs == threshold, 1, jax.nn.sigmoid((threshold - logs) / smoothing)))
 
 
-def coverage(method: Method, moments: Any, critical: Any, smoothing: float = 0.05) -> Array:
+def coverage(
+    method: Method, moments: ArrayLike, critical: ArrayLike, smoothing: float = 0.05
+) -> Array:
     """Return the share of samples that are accepted, with the indicator made smooth.
 
     Parameters
@@ -131,7 +152,7 @@ def coverage(method: Method, moments: Any, critical: Any, smoothing: float = 0.0
 
 
 def critical_value(
-    method: Method, moments: Any, level: float = 0.95, smoothing: float = 0.05
+    method: Method, moments: ArrayLike, level: float = 0.95, smoothing: float = 0.05
 ) -> Array:
     """Return the value at which the smoothed `coverage` of null samples equals ``level``.
 
@@ -144,7 +165,8 @@ def critical_value(
     >>> print(f"{jaxel.differentiable.critical_value(jaxel.EL(), samples, 0.9):.0f}")
     3
     """
-    level, logs = probability(level), _log_statistics(method, moments)
+    level = probability(level)
+    logs = _log_statistics(method, moments)
     reachable = jnp.mean((logs < jnp.inf).astype(logs.dtype)) > level
 
     def bisect(excess: Any, _: Array) -> Array:
@@ -165,7 +187,11 @@ def critical_value(
 
 
 def power(
-    method: Method, null: Any, alternative: Any, level: float = 0.95, smoothing: float = 0.05
+    method: Method,
+    null: ArrayLike,
+    alternative: ArrayLike,
+    level: float = 0.95,
+    smoothing: float = 0.05,
 ) -> Array:
     """Return the smoothed power on ``alternative`` moments, at the size that ``null`` moments set.
 

@@ -15,7 +15,7 @@ import jax  # noqa: E402
 import numpy as np  # noqa: E402
 
 import jaxel  # noqa: E402
-from jaxel._fit import views  # noqa: E402
+from jaxel._analyses.fit import sample as fitted_sample  # noqa: E402
 
 DATA = jaxel.processes.AR(0.3, 2).sample(4000)
 compiled: Counter[str] = Counter()
@@ -56,16 +56,16 @@ def padding() -> None:
     first = [timed(lambda n=n: mean(n))[0] for n in range(401, 441)]
     again = [timed(lambda n=n: mean(n))[0] for n in range(401, 441)]
     print(f"a new length takes {np.median(first[1:]) / np.median(again):.2f} times a repeated one")
-    ratios, capacity_for = [], views.capacity_for
+    ratios, capacity_for = [], fitted_sample.capacity_for
     for n in (
         np.geomspace(160, 1000, 13)[1::2].round().astype(int).tolist()
     ):  # evenly over the sizes
         seconds = {capacity_for: [], lambda n: None: []}
         for _ in range(15):
-            for views.capacity_for, times in seconds.items():
+            for fitted_sample.capacity_for, times in seconds.items():
                 times.append(timed(lambda n=n: mean(n))[0])
         ratios.append(np.divide(*map(min, seconds.values())))
-    views.capacity_for = capacity_for
+    fitted_sample.capacity_for = capacity_for
     print(f"padding costs {np.mean(ratios) - 1:.0%} on average, and at most {max(ratios) - 1:.0%}")
 
 

@@ -15,7 +15,7 @@ seconds(270_000 if LONG else 1000)
 LONG = "LONG = True" + TABLE
 # All that is not a worker's own: the main thread, and the merging of each chunk.
 SERIAL = """
-from jaxel._engine import executors
+from jaxel._engine.runs import executors
 run, merging = executors.Threads.run, []
 def spy(self, task, ranges, total, receive):
     def timed(chunk):

@@ -3,13 +3,13 @@
 import numpy as np
 
 import jaxel
-from jaxel._engine import Cells, Run, Shelf, Task
-from jaxel._laws.brownian import steps_of
-from jaxel._laws.grids import Grid
-from jaxel._laws.nulls import NullKernel
-from jaxel._laws.quantiles import quantiles
-from jaxel._laws.rankings import Kept
-from jaxel._methods import Form
+from jaxel._engine.runs import Cells, Run, Shelf, Task
+from jaxel._statistics.laws.brownian import steps_of
+from jaxel._statistics.laws.grids import Grid
+from jaxel._statistics.laws.nulls import NullKernel
+from jaxel._statistics.laws.quantiles import quantiles
+from jaxel._statistics.laws.rankings import Kept
+from jaxel._statistics.methods import Definition
 
 METHODS = [jaxel.BEL(b=b) for b in (0.06, 0.1, 0.14)]
 BAND = np.linspace(0.06, 0.04, 21)  # averaging nearby quantiles quiets the comparison
@@ -17,7 +17,9 @@ REPLICATIONS, PARTS = 32_768, 8
 
 if __name__ == "__main__":
     for k in (1, 2, 4):
-        kernel = NullKernel(Form.of(METHODS[0]), k, Grid(12_800), (1, 4, 16, 64, 256), rough=True)
+        kernel = NullKernel(
+            Definition.of(METHODS[0]), k, Grid(12_800), (1, 4, 16, 64, 256), rough=True
+        )
         with Run({"study": f"k = {k}"}, {}) as run:
             run.expect(REPLICATIONS)
             found = run.replicate(

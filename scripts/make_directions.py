@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from scipy.stats import qmc
 
-from jaxel._laws import brownian
+from jaxel._statistics.laws import brownian
 
 BITS, DIMENSIONS = 16, 1600
 

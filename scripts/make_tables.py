@@ -13,9 +13,9 @@ import jax
 import numpy as np
 
 import jaxel
-from jaxel._laws import brownian, grids, shipped
-from jaxel._laws.law import TAILS
-from jaxel._laws.simulate import Plan, simulate_laws
+from jaxel._statistics.laws import brownian, grids, shipped
+from jaxel._statistics.laws.law import TAILS
+from jaxel._statistics.laws.simulate import Plan, simulate_laws
 
 SEED = 20140101
 
@@ -50,7 +50,9 @@ def simulate(table: shipped.Table, folder: Path) -> dict[str, np.ndarray]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checkpoint", type=Path)
-    parser.add_argument("--output", default=Path(jaxel.__file__).parent / "_laws" / shipped.FILE)
+    parser.add_argument(
+        "--output", default=Path(jaxel.__file__).parent / "_statistics" / "laws" / shipped.FILE
+    )
     arguments = parser.parse_args()
     arrays = {}
     for table in shipped.TABLES:

@@ -4,8 +4,8 @@ import jax
 import numpy as np
 import pytest
 
-from jaxel._engine import compute, executors
-from jaxel._programs import running
+from jaxel._engine.programs import calls
+from jaxel._engine.runs import compute, executors
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -62,8 +62,8 @@ def forget(tmp_path, monkeypatch):
     """Start with no programs and an empty cache. Calling the fixture is like a new process."""
 
     def start_again():
-        monkeypatch.setattr(running, "_programs", collections.OrderedDict())
-        monkeypatch.setattr(running, "_by_key", {})
+        monkeypatch.setattr(calls, "_programs", collections.OrderedDict())
+        monkeypatch.setattr(calls, "_by_key", {})
         executors._account.cache_clear()
 
     monkeypatch.setenv("JAXEL_CACHE_DIR", str(tmp_path / "cache"))

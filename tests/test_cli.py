@@ -114,6 +114,7 @@ def test_devices_checks_itself():
 def test_the_compilation_cache_can_be_off_or_unwritable(tmp_path, folder, flags, kept):
     (tmp_path / "file").touch()
     environment = {**os.environ, "JAXEL_CACHE_DIR": str(tmp_path / folder)}
+    environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     arguments = ["bound", "--method=bel", "--b=0.5", "--n=10", "--replications=64", *flags]
     done = subprocess.run(
         [sys.executable, "-m", "jaxel", *arguments],
@@ -122,4 +123,4 @@ def test_the_compilation_cache_can_be_off_or_unwritable(tmp_path, folder, flags,
         check=True,
     )
     assert not done.stderr
-    assert any(tmp_path.glob("cache/compiled/jit_*")) == kept
+    assert any(tmp_path.glob("cache/compiled/*/jit_*")) == kept

@@ -25,6 +25,9 @@ def test_a_package_is_used_through_the_names_that_it_exports():
         for node in ast.walk(tree):
             if isinstance(node, ast.ImportFrom) and node.module:
                 assert not (node.level and "." in node.module), (path, node.module)
-                assert not node.module.startswith(("jaxel._", "jaxel.processes.", "jaxel.models."))
+                assert node.level < 2, path
+                package = node.module.split(".")[1:] if node.module.startswith("jaxel.") else []
+                is_private = bool(package) and package[0].startswith("_")
+                assert len(package) <= 1 + is_private, (path, node.module)
                 if path.parts[0] == "reproduce":  # it shows that the public names suffice
-                    assert node.level < 2, path
+                    assert not is_private, path

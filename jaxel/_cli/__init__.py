@@ -2,7 +2,8 @@
 
 import typer
 
-from .. import __version__
+from jaxel import __version__
+
 from . import estimate, machine, paper, studies
 from .running import guarded
 

@@ -9,13 +9,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 import jaxel
-
-from .._checks import dimension, one_of
+from jaxel._base.checks import dimension, one_of
 
 if TYPE_CHECKING:
-    from .._engine import Options
-    from .._methods import Method
-    from ..processes import Process
+    from jaxel._engine.runs import Options
+    from jaxel._statistics.methods import Method
+    from jaxel.processes import Process
 
 _MAX_VALUES = 10_000
 METHODS = {
@@ -131,10 +130,11 @@ def methods_from(names: str, **given: Any) -> "list[Method]":
 
 
 def processes_from(k: str, rho: str | None, theta: str | None, innovations: str) -> "list[Process]":
-    from ..processes import AR, ARMA, MA
+    from jaxel.processes import AR, ARMA, MA
 
     dimensions = [dimension(value) for value in numbers("--k", k)]
-    rhos, thetas = numbers("--rho", rho or "0"), numbers("--theta", theta or "0")
+    rhos = numbers("--rho", rho or "0")
+    thetas = numbers("--theta", theta or "0")
 
     def process(k: int, ar: float, ma: float) -> "Process":
         if theta is None:

@@ -1,17 +1,20 @@
 """``jaxel fit``."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 from typer import Argument, Option
 
 import jaxel
+from jaxel._base.checks import probability
+from jaxel._base.defaults import FIT_CALIBRATION, FIT_DRAWS, PENALTY
 
-from .._checks import probability
-from .._defaults import FIT_CALIBRATION, FIT_DRAWS, PENALTY
 from . import arguments as a
 from .running import Destination, say
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def fit(
@@ -67,9 +70,9 @@ def fit(
     no_cache: a.NoCache = False,
 ) -> None:
     """Estimate a mean or a regression from a file, with confidence intervals."""
-    from .._data import CALENDAR, formula_variables
-    from .._files import IfPresent
-    from .._fit import default_block_size
+    from jaxel._analyses.fit import default_block_size
+    from jaxel._io.data import CALENDAR, formula_variables
+    from jaxel._io.files import IfPresent
 
     destination = Destination(format, output, plot)
     probability(level)
@@ -143,8 +146,8 @@ def fit(
     if test:
         import pandas as pd
 
-        found = pd.DataFrame([vars(fitted.test(one, alternative=alternative)) for one in test])
-        destination.write(found[["hypothesis", *found.columns[:-1]]], fitted.plot, digits=6)
+        tests = pd.DataFrame([vars(fitted.test(one, alternative=alternative)) for one in test])
+        destination.write(tests[["hypothesis", *tests.columns[:-1]]], fitted.plot, digits=6)
         return
     summary = fitted.summary(null=null)
     facts = {
@@ -166,7 +169,7 @@ def _method(name: str, settings: dict[str, Any], default_size: int) -> "jaxel.Me
     return method
 
 
-def _what_was_read(frame: Any) -> str:
+def _what_was_read(frame: "pd.DataFrame") -> str:
     parts = [
         f"read {frame.attrs['source']}: {len(frame)} rows, lines {frame.index[0]} to "
         f"{frame.index[-1]}"

@@ -23,8 +23,9 @@ def devices(
     import jax
     import pandas as pd
 
-    from .._engine import core_count
-    from .._programs import cache_folder
+    from jaxel._engine.programs import cache_folder
+    from jaxel._engine.runs import core_count
+
     from . import selftest
 
     destination = Destination(format, output)
@@ -49,24 +50,26 @@ def benchmark(
     import jax
     import pandas as pd
 
-    from .._numerics import tuned_path
+    from jaxel._core.numerics import tuned_path
+
     from . import selftest
 
     destination = Destination(format, output)
     say(f"tuned path on the CPU: {tuned_path()}")
-    methods, rows = [jaxel.BEL(b=b / 100) for b in range(6, 22, 2)], []
+    methods = [jaxel.BEL(b=b / 100) for b in range(6, 22, 2)]
+    rows = []
     for k in (1, 2, 5):
         timings = []
         for options in (selftest.HOST, *selftest.modes()):
             jaxel.critical_table(methods, k, replications=256, **options)  # compile
             start = time.perf_counter()
-            found = jaxel.critical_table(methods, k, replications=replications, **options).iloc[0]
+            cell = jaxel.critical_table(methods, k, replications=replications, **options).iloc[0]
             timings.append(time.perf_counter() - start)
             row = {
                 "k": k,
-                "device": found.device,
-                "precision": found.precision,
-                "value": found.value,
+                "device": cell.device,
+                "precision": cell.precision,
+                "value": cell.value,
             }
             speed = {
                 "paths_per_second": round(replications / timings[-1]),
@@ -75,7 +78,7 @@ def benchmark(
             rows.append(
                 {
                     **row,
-                    "stderr": found.stderr,
+                    "stderr": cell.stderr,
                     **speed,
                     "jax": jax.__version__,
                     "tuned": tuned_path(),

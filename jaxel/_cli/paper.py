@@ -35,7 +35,7 @@ def reproduce(
     no_cache: a.NoCache = False,
 ) -> None:
     """Recompute the tables and figures of Zhang and Shao, beside the printed ones."""
-    from ..reproduce import reproduce as run
+    from jaxel.reproduce import reproduce as run
 
     destination = Destination(format, None)
     summary = run(

@@ -6,19 +6,21 @@ import sys
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import typer
 
 import jaxel
+from jaxel._base.checks import JaxelWarning, one_of
 
-from .._checks import JaxelWarning, one_of
+if TYPE_CHECKING:
+    import pandas as pd
 
 _SUFFIXES = {".csv": "csv", ".json": "json", ".tex": "latex"}
 
 
 def say(message: str) -> None:
-    from .._files import printable
+    from jaxel._io.files import printable
 
     print(printable(message), file=sys.stderr)
 
@@ -32,7 +34,7 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
             os.environ["JAXEL_NO_CACHE"] = "1"
         seen = set()
 
-        def show(message: Any, *_: Any, **__: Any) -> None:
+        def show(message: object, *_: object, **__: object) -> None:
             if str(message) not in seen:
                 seen.add(str(message))
                 say(f"warning: {message}")
@@ -58,11 +60,12 @@ class Destination:
     """Where a command's results go. It is checked before the work, so that none is lost."""
 
     def __init__(self, format: str | None, output: Path | None, plot: Path | None = None) -> None:
-        from .._files import FORMATS
+        from jaxel._io.files import FORMATS
 
         guess = _SUFFIXES.get(output.suffix.lower(), "text") if output else "text"
         self.format = one_of("--format", format or guess, FORMATS)
-        self._output, self._plot = output, plot
+        self._output = output
+        self._plot = plot
         if plot:
             one_of("the ending of --plot", plot.suffix.lower(), [".png", ".pdf", ".svg"])
         for path in filter(None, (output, plot)):
@@ -72,9 +75,13 @@ class Destination:
                 raise ValueError(f"cannot write {path}: permission denied; name another file")
 
     def write(
-        self, table: Any, figure: Callable[[], Any] | None = None, text: str = "", digits: int = 5
+        self,
+        table: "pd.DataFrame",
+        figure: Callable[[], Any] | None = None,
+        text: str = "",
+        digits: int = 5,
     ) -> None:
-        from .._programs import write_atomically
+        from jaxel._engine.programs import write_atomically
 
         if not (text and self.format == "text"):
             text = jaxel.format_table(table, self.format, digits)

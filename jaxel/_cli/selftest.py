@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from .._bounds import bound_table
-from .._coverage import coverage
-from .._engine import Options, Placement
-from .._fit import fit
-from .._laws import critical_table
-from .._methods import BEL, EBEL, EL, PBEL
-from ..processes import AR
+from jaxel._analyses.coverage import coverage
+from jaxel._analyses.fit import fit
+from jaxel._engine.runs import Options, Placement
+from jaxel._statistics.bounds import bound_table
+from jaxel._statistics.laws import critical_table
+from jaxel._statistics.methods import BEL, EBEL, EL, PBEL
+from jaxel.processes import AR
 
 _REPLICATIONS = 8192
 HOST: Options = {"device": "cpu", "precision": "float64", "batching": "narrow", "progress": False}
@@ -34,9 +34,9 @@ def compared(host: Options, modes: list[Options]) -> Iterator[dict[str, Any]]:
     reference = cell(host)
     for mode in modes:
         # Wide batches, so that even a lone CPU is checked against different code.
-        found = cell({**mode, "batching": "wide"})
-        gap = abs(found.value - reference.value) / reference.stderr
-        yield dict(found[["device", "precision", "value"]]) | {
+        row = cell({**mode, "batching": "wide"})
+        gap = abs(row.value - reference.value) / reference.stderr
+        yield dict(row[["device", "precision", "value"]]) | {
             "cpu_float64": reference.value,
             "gap_in_stderr": gap,
             "check": "ok" if gap < 0.1 else "FAILED",
@@ -86,11 +86,11 @@ def checked(host: Options, modes: list[Options]) -> Iterator[dict[str, Any]]:
         for mode in modes:
             for _ in range(2):  # the first run compiles
                 start = time.perf_counter()
-                found = study(replications=_REPLICATIONS, **mode).iloc[0]
+                result = study(replications=_REPLICATIONS, **mode).iloc[0]
             speed = round(_REPLICATIONS / (time.perf_counter() - start))
-            value, error = found[columns]
-            row = _agreement(name, value, error, truth, not found.failures)
-            yield row | dict(found[["device", "precision"]]) | {"per_second": speed}
+            value, error = result[columns]
+            row = _agreement(name, value, error, truth, not result.failures)
+            yield row | dict(result[["device", "precision"]]) | {"per_second": speed}
     # Long enough to leave the host. On ±1 in equal numbers EL's interval is ±z/√n, to order 1/n.
     series = np.resize([-1.0, 1.0], 400_000)
     (high,) = fit(series, method=EL(), calibration="chi2").confidence_interval().high

@@ -5,8 +5,8 @@ from typing import Annotated
 from typer import Option
 
 import jaxel
+from jaxel._base.defaults import BOUND_REPLICATIONS, COVERAGE_DRAWS, COVERAGE_REPLICATIONS
 
-from .._defaults import BOUND_REPLICATIONS, COVERAGE_DRAWS, COVERAGE_REPLICATIONS
 from . import arguments as a
 from .running import Destination
 
@@ -40,7 +40,7 @@ def table(
 ) -> None:
     """Simulate a table of critical values."""
     destination = Destination(format, output)
-    found = jaxel.critical_table(
+    values = jaxel.critical_table(
         a.methods_from(
             method,
             b=b,
@@ -62,7 +62,7 @@ def table(
         seed=seed,
         **a.run_options(checkpoint, scheduler, precision),
     )
-    destination.write(found, digits=4)
+    destination.write(values, digits=4)
 
 
 def bound(
@@ -91,7 +91,7 @@ def bound(
 ) -> None:
     """Give the most that a method's confidence region can cover."""
     destination = Destination(format, output, plot)
-    found = jaxel.bound_table(
+    bounds = jaxel.bound_table(
         a.methods_from(
             method,
             b=b,
@@ -108,7 +108,7 @@ def bound(
         seed=seed,
         **a.run_options(checkpoint, scheduler, precision),
     )
-    destination.write(found, lambda: jaxel.plots.bounds(found))
+    destination.write(bounds, lambda: jaxel.plots.bounds(bounds))
 
 
 def coverage(
@@ -151,7 +151,7 @@ def coverage(
 ) -> None:
     """Simulate the coverage of confidence regions for a mean or a quantile."""
     destination = Destination(format, output, plot)
-    found = jaxel.coverage(
+    results = jaxel.coverage(
         a.methods_from(
             method,
             b=b,
@@ -178,4 +178,4 @@ def coverage(
         seed=seed,
         **a.run_options(checkpoint, scheduler, precision),
     )
-    destination.write(found, lambda: jaxel.plots.coverage(found), digits=4)
+    destination.write(results, lambda: jaxel.plots.coverage(results), digits=4)

@@ -3,7 +3,6 @@
 from ._glm import GLM
 from ._least_squares import IV, Mean, Regression
 from ._model import Estimate, Model
-from ._model import traced_model as _traced_model  # noqa: F401
 from ._moments import Moments
 from ._quantile import Quantile
 

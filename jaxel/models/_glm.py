@@ -1,19 +1,26 @@
 """Generalised linear models with their canonical links."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import one_of
-from .._numerics import loop, matmul, orthonormal_basis, rounding
+from jaxel._base.checks import one_of
+from jaxel._core.numerics import loop, matmul, orthonormal_basis, rounding
+
 from ._least_squares import Regression
 from ._model import Estimate, Model
 
 _MAX_STEPS = 300
+
+
+class _Scoring(NamedTuple):
+    theta: Array
+    reach: Array  # the most that the last step would move an index; NaN under separation
+    steps: Array
 
 
 @dataclass(frozen=True)
@@ -73,11 +80,12 @@ class GLM(Model):
 
     def estimate(self, data: Array, shares: Array) -> Estimate:
         """Newton's method. A step cut to log(1 + its reach) always raises the likelihood."""
-        x, y = self._linear.sides(data)[0], data.T[0]
+        x = self._linear.sides(data)[0]
+        y = data.T[0]
         x, change, _ = orthonormal_basis(x, shares)
 
-        def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            theta, _, count = state
+        def improve(state: _Scoring) -> _Scoring:
+            theta = state.theta
             index = matmul(theta, x)
             mean, variance = jax.jvp(self._mean, (index,), (jnp.ones_like(index),))
             rows, basis, kept = orthonormal_basis(x, shares * variance)
@@ -86,9 +94,13 @@ class GLM(Model):
             length = jnp.where(reach > 0.1, jnp.log1p(reach) / reach, 1)
             # Under separation the steps never shrink, until the variances round to nothing.
             lost = jnp.any(kept != jnp.any(x != 0, axis=1))
-            return theta + length * step, jnp.where(lost, jnp.nan, reach), count + 1
+            return _Scoring(theta + length * step, jnp.where(lost, jnp.nan, reach), state.steps + 1)
 
-        small, start = rounding(x) ** 0.5, (0 * x[:, 0], jnp.ones_like(y[0]), jnp.int32(0))
-        theta, reach, _ = loop(jnp, lambda s: (s[1] > small) & (s[2] < _MAX_STEPS), improve, start)
+        def running(state: _Scoring) -> Array:
+            return (state.reach > small) & (state.steps < _MAX_STEPS)
+
+        small = rounding(x) ** 0.5
+        start = _Scoring(0 * x[:, 0], jnp.ones_like(y[0]), jnp.int32(0))
+        theta, reach, _ = loop(jnp, running, improve, start)
         theta = matmul(theta, change)
         return Estimate(theta, data, theta, reach <= small, change)

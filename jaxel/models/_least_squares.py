@@ -6,8 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._checks import whole
-from .._numerics import least_squares_step, matmul, orthonormal_basis, rounding
+from jaxel._base.checks import whole
+from jaxel._core.numerics import least_squares_step, matmul, orthonormal_basis, rounding
+
 from ._model import Estimate, Model
 
 
@@ -79,7 +80,8 @@ class _Linear(Model):
         # With orthonormal instruments, equal weights give two-stage least squares.
         z, weighting, _ = orthonormal_basis(z, shares)
         weighted = z * shares[None]
-        theta, residuals = jnp.zeros(len(x), data.dtype), data[:, 0]
+        theta = jnp.zeros(len(x), data.dtype)
+        residuals = data[:, 0]
         for _ in range(2):  # the second pass removes the first one's rounding
             theta -= least_squares_step(matmul(weighted, x.T), matmul(weighted, residuals))[0]
             residuals = data[:, 0] - matmul(theta, x)

@@ -1,6 +1,5 @@
 """What inference needs from a model."""
 
-from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -8,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._hooks import Extensible
-from .._numerics import gauss_newton, matmul, safe_inverse
-from .._programs import UserCode, hook, is_frozen
+from jaxel._base.hooks import Extensible
+from jaxel._core.numerics import gauss_newton, matmul, safe_inverse
+from jaxel._engine.programs import UserCode
 
 
 class Estimate(NamedTuple):
@@ -23,8 +22,8 @@ class Estimate(NamedTuple):
     Examples
     --------
     >>> import jax.numpy as jnp, jaxel
-    >>> found = jaxel.models.Mean().estimate(jnp.array([[1.0], [5.0]]), jnp.array([0.5, 0.5]))
-    >>> found.theta.tolist(), found.data.tolist()
+    >>> estimate = jaxel.models.Mean().estimate(jnp.array([[1.0], [5.0]]), jnp.array([0.5, 0.5]))
+    >>> estimate.theta.tolist(), estimate.data.tolist()
     ([3.0], [[-2.0], [2.0]])
     """
 
@@ -122,43 +121,3 @@ class Model(Extensible):
         theta, left = gauss_newton(lambda x: unit * matmul(shares, self.moments(data, x)), start)
         tolerance = 1e-3 * jnp.linalg.norm(shares)  # of a standard error
         return Estimate(theta, data, theta, left <= tolerance * jnp.min(unit * size(theta)))
-
-
-@dataclass(frozen=True)
-class _TracedModel(Model):
-    """A user's model, as a program sees it."""
-
-    code: UserCode
-    flags: tuple[str, ...]
-    dimensions: tuple[int, int]
-    searches: bool  # whether its estimate is the default
-
-    def moments(self, data: Array, theta: Array) -> Array:
-        return self.code("moments", data, theta)
-
-    def initial(self, columns: int) -> Any:
-        return self.code("initial", columns)
-
-    def shape(self, columns: int) -> tuple[int, int]:
-        return (columns, columns) if self.separable else self.dimensions
-
-    def estimate(self, data: Array, shares: Array) -> Estimate:
-        if self.searches:
-            return super().estimate(data, shares)
-        return self.code("estimate", data, shares)
-
-    def sides(self, data: Array) -> Any:
-        return self.code("sides", data)
-
-
-_FLAGS = ("any_length", "connected", "separable", "linear", "stepwise")
-for _flag in _FLAGS:
-    setattr(_TracedModel, _flag, property(lambda self, flag=_flag: flag in self.flags))
-
-
-def traced_model(model: Model, columns: int) -> Model:
-    if is_frozen(model):
-        return model
-    flags = tuple(flag for flag in _FLAGS if getattr(model, flag))
-    searches = type(model).estimate is Model.estimate
-    return _TracedModel(UserCode(hook, model), flags, model.shape(columns), searches)

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._checks import finite_array
+from jaxel._base.checks import finite_array
+
 from ._model import Model
 
 
@@ -58,8 +59,8 @@ class Moments(Model):
 
     def moments(self, data: Array, theta: Array) -> Array:
         def one(row: Array) -> Array:
-            found = self.function(row[0] if len(row) == 1 else row, theta)
-            return jnp.concatenate([jnp.ravel(part) for part in jax.tree.leaves(found)])
+            parts = self.function(row[0] if len(row) == 1 else row, theta)
+            return jnp.concatenate([jnp.ravel(part) for part in jax.tree.leaves(parts)])
 
         return jax.vmap(one, out_axes=1)(data).astype(theta.dtype).T
 

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
-from .._checks import probability
-from .._numerics import safe_inverse
+from jaxel._base.checks import probability
+from jaxel._core.numerics import safe_inverse
+
 from ._model import Estimate, Model
 
 

@@ -1,23 +1,26 @@
 """Plots of coverage experiments, bounds and the choice of c."""
 
 import itertools
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._checks import one_of
-from .._drawing import literal, panels
-from .._methods import METHOD_FIELDS
+from jaxel._base.checks import one_of
+from jaxel._io.drawing import literal, panels
+from jaxel._statistics.methods import METHOD_FIELDS
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _SETTINGS = [*METHOD_FIELDS, "calibration", "level"]
 _STYLES = ["-", "--", "-.", ":"]
 
 
-def _varying(table: Any, names: list[str]) -> list[str]:
+def _varying(table: "pd.DataFrame", names: list[str]) -> list[str]:
     return [name for name in names if name in table and table[name].nunique(dropna=False) > 1]
 
 
-def _groups(table: Any, names: list[str]) -> list[tuple[str, Any]]:
+def _groups(table: "pd.DataFrame", names: list[str]) -> list[tuple[str, Any]]:
     """Split a table by some columns, and label each part."""
 
     def word(name: str, value: Any) -> str:
@@ -44,10 +47,14 @@ def _band(ax: Any, x: Any, y: Any, stderr: Any, span: Any, index: int, label: st
     x, y, stderr = (np.asarray(values, float) for values in (x, y, stderr))
     style = {"color": f"C{index % 10}", "linestyle": _STYLES[index // 10 % 4], "marker": "o"}
     if not np.isfinite(x).any():
-        x, y, stderr = np.asarray(span, float), y[[0, 0]], stderr[[0, 0]]
+        x = np.asarray(span, float)
+        y = y[[0, 0]]
+        stderr = stderr[[0, 0]]
         style |= {"linestyle": "--", "marker": ""}
     order = np.argsort(x)
-    x, y, stderr = x[order], np.where(np.isfinite(y), y, np.nan)[order], stderr[order]
+    x = x[order]
+    y = np.where(np.isfinite(y), y, np.nan)[order]
+    stderr = stderr[order]
     ax.plot(x, y, markersize=3, label=label, **style)
     ax.fill_between(
         x, y - 2 * stderr, y + 2 * stderr, color=style["color"], alpha=0.15, linewidth=0
@@ -56,7 +63,7 @@ def _band(ax: Any, x: Any, y: Any, stderr: Any, span: Any, index: int, label: st
         ax.errorbar(x, y, 2 * stderr, color=style["color"])
 
 
-def _numbers(column: Any) -> np.ndarray:
+def _numbers(column: "pd.Series") -> np.ndarray:
     return np.array([np.nan if isinstance(value, str) else value for value in column], float)
 
 
@@ -67,7 +74,7 @@ def _span(values: np.ndarray) -> list[float]:
     return [finite.min(), finite.max()] if np.ptp(finite) else [finite[0] / 2, finite[0] * 1.5]
 
 
-def coverage(table: Any, against: str | None = None) -> Any:
+def coverage(table: "pd.DataFrame", against: str | None = None) -> Any:
     """Plot coverage, and width where there is one, with bands of two standard errors.
 
     Parameters
@@ -125,7 +132,7 @@ def coverage(table: Any, against: str | None = None) -> Any:
     return figure
 
 
-def size_power(table: Any) -> Any:
+def size_power(table: "pd.DataFrame") -> Any:
     """Plot each test's size-adjusted power against its size, with bars of two standard errors.
 
     A good test lies high up, on the dotted line of its nominal size.
@@ -167,7 +174,7 @@ def size_power(table: Any) -> Any:
     return figure
 
 
-def bounds(table: Any) -> Any:
+def bounds(table: "pd.DataFrame") -> Any:
     """Plot coverage bounds against 1/b, with a line for each k.
 
     Parameters
@@ -221,7 +228,7 @@ def tuning(fit: Any) -> Any:
     return figure
 
 
-def rolling(table: Any) -> Any:
+def rolling(table: "pd.DataFrame") -> Any:
     """Plot each parameter's estimate and interval against the last period of its window.
 
     Parameters

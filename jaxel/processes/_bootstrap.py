@@ -4,17 +4,19 @@ from typing import Any
 
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
-from .._checks import dimension, finite_array, one_of, whole
-from .._numerics import Resampling
-from .._programs import program
-from ..models import Estimate, Model, _traced_model
+from jaxel._base.checks import dimension, finite_array, one_of, whole
+from jaxel._core.numerics import Resampling
+from jaxel._engine.programs import UserCode, program
+from jaxel.models import Estimate, Model
+
 from ._process import Process
 
 
 @program(static=1)
-def _estimate(model: Model, data: Array, shares: Array) -> Estimate:
-    return model.estimate(data, shares)
+def _estimate(code: UserCode, data: Array, weights: Array) -> Estimate:
+    return code(data, weights)
 
 
 class BlockBootstrap(Process):
@@ -38,14 +40,15 @@ class BlockBootstrap(Process):
 
     any_length = True
 
-    def __init__(self, data: Any, block_size: int, scheme: str = "nonoverlapping") -> None:
+    def __init__(self, data: ArrayLike, block_size: int, scheme: str = "nonoverlapping") -> None:
         data = np.array(finite_array("data", data))
         if data.ndim not in (1, 2) or not data.size:
             raise ValueError(f"data must have shape (n,) or (n, k), got {data.shape}")
         scheme = one_of(
             "scheme", str(scheme).replace("-", ""), ["nonoverlapping", "moving", "circular"]
         )
-        rows, size = len(data), whole("block_size", block_size)
+        rows = len(data)
+        size = whole("block_size", block_size)
         step = size if scheme == "nonoverlapping" else 1
         starts = rows if scheme == "circular" else (rows - size) // step + 1
         if size > rows or starts < 2:
@@ -59,12 +62,12 @@ class BlockBootstrap(Process):
         return self.parameters[self._resampling.indices(key, n)]
 
     def expectation(self, n: int) -> Any:
-        return self._resampling.shares(n) @ self.parameters
+        return self._resampling.weights(n) @ self.parameters
 
     def truth(self, model: Model, n: int) -> Any:
         if model.separable:
             return self.expectation(n)
-        found = _estimate(_traced_model(model, self.k), self.parameters, self._resampling.shares(n))
-        if not found.converged:
+        estimate = _estimate(UserCode(model.estimate), self.parameters, self._resampling.weights(n))
+        if not estimate.converged:
             raise ValueError("the model's estimate on the resampled data did not converge")
-        return found.theta
+        return estimate.theta

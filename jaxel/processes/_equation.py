@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
-from .. import models
-from .._checks import dimension, finite_array, whole
-from .._numerics import autoregress, matmul
+from jaxel import models
+from jaxel._base.checks import dimension, finite_array, whole
+from jaxel._core.numerics import autoregress, matmul
+
 from ._innovations import burn_in
 from ._linear import AR
 from ._process import Process
@@ -94,19 +96,21 @@ class Equation(Process):
         self,
         errors: Process,
         *regressors: Process,
-        coefficients: Any = 0.0,
-        lags: Any = (),
+        coefficients: ArrayLike = 0.0,
+        lags: ArrayLike = (),
         scale: Callable[[Array], Array] | None = None,
     ) -> None:
         if not all(isinstance(part, Process) for part in (errors, *regressors)) or errors.k != 1:
             raise TypeError(
                 "give the errors and each regressor as a process; the errors with k = 1"
             )
-        count, phi = 1 + sum(part.k for part in regressors), AR(lags).parameters["ar"]
+        count = 1 + sum(part.k for part in regressors)
+        phi = AR(lags).parameters["ar"]
         beta = finite_array("coefficients", coefficients).reshape(-1)
         if beta.size not in (1, count):
             raise ValueError(f"coefficients needs 1 or {count} entries: the intercept, then slopes")
-        self.k, self._scale = dimension(count + len(phi)), scale
+        self.k = dimension(count + len(phi))
+        self._scale = scale
         self._burn_in = len(phi) and len(phi) + burn_in(np.abs(np.roots([1, *-phi])).max())
         self.parameters = (errors, regressors, np.zeros(count) + beta, phi, errors.expectation(1))
         shown = [*map(repr, (errors, *regressors)), *[f"lags={phi.tolist()}"] * bool(len(phi))]
@@ -116,7 +120,8 @@ class Equation(Process):
         errors, regressors, beta, phi, centre = self.parameters
         first, *keys = jax.random.split(key, 1 + len(regressors))
         parts = (part.sample(n, key) for part, key in zip(regressors, keys, strict=True))
-        x, early = jnp.concatenate([jnp.zeros((n, 0)), *parts], axis=1), self._burn_in
+        x = jnp.concatenate([jnp.zeros((n, 0)), *parts], axis=1)
+        early = self._burn_in
         y = errors.sample(early + n, first)[:, 0] - jnp.reshape(centre, ())
         if self._scale:
             y = y.at[early:].multiply(jnp.reshape(self._scale(x), n))

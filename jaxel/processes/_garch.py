@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._checks import dimension, real
+from jaxel._base.checks import dimension, real
+
 from ._innovations import Innovations, burn_in
 from ._process import Process
 
@@ -43,14 +44,17 @@ class GARCH(Process):
         innovations: str = "normal",
         df: float = 5.0,
     ) -> None:
-        alpha, beta, shocks = real("alpha", alpha), real("beta", beta), Innovations(innovations, df)
+        alpha = real("alpha", alpha)
+        beta = real("beta", beta)
+        shocks = Innovations(innovations, df)
         if min(alpha, beta) < 0 or alpha + beta >= 1:
             raise ValueError("a stationary GARCH needs alpha, beta ≥ 0 and alpha + beta < 1")
         omega = 1 - alpha - beta if omega is None else real("omega", omega)
         if not 0 < omega < np.inf:
             raise ValueError(f"omega must be positive and finite, got {omega:g}")
         self.k = dimension(k)
-        self._shocks, self._burn_in = shocks, burn_in(alpha + beta)
+        self._shocks = shocks
+        self._burn_in = burn_in(alpha + beta)
         self.parameters = np.array([omega, alpha, beta])
         self._label = f"GARCH({alpha:g}, {beta:g}{shocks.suffix})"
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._checks import one_of, real
+from jaxel._base.checks import one_of, real
 
 _MAX_BURN_IN = 2**16
 

@@ -5,10 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
-from .. import models
-from .._checks import dimension, finite_array, real, whole
-from .._numerics import autoregress, matmul
+from jaxel import models
+from jaxel._base.checks import dimension, finite_array, real, whole
+from jaxel._core.numerics import autoregress, matmul
+
 from ._innovations import Innovations, burn_in
 from ._process import Process
 
@@ -29,7 +31,8 @@ class _Filter(Process):
 
     def draw(self, key: Array, n: int) -> Array:
         numbers = self.parameters
-        order, ma = len(numbers["ar"]), numbers["ma"]
+        order = len(numbers["ar"])
+        ma = numbers["ma"]
         noise = self._shocks(key, (order + self._burn_in + len(ma) + n, self.k))
         series = noise[order:]
         if "mixing" in numbers:
@@ -53,7 +56,8 @@ def _stationary_start(lags: np.ndarray, covariance: np.ndarray) -> tuple[np.ndar
     """Return a root of the state's covariance, and the largest root of the recursion."""
     from scipy import linalg
 
-    k, size = len(covariance), whole("order × k", len(lags) * len(covariance), 0, _MAX_STATE)
+    k = len(covariance)
+    size = whole("order × k", len(lags) * len(covariance), 0, _MAX_STATE)
     if not size:
         return np.zeros((0, 0)), 0.0
     companion = np.vstack([np.hstack(list(lags)), np.eye(size - k, size)])
@@ -67,7 +71,7 @@ def _stationary_start(lags: np.ndarray, covariance: np.ndarray) -> tuple[np.ndar
     return _root(state), radius
 
 
-def _numbers(name: str, values: Any) -> np.ndarray:
+def _numbers(name: str, values: ArrayLike) -> np.ndarray:
     values = np.atleast_1d(finite_array(name, values))
     if values.ndim > 1:
         raise ValueError(f"{name} must be one number a lag; for matrices use VAR")
@@ -102,9 +106,17 @@ class ARMA(_Filter):
     """
 
     def __init__(
-        self, ar: Any, ma: Any, k: int = 1, *, innovations: str = "normal", df: float = 5.0
+        self,
+        ar: ArrayLike,
+        ma: ArrayLike,
+        k: int = 1,
+        *,
+        innovations: str = "normal",
+        df: float = 5.0,
     ) -> None:
-        ar, ma, shocks = _numbers("ar", ar), _numbers("ma", ma), Innovations(innovations, df)
+        ar = _numbers("ar", ar)
+        ma = _numbers("ma", ma)
+        shocks = Innovations(innovations, df)
         self.k = dimension(k)
         start, radius = _stationary_start(ar[:, None, None], np.eye(1))
         self._shocks = shocks
@@ -119,7 +131,8 @@ class ARMA(_Filter):
         gaussian = self._shocks.name == "normal" and type(self).draw is ARMA.draw
         if not (gaussian and type(model) is models.Quantile):
             return super().truth(model, n)
-        ar, taps = self.parameters["ar"], np.r_[1, self.parameters["ma"]]
+        ar = self.parameters["ar"]
+        taps = np.r_[1, self.parameters["ma"]]
         root = _stationary_start(np.pad(ar, (0, len(taps)))[:, None, None], np.eye(1))[0]
         return special.ndtri(model.q) * linalg.norm(taps @ root[: len(taps)])
 
@@ -136,7 +149,7 @@ class AR(ARMA):
     """
 
     def __init__(
-        self, rho: Any, k: int = 1, *, innovations: str = "normal", df: float = 5.0
+        self, rho: ArrayLike, k: int = 1, *, innovations: str = "normal", df: float = 5.0
     ) -> None:
         super().__init__(rho, [], k, innovations=innovations, df=df)
 
@@ -153,7 +166,7 @@ class MA(ARMA):
     """
 
     def __init__(
-        self, theta: Any, k: int = 1, *, innovations: str = "normal", df: float = 5.0
+        self, theta: ArrayLike, k: int = 1, *, innovations: str = "normal", df: float = 5.0
     ) -> None:
         super().__init__([], theta, k, innovations=innovations, df=df)
 
@@ -221,13 +234,14 @@ class VAR(_Filter):
 
     def __init__(
         self,
-        coefficients: Any,
-        covariance: Any = None,
+        coefficients: ArrayLike,
+        covariance: ArrayLike | None = None,
         *,
         innovations: str = "normal",
         df: float = 5.0,
     ) -> None:
-        lags, shocks = finite_array("coefficients", coefficients), Innovations(innovations, df)
+        lags = finite_array("coefficients", coefficients)
+        shocks = Innovations(innovations, df)
         lags = lags[None] if lags.ndim == 2 else lags
         if lags.ndim != 3 or lags.shape[1] != lags.shape[2] or not lags.size:
             raise ValueError(f"coefficients must have shape (k, k) or (p, k, k), got {lags.shape}")
@@ -240,7 +254,8 @@ class VAR(_Filter):
         ):
             raise ValueError(f"covariance must be a symmetric positive definite {k} × {k} matrix")
         start, radius = _stationary_start(lags, covariance)
-        self._shocks, self._burn_in = shocks, 0 if innovations == "normal" else burn_in(radius)
+        self._shocks = shocks
+        self._burn_in = 0 if innovations == "normal" else burn_in(radius)
         self.parameters = {
             "ar": lags,
             "ma": np.zeros(0),
@@ -279,7 +294,7 @@ class Regression(_Filter):
         self,
         rho: float,
         regressors: int = 1,
-        coefficients: Any = 0.0,
+        coefficients: ArrayLike = 0.0,
         *,
         innovations: str = "normal",
         df: float = 5.0,
@@ -296,7 +311,8 @@ class Regression(_Filter):
         self._label = f"Regression{repr(series).removeprefix('AR')}"
 
     def draw(self, key: Array, n: int) -> Array:
-        sample, beta = super().draw(key, n), self.parameters["beta"]
+        sample = super().draw(key, n)
+        beta = self.parameters["beta"]
         response = sample[:, 0] + beta[0] + matmul(sample[:, 1:], beta[1:])
         return jnp.concatenate([response[:, None], sample[:, 1:]], axis=1)
 

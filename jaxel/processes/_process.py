@@ -8,14 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
-from .._checks import finite_array, fits_memory, whole
-from .._engine import checked_seed, key_data
-from .._fingerprint import Snapshot
-from .._hooks import Extensible
-from .._numerics import capacity_for, key_of, standard_key
-from .._programs import Call, UserCode, at_once, is_built_in, is_frozen
-from ..models import Mean, Model
+from jaxel._base.checks import finite_array, fits_memory, whole
+from jaxel._base.fingerprint import Snapshot
+from jaxel._base.hooks import Extensible
+from jaxel._core.numerics import Seed, capacity_for, key_of, standard_key
+from jaxel._engine.programs import Call, UserCode, at_once, is_built_in, is_frozen
+from jaxel._engine.runs import checked_seed, key_data
+from jaxel.models import Mean, Model
 
 
 class Process(Extensible):
@@ -48,7 +49,8 @@ class Process(Extensible):
     k: int
     parameters: Any = ()
     any_length = independent_symmetric = False
-    _plain, _fast = ("draw", "sample"), ("any_length", "independent_symmetric")
+    _plain = ("draw", "sample")
+    _fast = ("any_length", "independent_symmetric")
     _label = ""
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -115,7 +117,7 @@ class Process(Extensible):
         return sample.reshape(n, -1).astype(float)
 
 
-def _as_real(leaf: Any) -> Array:
+def _as_real(leaf: ArrayLike) -> Array:
     leaf = jnp.asarray(leaf)
     return leaf.astype(float) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
 
@@ -129,7 +131,7 @@ def is_stock_process(part: object) -> bool:
     return isinstance(part, np.ndarray) or is_frozen(part)
 
 
-def _seeded(code: UserCode | None, n: int, process: Process, seed: Array) -> Array:
+def _seeded(code: UserCode | None, n: int, process: Process, seed: Seed) -> Array:
     return (code or process.sample)(n, standard_key(key_of(seed)))
 
 
@@ -154,9 +156,13 @@ class Custom(Process):
     """
 
     def __init__(
-        self, function: Callable[[Array, int], Array], mean: Any = 0.0, name: str | None = None
+        self,
+        function: Callable[[Array, int], Array],
+        mean: ArrayLike = 0.0,
+        name: str | None = None,
     ) -> None:
-        self._function, self._label = function, name or str(getattr(function, "__name__", "custom"))
+        self._function = function
+        self._label = name or str(getattr(function, "__name__", "custom"))
         self.k = self.k  # found once, by a trial
         self._mean = finite_array("mean", mean).reshape(-1)
         if self._mean.size not in (1, self.k):

@@ -104,7 +104,8 @@ def reproduce(
         if name == "table4":
             part = table4(temperature(), settings.run("temperature-traced", 1_000, 1_000))
         elif name == "figure6":
-            title, study = "Moments of the temperature regression", temperature()
+            title = "Moments of the temperature regression"
+            study = temperature()
             part = Part(title, DATA_REMARK, study.seasons, {"": study.plot()})
         else:
             part = getattr(_tables if name in _TABLES else _figures, name)(settings)

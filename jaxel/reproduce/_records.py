@@ -57,7 +57,8 @@ def _cells(table: pd.DataFrame, paper: pd.DataFrame, replications: int, doubt: A
 
 
 def table4(study: TemperatureStudy, run: dict[str, Any]) -> Part:
-    table, paper = study.table, printed("table4")
+    table = study.table
+    paper = printed("table4")
     both = {str(name): part.copy() for name, part in study.seasons.groupby("hemisphere")}
     implied = _implied(both["north"], paper)
     # The error of a plain quantile is that of its tail probability, times the law's slope.

@@ -31,7 +31,7 @@ def _comparison(part: Part) -> str:
             )
         )
 
-    def cell(row: Any) -> str:
+    def cell(row: "pd.Series") -> str:
         error = f" ± {row.stderr:.2g}" if row.stderr > 1e-4 else ""
         marked = "" if row.agrees else ' class="differs"'
         return (

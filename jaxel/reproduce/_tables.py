@@ -15,13 +15,15 @@ _ASSUMED_REPLICATIONS = 10_000  # the paper states none for its quantiles
 _STEP = 0.005
 
 
-def _percent(found: pd.DataFrame, name: str = "value") -> pd.DataFrame:
-    kept = found[["replications", "failures"]]
-    return kept.assign(ours=100 * found[name], stderr=100 * found["stderr"]).reset_index(drop=True)
+def _percent(results: pd.DataFrame, name: str = "value") -> pd.DataFrame:
+    kept = results[["replications", "failures"]]
+    return kept.assign(ours=100 * results[name], stderr=100 * results["stderr"]).reset_index(
+        drop=True
+    )
 
 
-def _beside(cells: pd.DataFrame, found: pd.DataFrame) -> pd.DataFrame:
-    return pd.concat([cells.reset_index(drop=True), found], axis=1)
+def _beside(cells: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
+    return pd.concat([cells.reset_index(drop=True), results], axis=1)
 
 
 def table1(settings: Settings) -> Part:
@@ -29,10 +31,8 @@ def table1(settings: Settings) -> Part:
     parts = []
     for (n, rho, k), group in cells.groupby(["n", "rho", "k"], sort=False):
         if np.isinf(n):
-            methods, run = (
-                [jaxel.BEL(b=1 / L) for L in group.L],
-                settings.run(f"table1-limit-{k}", 10_000, 50_000),
-            )
+            methods = [jaxel.BEL(b=1 / L) for L in group.L]
+            run = settings.run(f"table1-limit-{k}", 10_000, 50_000)
         else:
             methods = [jaxel.BEL(block_size=int(n // L)) for L in group.L]
             run = settings.run(f"table1-{n:g}-{rho}-{k}", 10_000, 50_000 if k == 1 else 10_000)
@@ -86,19 +86,17 @@ def table3(settings: Settings) -> Part:
     cells = printed("table3", ["k", "n", "b"], "rho").astype({"rho": float})
     parts = []
     for (k, n, b), group in cells.groupby(["k", "n", "b"], sort=False):
-        processes, run = (
-            [AR(rho, k) for rho in group.rho],
-            settings.run(f"table3-{k}-{n}-{b}", 2_000, 10_000),
-        )
+        processes = [AR(rho, k) for rho in group.rho]
+        run = settings.run(f"table3-{k}-{n}-{b}", 2_000, 10_000)
         if k == 5:
-            found = _percent(jaxel.coverage(jaxel.BEL(b=b), processes, n, **run), "coverage")
+            percentages = _percent(jaxel.coverage(jaxel.BEL(b=b), processes, n, **run), "coverage")
         else:
-            found = _percent(
+            percentages = _percent(
                 jaxel.bound_table(
                     jaxel.BEL(block_size=round(n * b)), n=n - 1, processes=processes, **run
                 )
             )
-        parts.append(_beside(group, found))
+        parts.append(_beside(group, percentages))
     remark = (
         "The paper's replications are taken as 1,000, as in its figures. The bounds use n - m "
         "blocks, as in the first table."
@@ -120,16 +118,16 @@ def _quantiles(
     parts = []
     for k, group in cells.assign(method=methods).groupby("k"):
         levels = [0.95 - _STEP, 0.95, 0.95 + _STEP]
-        found = jaxel.critical_table(
+        results = jaxel.critical_table(
             group.method, k, levels, **settings.run(f"{name}-{k}", 20_000, 100_000)
         )
-        divisor = (1 - found.b).where(found.method == "BEL", 1).to_numpy()
-        below, at, above = (found.value / divisor).to_numpy().reshape(-1, 3).T
+        divisor = (1 - results.b).where(results.method == "BEL", 1).to_numpy()
+        below, at, above = (results.value / divisor).to_numpy().reshape(-1, 3).T
         with np.errstate(invalid="ignore"):
             slope = np.where(np.isfinite(above), (above - below) / 2, at - below) / _STEP
-        ours = found[["replications", "failures"]][1::3].assign(
+        ours = results[["replications", "failures"]][1::3].assign(
             ours=at,
-            stderr=(found["stderr"] / divisor).to_numpy()[1::3],
+            stderr=(results["stderr"] / divisor).to_numpy()[1::3],
             paper_stderr=slope * np.sqrt(0.95 * 0.05 / _ASSUMED_REPLICATIONS),
         )
         parts.append(_beside(group.drop(columns="method"), ours.reset_index(drop=True)))

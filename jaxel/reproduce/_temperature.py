@@ -149,13 +149,15 @@ def study_of(both: dict[str, pd.DataFrame], calibration: Any, options: Any) -> T
         folder = options.get("checkpoint")
         run = {**options, "checkpoint": folder and Path(folder) / hemisphere}
         bootstraps = [jaxel.processes.BlockBootstrap(data, size) for size in (4, 8)]
-        found = jaxel.coverage(
+        results = jaxel.coverage(
             METHODS, bootstraps, len(data), 0.95, calibration, model=MODEL, width=False, **run
         )
-        for size, (_, part) in zip((4, 8), found.groupby("process", sort=False), strict=True):
+        for size, (_, part) in zip((4, 8), results.groupby("process", sort=False), strict=True):
             for name in ("coverage", "stderr", "bound", "failures"):
                 table[f"{name}_{size}"] = part[name].to_numpy()
-        settings = found[["method", "block_size", "c"]][: len(table)].assign(hemisphere=hemisphere)
+        settings = results[["method", "block_size", "c"]][: len(table)].assign(
+            hemisphere=hemisphere
+        )
         tables.append(pd.concat([settings, table], axis=1))
     stacked = pd.concat(
         [seasons.assign(hemisphere=name) for name, seasons in both.items()], ignore_index=True

@@ -26,6 +26,7 @@ from jaxel._cli import app
 from jaxel.processes import AR
 
 MODULES = [jaxel, models, processes, jaxel.plots, jaxel.differentiable, jaxel.reproduce]
+MODULES.append(jaxel.calibrations)
 METHODS = [
     EL(),
     BEL(b=0.1),
@@ -111,8 +112,11 @@ def table(frame):
     return {name: values.tolist() for name, values in kept.items()}
 
 
+CORRECTED = {}  # defaults of a release that gave wrong results, and so have changed
+
+
 def fitted(data, model=None, **options):
-    fit = jaxel.fit(data, model, **{"calibration": "sieve", **options})
+    fit = jaxel.fit(data, model, **CORRECTED | options)
     whole = fit.test(fit.estimate + 0.1)
     return table(fit.summary().table) | {"whole": [whole.statistic, whole.pvalue]}
 
@@ -157,6 +161,12 @@ RESULTS = {
         sample(1), models.Moments(mean_and_variance, [0, 1]), method=EL(), calibration="chi2"
     ),
     "user's rule": lambda: fitted(sample(1), method=Triangular(0.05), calibration="chi2"),
+    "default instruments": lambda: fitted(instrumented(1), models.IV()),
+    "two steps": lambda: fitted(
+        instrumented(1), models.IV(), method=jaxel.NeweyWest(), estimator="two-step"
+    ),
+    "logit": lambda: fitted(np.c_[sample(1) > 0, sample(2)], models.GLM("binomial")),
+    "quantile": lambda: fitted(sample(1), models.Quantile(0.8)),
 }
 
 # Each takes the number of replications and the run options.

@@ -8,54 +8,83 @@ import numpy as np
 import pytest
 import release
 
-FOLDER = Path(__file__).parents[1] / "fixtures" / "release-1b03d69"
-PROMISED = json.loads((FOLDER / "promised.json").read_text())
+import jaxel
+
+FOLDERS = {
+    path.name.removeprefix("release-"): path
+    for path in sorted((Path(__file__).parents[1] / "fixtures").glob("release-*"))
+}
+PROMISED = {
+    name: json.loads((path / "promised.json").read_text()) for name, path in FOLDERS.items()
+}
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxel.JaxelWarning")
 
+# The first release's default rejected true nulls far too often. Its results are those of "sieve".
+FIRST = PROMISED["1b03d69"]
+FIRST["names"]["jaxel.fit"][3][2] = FIRST["flags"]["fit --calibration"] = "'auto'"
+FIRST["flags"]["fit --method"] = "None"
 
-# The release's default rejected true nulls far too often. Its results are kept under "sieve".
-PROMISED["names"]["jaxel.fit"][3][2] = PROMISED["flags"]["fit --calibration"] = "'auto'"
-PROMISED["flags"]["fit --method"] = "None"
 
-
-def test_names_and_signatures():
-    found = release.names()
-    for name, promised in PROMISED["names"].items():
-        assert name in found
+@pytest.mark.parametrize("commit", PROMISED)
+def test_names_and_signatures(commit):
+    names = release.names()
+    for name, promised in PROMISED[commit]["names"].items():
+        assert name in names
         if promised is not None:
-            kept = [parameter for parameter in found[name] if parameter in promised]
-            added = [parameter for parameter in found[name] if parameter not in promised]
+            kept = [parameter for parameter in names[name] if parameter in promised]
+            added = [parameter for parameter in names[name] if parameter not in promised]
             assert kept == promised, name
             assert all(kind == "KEYWORD_ONLY" and "_empty" not in d for _, kind, d in added), name
 
 
-def test_flags_and_their_defaults():
-    assert PROMISED["flags"].items() <= release.flags().items()
+@pytest.mark.parametrize("commit", PROMISED)
+def test_flags_and_their_defaults(commit):
+    assert PROMISED[commit]["flags"].items() <= release.flags().items()
 
 
 @pytest.mark.parametrize("command", release.COMMANDS)
 def test_json_columns(command):
-    assert set(PROMISED["columns"][command]) <= set(release.columns(command))
+    columns = set(release.columns(command))
+    assert all(set(promised["columns"][command]) <= columns for promised in PROMISED.values())
 
 
-def assert_as_promised(name, found, rtol, resumed=False):
-    for column, values in PROMISED["results"][name].items():
-        # grid_error is a small difference of float32 statistics, so it has their absolute error.
-        atol = 8 * np.finfo(np.float32).eps if resumed and column == "grid_error" else 1e-12
-        np.testing.assert_allclose(found[column], values, rtol, atol, err_msg=column)
+def assert_as_promised(promised, actual, rtol):
+    for column, values in promised.items():
+        atol = 1e-12
+        if column == "grid_error":
+            # It weights three quantiles by (4, -5, 1)/27, and each is rounded to float32.
+            atol = 10 / 27 * np.finfo(np.float32).eps * np.abs(promised["value"])
+        assert np.isclose(actual[column], values, rtol, atol, equal_nan=True).all(), column
 
 
-@pytest.mark.parametrize("name", release.RESULTS)
-def test_results(name):
+@pytest.mark.parametrize(
+    ("name", "commit"),
+    [(name, x) for name in release.RESULTS for x in PROMISED if name in PROMISED[x]["results"]],
+)
+def test_results(name, commit, monkeypatch):
+    if PROMISED[commit] is FIRST:
+        monkeypatch.setitem(release.CORRECTED, "calibration", "sieve")
     # Normals are drawn in float32, whose last digit depends on the processor.
-    assert_as_promised(name, release.RESULTS[name](), 1e-5 if name == "samples" else 1e-6)
+    rtol = 1e-5 if name == "samples" else 1e-6
+    assert_as_promised(PROMISED[commit]["results"][name], release.RESULTS[name](), rtol)
 
 
 @pytest.mark.parametrize("name", release.STUDIES)
 def test_a_checkpoint_resumes_to_the_same_table(name, tmp_path, computed):
-    folder = shutil.copytree(FOLDER / name, tmp_path / "copy")
-    release.STUDIES[name](release.STORED, checkpoint=folder)
-    assert not computed
-    resumed = release.STUDIES[name](release.RESUMED, checkpoint=folder)
-    assert_as_promised(name, release.table(resumed), 1e-5, resumed=True)
+    for commit, stored in FOLDERS.items():
+        folder = shutil.copytree(stored / name, tmp_path / commit)
+        computed.clear()
+        release.STUDIES[name](release.STORED, checkpoint=folder)
+        assert not computed
+        resumed = release.STUDIES[name](release.RESUMED, checkpoint=folder)
+        assert_as_promised(PROMISED[commit]["results"][name], release.table(resumed), 1e-5)
+
+
+def test_an_old_checkpoint_of_a_users_rule_is_kept_and_said_to_be_unproved(tmp_path):
+    folder = shutil.copytree(FOLDERS["ed77aa6"] / "limit", tmp_path / "copy")
+    before = {path: path.read_bytes() for path in folder.rglob("*.*")}
+    for _ in range(2):
+        with pytest.warns(jaxel.JaxelWarning, match="cannot be shown to come from your functions"):
+            release.STUDIES["limit"](release.STORED, checkpoint=folder)
+    assert before == {path: path.read_bytes() for path in before}

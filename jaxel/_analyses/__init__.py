@@ -1,0 +1,1 @@
+"""One sample explained, and many samples counted."""

@@ -1,0 +1,135 @@
+"""The designs of a coverage experiment: what each one is, and what is true in it."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxel._base.checks import finite_array, several, whole
+from jaxel._base.fingerprint import fingerprint, probe_series
+from jaxel._statistics.calibration import Calibration, check_one_sided, named_calibrations
+from jaxel._statistics.estimation import (
+    Estimand,
+    Parameters,
+    ParameterValues,
+    check_model_indexes,
+    check_smooth,
+    checked_model,
+    model_identity,
+    structure_of,
+)
+from jaxel._statistics.inference import Candidates, candidates_of
+from jaxel._statistics.methods import Method, checked_method, columns_of, identity_of
+from jaxel._statistics.sampling import check_length, checked_process, process_identity
+from jaxel.models import Model
+from jaxel.processes import Process
+
+
+class Design(NamedTuple):
+    """One method on one kind of sample. It has a row for each calibration and level."""
+
+    process: Process
+    n: int
+    method: Method
+    model: Model
+    candidates: Candidates
+    hypotheses: np.ndarray  # the true values, then the alternatives
+    estimand: Estimand  # what they are about; the rest of θ is profiled out
+    sign: int  # of a one-sided test's alternative
+
+    def objection(self, calibration: Calibration) -> str:
+        return calibration.objection(self.candidates.methods[-1][0], self.n)
+
+    def columns(self, calibration: Calibration, level: float) -> dict[str, Any]:
+        return {
+            **columns_of(self.method),
+            "process": repr(self.process),
+            "k": self.model.shape(self.process.k)[0],
+            "n": self.n,
+            "level": level,
+            "calibration": calibration.name,
+        }
+
+    def identities(self, decisions: list[tuple[Calibration, float]], draws: int) -> list[Any]:
+        common = {
+            **identity_of(self.method),
+            **process_identity(self.process, self.n),
+            "k": self.process.k,
+            "n": self.n,
+            "model": model_identity(self.model, self.process.k),
+            "hypotheses": [[f"{value:.12g}" for value in row] for row in self.hypotheses],
+        }
+        # Older checkpoints know only the defaults, so these are recorded only where they differ.
+        p = self.model.shape(self.process.k)[1]
+        estimator = self.candidates.specification.estimator
+        if self.estimand != Estimand.of(range(p)):
+            common["question"] = fingerprint(self.estimand.slopes(probe_series(1, p)[0]))
+        common |= {"side": self.sign} if self.sign else {}
+        common |= {"estimator": estimator} if estimator != "one-step" else {}
+        names = {kind: name for name, kind in named_calibrations(draws, {}).items()}
+        return [
+            {**common, "level": level, "calibration": names.get(calibration, repr(calibration))}
+            for calibration, level in decisions
+        ]
+
+
+class Aim(NamedTuple):
+    """The arguments of `coverage` that say what is estimated and tested."""
+
+    model: Any
+    estimator: str
+    truth: Any
+    alternatives: Any
+    parameters: Any
+    transform: Any
+    sign: int
+
+
+def designs_of(methods: object, processes: object, lengths: object, aim: Aim) -> list[Design]:
+    methods = [checked_method(value, auto=True) for value in several("methods", methods)]
+    designs = []
+    for process, n in itertools.product(
+        [checked_process(value) for value in several("process", processes)],
+        [whole("n", value, 2) for value in several("n", lengths)],
+    ):
+        model = checked_model(process.default_model() if aim.model is None else aim.model)
+        check_length(process, n)
+        structure = structure_of(model, process.k)
+        candidates = [
+            candidates_of(method, structure, n, process.k, aim.estimator) for method in methods
+        ]
+        check_model_indexes(model, process.k)
+        check_smooth(model, process.k)
+        values, estimand = _hypotheses(process, model, n, aim)
+        for method, choice in zip(methods, candidates, strict=True):
+            if aim.sign:
+                excess = choice.specification.dimension(process.k) - model.shape(process.k)[1]
+                check_one_sided(excess + estimand.size)
+            designs.append(Design(process, n, method, model, choice, values, estimand, aim.sign))
+    return designs
+
+
+def _hypotheses(process: Process, model: Model, n: int, aim: Aim) -> tuple[np.ndarray, Estimand]:
+    if (truth := process.truth(model, n) if aim.truth is None else aim.truth) is None:
+        raise ValueError(f"give truth=, the value of θ under {process} for this model")
+    if aim.parameters is not None and aim.transform is not None:
+        raise ValueError("give parameters or transform, not both")
+    # The columns have the names that `fit` gives to those of a sample.
+    parameters = Parameters(tuple(model.parameter_names([f"x{i + 1}" for i in range(process.k)])))
+    truth = parameters.filled(truth, np.nan)
+    others = aim.alternatives
+    estimand = Estimand.of(sorted(set(parameters.indices(aim.parameters))))
+    estimand = estimand if aim.transform is None else parameters.combination(aim.transform)
+
+    def alternative(given: ParameterValues) -> np.ndarray:
+        if (
+            not (isinstance(given, Mapping) or hasattr(given, "to_dict"))
+            and np.size(np.asarray(given)) == estimand.size
+        ):
+            return finite_array("alternatives", given).reshape(-1)
+        return estimand.at(parameters.filled(given, truth))
+
+    others = [others] if isinstance(others, Mapping) else others
+    others = [] if others is None else several("alternatives", others)
+    return np.array([estimand.at(truth), *map(alternative, others)]), estimand

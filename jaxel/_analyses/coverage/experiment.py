@@ -1,0 +1,182 @@
+"""The kernel of a coverage experiment: take a sample, run the procedure of a fit, and count."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxel._core.numerics import Numbers, at_a_time
+from jaxel._core.solver import Effort
+from jaxel._engine.runs import Cells, Draw, Options
+from jaxel._statistics.calibration import Calibration, FixedB, Reference, Tabulated
+from jaxel._statistics.estimation import Estimand, Profile, Sample, Specification
+from jaxel._statistics.inference import PENALTY_DRAWS, Analysis, Choices, analyse, infer
+from jaxel._statistics.methods import Setting
+
+from .designs import Design
+
+COVERED, REJECTED, UNDECIDED = range(3)
+_TOLERANCE = 1e-3  # of the ends of an interval
+
+
+class Entry(NamedTuple):
+    """The run-time numbers of one design."""
+
+    choices: Choices
+    criticals: Numbers  # (calibrations, levels, rows, columns); NaN for a bootstrap
+
+
+class Inputs(NamedTuple):
+    length: Numbers | int | None  # None without padding
+    hypotheses: Numbers
+    levels: Numbers
+    ranks: list  # for each calibration, of the bootstrap statistics that are critical
+    entries: Cells
+
+
+@dataclass(frozen=True)
+class ExperimentKernel:
+    """Its outputs have a column for each design, calibration and level, in that order."""
+
+    specification: Specification
+    references: tuple[Reference, ...]  # one for each calibration
+    n: int  # with any padding
+    columns: int
+    width: bool
+    chooses_b: bool
+    chooses_c: bool
+    estimand: Estimand
+    sign: int  # of a one-sided test's alternative
+    rated: bool = False  # whether to keep each statistic over its critical value
+
+    @property
+    def resamples(self) -> int:
+        draws = sum(reference.draws for reference in self.references)
+        return max(draws + PENALTY_DRAWS * self.chooses_c, 1)
+
+    @property
+    def footprint(self) -> int:
+        return 16 * self.columns * self.n * at_a_time(self.resamples, self.columns * self.n)
+
+    @property
+    def searches(self) -> bool:
+        return self._nuisance > 0 and not self.specification.shifts
+
+    @property
+    def any_length(self) -> bool:
+        return self.specification.pads(self.n) and all(one.any_length for one in self.references)
+
+    @property
+    def _nuisance(self) -> int:
+        return self.specification.structure.shape(self.columns)[1] - self.estimand.size
+
+    @property
+    def _whitens(self) -> bool:
+        """The bare statistic of a mean is the same without."""
+        specification = self.specification
+        is_bare = specification.structure.is_location and specification.definition.variance is None
+        needs_more = self.width or self.resamples > 1 or self.chooses_b
+        return needs_more or not is_bare or specification.estimator != "one-step"
+
+    def entry(
+        self, design: Design, laws: Sequence[Calibration], levels: list[float], options: Options
+    ) -> Entry:
+        methods = design.candidates.methods
+        whole = self.specification.dimension(self.columns)
+
+        def criticals(reference: Reference, law: Calibration, k: int, sign: int) -> np.ndarray:
+            values = [
+                reference.beforehand(Tabulated(law, method, design.n, k), level, sign)
+                for level in levels
+                for row in methods
+                for method in row
+            ]
+            return np.reshape(values, (len(levels), len(methods), -1))
+
+        choices = design.candidates.choices(design.n, self.n)
+        if self.chooses_c:
+            tuning = criticals(Reference(), FixedB(options=options), whole, 0)
+            choices = choices._replace(criticals=tuning)
+        pairs = zip(self.references, laws, strict=True)
+        k = whole - self._nuisance
+        return Entry(choices, np.array([criticals(*pair, k, self.sign) for pair in pairs]))
+
+    def __call__(self, draw: Draw, inputs: Inputs) -> tuple[dict[str, Array], Array]:
+        _, tuning_key, bootstrap_key = jax.random.split(draw.key, 3)
+        analysis = analyse(
+            self.specification,
+            self._sample(draw, inputs),
+            inputs.entries._replace(rows=inputs.entries.rows.choices),
+            Effort(draw.budget, draw.thorough, "draw", draw.final),
+            levels=inputs.levels,
+            key=tuning_key,
+            whiten=self._whitens,
+        )
+        criticals = self._criticals(analysis, inputs, list(jax.random.split(bootstrap_key)))
+
+        def outcomes(cell: tuple[Setting, Array]) -> dict[str, Array]:
+            setting, critical = cell
+            return self._outcomes(analysis.profile(setting), inputs.hypotheses, critical.ravel())
+
+        def by_row(values: Array) -> Array:
+            variants = analysis.tunings.columns.shape[1]
+            shape = (-1, variants, *criticals.shape[1:], *values.shape[2:])
+            return values.reshape(shape).swapaxes(1, 2).reshape(-1, *values.shape[2:])
+
+        cells = analysis.settings._replace(rows=(analysis.settings.rows, criticals))
+        outputs = jax.tree.map(by_row, cells.map(outcomes))
+        undecided = jnp.any(outputs["verdict"] == UNDECIDED)
+        return outputs, ~(undecided | jnp.any(jnp.isnan(outputs.get("width", 0.0))))
+
+    def _sample(self, draw: Draw, inputs: Inputs) -> Sample:
+        assert draw.sample is not None
+        if inputs.length is None:
+            return Sample(draw.sample)
+        is_real = jnp.arange(self.n, dtype=jnp.int32)[:, None] < inputs.length
+        return Sample(jnp.where(is_real, draw.sample, draw.sample[:1]), inputs.length)
+
+    def _criticals(self, analysis: Analysis, inputs: Inputs, keys: list) -> Array:
+        """(settings, calibrations, levels), with one level for a setting that chose its own c."""
+
+        def chosen(table: Array, row: Array, columns: Array) -> Array:
+            values = table[:, jnp.arange(len(inputs.levels)), row, columns]
+            return values.reshape(len(table), len(columns), -1).swapaxes(0, 1)
+
+        tunings = analysis.tunings
+        known = jax.vmap(chosen)(inputs.entries.rows.criticals, tunings.row, tunings.columns)
+        known = known.reshape(-1, *known.shape[2:])
+        test = self.estimand.on(analysis.profile(analysis.settings))
+        criticals = [
+            reference.criticals(known[:, i], inputs.ranks[i], test, self.sign, keys)
+            for i, reference in enumerate(self.references)
+        ]
+        return jnp.stack(criticals, axis=1)
+
+    def _outcomes(
+        self, profile: Profile, hypotheses: Numbers, criticals: Array
+    ) -> dict[str, Array]:
+        (view, restriction) = self.estimand.on(profile)
+        inverted = criticals if self.width else ()
+        _, values, sets = infer(
+            view, restriction, hypotheses, inverted, _TOLERANCE, bool(self.sign)
+        )
+        values = self.sign * values if self.sign else values
+        sound = profile.problem.converged & profile.problem.identified
+        verdict = jnp.where(values[None] <= criticals[:, None], COVERED, REJECTED)
+        verdict = jnp.where(
+            jnp.isnan(values)[None] | jnp.isnan(criticals)[:, None] | ~sound, UNDECIDED, verdict
+        )
+        outside = jnp.broadcast_to(jnp.isinf(values[0]), criticals.shape)
+        outputs = {"verdict": verdict.astype(jnp.int8), "outside": outside}
+        if self.rated:
+            ratio = jnp.where(criticals[:, None] == jnp.inf, 0, values[None] / criticals[:, None])
+            ratio = jnp.maximum(ratio, 0)
+            outputs["ratio"] = jnp.where(verdict == UNDECIDED, jnp.nan, ratio).astype(jnp.float32)
+        if sets is not None:
+            width = jnp.maximum(sets.width(jnp), 0)
+            outputs["width"] = jnp.where(sound, width, jnp.nan).astype(jnp.float32)
+        return outputs

@@ -1,0 +1,10 @@
+"""One sample, explained."""
+
+from .comparison import compare
+from .default_methods import default_block_size
+from .findings import ConfidenceInterval, ConfidenceRegion, HypothesisTest
+from .fitted import Fit
+from .fitting import fit
+from .summary import Summary
+from .transformed import Transformed
+from .windows import rolling

@@ -1,0 +1,148 @@
+"""``jaxel.fit``."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxel._base.checks import probability, whole
+from jaxel._base.defaults import FIT_CALIBRATION, FIT_DRAWS
+from jaxel._core.numerics import Numbers
+from jaxel._engine.programs import next_occasion
+from jaxel._engine.runs import Cells, checked_seed, key_data
+from jaxel._io.data import Dataset, dataset
+from jaxel._statistics.calibration import (
+    DRAWN,
+    Calibration,
+    FixedB,
+    calibration_of,
+    reference_of,
+    report_failures,
+)
+from jaxel._statistics.estimation import structure_of
+from jaxel._statistics.inference import (
+    PENALTIES,
+    PENALTY_DRAWS,
+    Candidates,
+    Choices,
+    analyse,
+    candidates_of,
+)
+from jaxel._statistics.laws import share_stderr
+from jaxel._statistics.methods import Method, checked_method
+from jaxel.models import Model
+
+from .default_methods import default_method
+from .fitted import Fit
+from .sample import FittedSample, checked_start, sample_of
+
+
+def fit(
+    data: object,
+    model: Model | str | None = None,
+    *,
+    method: Method | None = None,
+    calibration: str | Calibration = FIT_CALIBRATION,
+    level: float = 0.95,
+    missing: str = "raise",
+    draws: int = FIT_DRAWS,
+    seed: int = 0,
+    estimator: str = "one-step",
+    family: str | None = None,
+) -> Fit:
+    """Estimate a model on a time series, ready for tests and confidence sets.
+
+    Parameters
+    ----------
+    data : array, Series, DataFrame, or a tuple of them
+        One row a period, in time order; from NumPy, pandas, polars or pyarrow.
+    model : Model or str, optional
+        By default the mean of each column. A formula ``"y ~ x"`` is a regression, and
+        ``"y ~ x + w | z + w"`` lists instruments after the bar. docs/data.md has lags and dates.
+    method : Method, optional
+        By default `PBEL` with c = 0.5, and blocks of √n for a mean or 1.5 √n for other models; but
+        ``EWC(factor=0.7)`` for a regression under "auto". ``b`` and ``c`` may be "auto".
+    calibration : {"auto", "sieve", "fixed-b", "chi2"} or Calibration
+        Resample what the model says is random; simulate a VAR fitted to the moments; use the limit
+        law; or use χ².
+    level : float
+        The default level of the sets, and the one that ``c="auto"`` aims for.
+    missing : {"raise", "trim", "drop"}
+        Refuse NaN; cut it off the ends; or also drop rows inside the series.
+    draws, seed : int
+        For the bootstrap and for ``c="auto"``. The same call gives the same result.
+    estimator : {"one-step", "two-step", "likelihood"}
+        With more moments than parameters: weight them equally (or by two-stage least squares), or
+        by the inverse of the method's estimate of their variance. Or, for any model, minimise the
+        method's unpenalised statistic.
+    family : {"gaussian", "binomial", "poisson"}, optional
+        Makes a regression a logit or a Poisson one.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> import jaxel
+    >>> fit = jaxel.fit(10 + jaxel.processes.AR(0.5).sample(200))
+    >>> interval = fit.confidence_interval(0.95)
+    >>> print(f"{interval.low[0]:.1f} to {interval.high[0]:.1f}", fit.test(9).pvalue)
+    9.6 to 10.3 0.002
+    """
+    next_occasion()
+    level = probability(level)
+    seed = checked_seed(seed)
+    calibration = calibration_of(calibration, whole("draws", draws, 19, 10**6), {})
+    if method is not None:
+        checked_method(method, auto=True)
+    data = dataset(data, model, missing, family)
+    n, columns = data.values.shape
+    structure = structure_of(data.model, columns)
+    method = method or default_method(data, structure, calibration, estimator)
+    candidates = candidates_of(method, structure, n, columns, estimator)
+    if objection := calibration.objection(candidates.methods[-1][0], n):
+        raise ValueError(objection)
+    evidence = None
+    if candidates.settings.c.size > 1 or candidates.methods[0][0] != method:
+        method, evidence = _tuned(data, candidates, calibration, level, seed)
+    return Fit(FittedSample(data, method, calibration, seed, estimator, structure), level, evidence)
+
+
+def _tuned(
+    data: Dataset, candidates: Candidates, calibration: Calibration, level: float, seed: int
+) -> tuple[Method, dict[str, Any] | None]:
+    """Replace "auto" by numbers. Also returns the bootstrap coverage of each candidate c."""
+    specification = candidates.specification
+    n = len(data.values)
+    sample = sample_of(
+        data.values, specification, reference_of(calibration, specification.structure)
+    )
+    k = specification.dimension(len(data.columns))
+
+    def criticals(choices: Choices, row: Numbers) -> np.ndarray:
+        """Only the row that is chosen needs them, and they may have to be simulated."""
+        return np.array([[FixedB().critical(m, n, k, level)[0] for m in candidates.methods[row]]])
+
+    analysis = analyse(
+        dataclasses.replace(specification, estimator="one-step"),
+        sample,
+        Cells.one(candidates.choices(n, len(sample.data))),
+        DRAWN,
+        levels=np.array([level]),
+        key=(key_data(seed), 2),
+        criticals=criticals,
+        check=functools.partial(checked_start, data, specification),
+    )
+    row, (column,), coverages, failures = jax.tree.map(lambda x: x[0], analysis.tunings)
+    report_failures(failures, PENALTY_DRAWS * len(PENALTIES), "block bootstrap")
+    if coverages is None:
+        return candidates.methods[row][column], None
+    return candidates.methods[row][column], {
+        "c": PENALTIES,
+        "coverage": coverages[0],
+        "stderr": [share_stderr(share * PENALTY_DRAWS, PENALTY_DRAWS) for share in coverages[0]],
+        "chosen": np.arange(len(PENALTIES)) == column,
+    }

@@ -1,0 +1,47 @@
+"""A confidence set in words."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxel._statistics.inference import Answer
+
+
+class Pieces(NamedTuple):
+    pieces: tuple[tuple[float, float], ...]  # a failed end is NaN
+    status: str
+    notes: tuple[str, ...]
+
+
+def pieces_of(answer: Answer, critical: float) -> Pieces:
+    assert answer.sets is not None
+    (ends,), (used,), (gaps,), (skipped,) = answer.sets
+    ends = answer.estimate + ends[used]
+    gaps = gaps[used]
+    pieces = tuple(zip(ends[::2].tolist(), ends[1::2].tolist(), strict=True))
+    if critical == np.inf:
+        note = "the critical value is infinite; use shorter blocks or a penalised method"
+        return Pieces(pieces, "unbounded", (note,))
+    status = "bounded"
+    notes = []
+    if np.isnan(ends).any():
+        status = "failed"
+        notes = ["the optimiser failed, so an end is NaN; a penalised method is easier to profile"]
+    elif not pieces:
+        status = "empty"
+        notes = ["the set is empty: the data reject the model at every value"]
+    elif len(pieces) > 1:
+        status = "pieces"
+        notes = [f"the set is in {len(pieces)} pieces; low and high span them all"]
+    elif np.isinf(ends).any():
+        status = "unbounded"
+        notes = ["the set is unbounded: the data do not pin this parameter down"]
+    if (skipped := skipped[~np.isnan(skipped)]).size:
+        nearest = answer.estimate[0] + min(skipped, key=abs)
+        notes.append(f"{len(skipped)} probe(s) for further pieces failed, from {nearest:.3g} on")
+    notes += [
+        f"at {end:.6g} the statistic jumps past the critical value, as it can at the edge of the "
+        "hull or of the parameter space"
+        for end in ends[np.isfinite(ends) & (np.abs(gaps) > 4e-7)]
+    ]
+    return Pieces(pieces, status, tuple(notes))

@@ -1,0 +1,136 @@
+"""The summary of a fit, as a table, as text and as HTML."""
+
+import html
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxel._base.results import Result, html_of, labelled
+
+from .findings import ConfidenceInterval, HypothesisTest
+from .sample import FittedSample
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Summary(Result):
+    """The result of `Fit.summary`. It prints as text, and shows as a table in a notebook.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        One row a parameter.
+    facts : dict
+        The model, method, block size, calibration and hypothesis.
+    notes : tuple of str
+
+    Examples
+    --------
+    >>> import jaxel
+    >>> summary = jaxel.fit({"rate": 50 + jaxel.processes.AR(0.3).sample(200)[:, 0]}).summary()
+    >>> summary.to_frame()[["low", "high", "status"]].round().to_dict("index")
+    {'rate': {'low': 50.0, 'high': 50.0, 'status': 'bounded'}}
+    """
+
+    table: "pd.DataFrame"
+    facts: dict[str, str]
+    notes: tuple[str, ...]
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Return the table, indexed by the parameters' names."""
+        return labelled(self.table.drop(columns="parameter").to_dict("list"), self.table.parameter)
+
+    def _shown(self) -> "pd.DataFrame":
+        table = self.table
+        shown = table[["parameter"]].copy()
+        # Enough digits to tell the ends apart, even for a series far from zero.
+        with np.errstate(all="ignore"):
+            extra = np.log10(np.abs(table.estimate / (table.high - table.low)).to_numpy())
+        digits = np.clip(np.nan_to_num(extra, nan=0, posinf=0), 0, 11).astype(int) + 5
+        for name in ("estimate", "low", "high"):
+            shown[name] = [
+                f"{value:.{count}g}" for value, count in zip(table[name], digits, strict=True)
+            ]
+        shown.insert(2, "stderr", [f"{value:.3g}" for value in table.stderr])
+        shown["statistic"] = [f"{value:.4g}" for value in table.statistic]
+        bounds = zip(table.pvalue, table.pvalue_is_upper_bound, strict=True)
+        shown["pvalue"] = [f"{'<= ' if bound else ''}{value:.3g}" for value, bound in bounds]
+        shown["pvalue_stderr"] = [f"{value:.1g}" for value in table.pvalue_stderr]
+        return shown.assign(status=table.status)
+
+    def __repr__(self) -> str:
+        facts = [f"{name + ':':<13}{fact}" for name, fact in self.facts.items()]
+        notes = [f"Note: {note}" for note in self.notes]
+        return "\n".join([*facts, "", self._shown().to_string(index=False), *notes])
+
+    def _repr_html_(self) -> str:
+        facts = "<br>".join(
+            f"<b>{name}:</b> {html.escape(fact)}" for name, fact in self.facts.items()
+        )
+        notes = "".join(f"<p>Note: {html.escape(note)}</p>" for note in self.notes)
+        return html_of(self._shown(), f"<p>{facts}</p>", notes)
+
+
+def _resampling(fitted: FittedSample) -> dict[str, str]:
+    if not (fitted.calibration.refits and fitted.bootstraps):
+        return {}
+    periods = " or ".join(map(str, sorted({int(one.period) for one in fitted.bootstraps} - {0})))
+    source = "an autoregression" + f" with a seasonal lag of {periods}" * bool(periods)
+    _, _, spread, responding = fitted.bootstraps[0]
+    if responding is None:
+        return {"Resampled": f"the moments, from {source}"}
+    moved = dict.fromkeys(np.array(fitted.data.columns[1:])[responding])
+    words = "the errors, " + ("as independent" if moved else f"from {source}")
+    words += ", on a scale that follows the regressors" * bool(spread > 1.5)
+    words += f"; {'regressors' if fitted.structure.connected else 'instruments'} held fixed"
+    return {
+        "Resampled": words
+        + f", but for the effect of past errors on {', '.join(moved)}" * bool(moved)
+    }
+
+
+def summarize(
+    fitted: FittedSample,
+    interval: ConfidenceInterval,
+    nulls: np.ndarray,
+    tests: list[HypothesisTest],
+    notes: list[str],
+) -> Summary:
+    import pandas as pd
+
+    tested = ("statistic", "pvalue", "pvalue_stderr", "pvalue_is_upper_bound")
+    table = {
+        "parameter": interval.names,
+        "estimate": fitted.whole.problem.estimate,
+        "low": interval.low,
+        "high": interval.high,
+        "status": interval.status,
+        "null": nulls,
+        **{name: [getattr(test, name) for test in tests] for name in tested},
+        "critical_value": interval.critical_value,
+        "critical_stderr": interval.critical_stderr,
+        "stderr": np.sqrt(np.diag(fitted.covariance)),
+    }
+    draws = fitted.reference.draws
+    alone = " (each alone)" * (len(tests) > 1)
+    facts = {
+        "Model": f"{type(fitted.data.model).__name__}, {fitted.n} observations"
+        + f", {fitted.estimator} estimate" * (fitted.estimator != "one-step"),
+        "Method": repr(fitted.method),
+        **fitted.method._facts(fitted.n),
+        "Calibration": fitted.calibration.name
+        + f" ({draws} draws, seed {fitted.seed})" * bool(draws),
+        **_resampling(fitted),
+        "Std. errors": f"sandwich, with the long-run variance of {fitted.sandwich}",
+        "Level": f"{100 * interval.level:g}%",
+        "Hypothesis": "; ".join(test.hypothesis for test in tests) + alone,
+    }
+    unions = [
+        f"{name}: " + " ∪ ".join(f"[{low:.6g}, {high:.6g}]" for low, high in pieces)
+        for name, pieces in zip(interval.names, interval.pieces, strict=True)
+        if len(pieces) > 1
+    ]
+    return Summary(pd.DataFrame(table), facts, (*notes, *unions))

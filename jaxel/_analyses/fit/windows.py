@@ -1,0 +1,98 @@
+"""``jaxel.rolling``."""
+
+from typing import TYPE_CHECKING, Any
+
+from jaxel._base.checks import collected_warnings, warn, whole
+from jaxel._base.results import labelled
+from jaxel._engine.programs import Progress
+from jaxel._io.data import Rows
+from jaxel.models import Model
+
+from .fitting import fit
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def rolling(
+    data: object,
+    model: Model | str | None = None,
+    *,
+    window: int,
+    step: int = 1,
+    expanding: bool = False,
+    progress: bool | None = None,
+    **options: Any,
+) -> "pd.DataFrame":
+    """Fit a model on each window of a series. `plots.rolling` draws the result.
+
+    Parameters
+    ----------
+    data, model, **options
+        As for `fit`, which is given the rows of one window at a time.
+    window : int
+        The number of rows in a window; with ``expanding``, in the first.
+    step : int
+        The number of rows from the end of one window to the end of the next.
+    expanding : bool
+        Whether every window starts at the first row.
+    progress : bool, optional
+        By default a bar appears once the work proves slow.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row a window, indexed by its last period: ``estimate``, ``low``, ``high``, ``status``,
+        then ``n`` and a ``note`` of any warning or failure. With several parameters the first four
+        come for each, as ``NAME_estimate`` and so on.
+
+    Examples
+    --------
+    >>> import jaxel
+    >>> table = jaxel.rolling(jaxel.processes.AR(0.3).sample(200), window=180, step=10)
+    >>> table.index.tolist(), bool((table.low < table.estimate).all())
+    ([179, 189, 199], True)
+    """
+    rows = Rows.of(data)
+    window = whole("window", window, 2)
+    step = whole("step", step)
+    if window > len(rows.labels):
+        raise ValueError(f"the window of {window} is longer than the {len(rows.labels)} rows")
+    stops = range(window, len(rows.labels) + 1, step)
+    bar = Progress("windows", progress)
+    bar.expect(len(stops))
+    results = []
+    errors = []
+    try:
+        for stop in stops:
+            with collected_warnings() as notes:
+                try:
+                    row = _row(
+                        rows.between(0 if expanding else stop - window, stop), model, options
+                    )
+                except ValueError as error:
+                    errors.append(error)
+                    row = {"note": f"failed: {error}"}
+            results.append({"note": "; ".join(dict.fromkeys(notes))} | row)
+            bar.advance(1)
+    finally:
+        bar.close()
+    if len(errors) == len(stops):  # then the call is at fault, not a window
+        raise errors[0]
+    table = labelled(results, rows.labels[window - 1 :: step], None)
+    table = table.fillna({name: "failed" for name in table if name.endswith("status")})
+    if caveats := int((table.note != "").sum()):
+        message = f"{len(errors)} of {len(table)} windows failed, and {caveats - len(errors)} more "
+        warn(message + "drew a warning; see the column 'note'")
+    return table[sorted(table, key=lambda name: (name == "note", name == "n"))]
+
+
+def _row(data: object, model: Model | str | None, options: dict[str, Any]) -> dict[str, Any]:
+    fitted = fit(data, model, **options)
+    interval = fitted.confidence_interval()
+    row = {"n": fitted.n}
+    for j, name in enumerate(fitted.names):
+        prefix = f"{name}_" if len(fitted.names) > 1 else ""
+        row[f"{prefix}estimate"] = fitted.estimate[j]
+        row |= {prefix + field: getattr(interval, field)[j] for field in ("low", "high", "status")}
+    return row

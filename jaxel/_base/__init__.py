@@ -1,0 +1,1 @@
+"""What every layer uses: checks of arguments, digests, and the bases of hooks and results."""

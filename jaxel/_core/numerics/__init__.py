@@ -1,0 +1,56 @@
+"""Sums, small linear algebra and searches, in pure JAX. Time is the last axis."""
+
+from .backend import (
+    at_a_time,
+    each,
+    first_rows,
+    float64_device,
+    has_float64,
+    host_device,
+    interpreted,
+    is_tuned,
+    on_cpu,
+)
+from .flow import (
+    Condition,
+    Count,
+    Numbers,
+    PyTree,
+    branch,
+    choose,
+    loop,
+    mapped,
+    namespace,
+    repeat,
+    where_true,
+)
+from .fused import as_one_kernel, compiler_options, folds_for, integer_type, reach, sums, tuned_path
+from .histograms import (
+    BIN_SHIFT,
+    BINS,
+    INFINITE_BIN,
+    bin_edges,
+    binned_quantiles,
+    bits_of,
+    counts_in_bins,
+)
+from .linalg import (
+    diagonal,
+    inverse_form,
+    matmul,
+    orthonormal_basis,
+    orthonormalize,
+    pseudo_inverse,
+    rounding,
+    safe_inverse,
+    semidefinite_factor,
+    triangular_inverse,
+    typical_size,
+)
+from .minimizers import bfgs, gauss_newton, least_squares_step
+from .recursion import autoregress, companion, spectral_radius
+from .resampling import Resampling
+from .roots import FAR, crossing
+from .series import Series, autocorrelation, capacity_for, padded
+from .threefry import Seed, is_own_key, key_of, standard_key, threefry
+from .whitening import Whitening, whitening

@@ -1,0 +1,90 @@
+"""How code is compiled, and batches are run, on each kind of device."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, Device, lax
+
+from .flow import PyTree
+
+_IN_CACHE = 2**15
+_IN_FLIGHT = 2**23  # numbers; a solve holds some 16 copies of them, or 1 GiB
+
+
+# Set while a function is traced for NumPy to run, which wants none of the forms that suit XLA.
+interpreted = jax.make_user_context(False)
+
+
+def has_float64(device: Device) -> bool:
+    return bool(device.platform != "tpu" and device.platform.lower() != "metal")
+
+
+def host_device() -> Any:
+    """The CPU; or the first device, where ``JAX_PLATFORMS`` has left the CPU out."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return jax.local_devices()[0]
+
+
+def on_cpu() -> bool:
+    """Whether code that is traced now is meant for a CPU."""
+    device = jax.config.jax_default_device
+    return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
+
+
+def is_tuned() -> bool:
+    """Whether code that is traced now is for XLA's CPU compiler, which needs help to vectorise."""
+    return on_cpu() and not interpreted.value
+
+
+def float64_device() -> Any:
+    default = jax.local_devices()[0]
+    return default if has_float64(default) else host_device()
+
+
+def each(function: Callable[[Any], Any], batch: PyTree, size: int, loops: bool = True) -> Any:
+    """Map over the first axis, where each call works on ``size`` numbers.
+
+    A CPU takes them in turn if the function ``loops``, as a batch would wait for its slowest, and
+    otherwise as many as fit its cache. Other devices take as many as `at_a_time` says.
+    """
+    count = len(jax.tree.leaves(batch)[0])
+    width = 1 if interpreted.value else at_a_time(count, size)
+    if on_cpu():
+        width = 1 if loops else min(max(_IN_CACHE // size, 1), width)
+    if width == 1:
+        return lax.map(function, batch)
+    # Equal batches, since a remainder would be compiled apart.
+    if (rounds := -(-count // width)) == 1:
+        return jax.vmap(function)(batch)
+    rows = np.minimum(np.arange(rounds * -(-count // rounds)), count - 1).reshape(rounds, -1)
+    results = lax.map(jax.vmap(function), jax.tree.map(lambda leaf: leaf[rows], batch))
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
+
+
+def at_a_time(count: int, size: int) -> int:
+    return min(max(_IN_FLIGHT // size, 1), count)
+
+
+def first_rows(function: Callable[[Any], Any], batch: PyTree, used: Array) -> Any:
+    """Map over a run-time number of rows, in turn; the other rows of the result are zero."""
+    function = jax.jit(function)  # traced once, for the shapes and for the loop
+
+    def row(i: Array | int) -> Any:
+        return jax.tree.map(lambda leaf: leaf[i], batch)
+
+    def fill(i: Array, store: PyTree) -> Any:
+        return jax.tree.map(
+            lambda whole, part: lax.dynamic_update_index_in_dim(whole, part, i, 0),
+            store,
+            function(row(i)),
+        )
+
+    rows = len(jax.tree.leaves(batch)[0])
+    shapes = jax.eval_shape(function, row(0))
+    empty = jax.tree.map(lambda leaf: jnp.zeros((rows, *leaf.shape), leaf.dtype), shapes)
+    return lax.fori_loop(jnp.int32(0), used, fill, empty)

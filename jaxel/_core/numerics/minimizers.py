@@ -1,0 +1,132 @@
+"""Minimisers that step back from infinite values."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .flow import choose, loop
+from .linalg import matmul, orthonormalize, rounding
+
+
+def least_squares_step(jacobian: Array, residual: Array) -> tuple[Array, Array, Array]:
+    """Return the Gauss-Newton step, the norm it removes, and whether the (k, p) rank is full."""
+    noise = 16 * rounding(jacobian) * jnp.linalg.norm(jacobian, axis=0)
+    rows, basis, kept = orthonormalize(jacobian.T, jnp.ones_like(residual), noise)
+    shares = jnp.where(kept, matmul(rows, residual), 0)
+    return -matmul(shares, basis), jnp.linalg.norm(shares), jnp.all(kept)
+
+
+class _GaussNewton(NamedTuple):
+    point: Array
+    norm: Array  # of the residual there
+    step: Array
+    removable: Array  # what the whole step would take off the norm, to first order
+    length: Array  # of the next trial, along the step
+    trials: Array
+
+
+def gauss_newton(residual: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
+    """Minimise a norm until rounding stops it. Returns the point, and the norm still removable."""
+
+    def attempt(state: _GaussNewton) -> _GaussNewton:
+        point = state.point + state.length * state.step
+        jacobian, values = jax.jacfwd(lambda x: (residual(x),) * 2, has_aux=True)(point)
+        step, removable, _ = least_squares_step(jacobian, values)
+        norm = jnp.linalg.norm(values)
+
+        # Close to a non-zero minimum the norm no longer moves, but what is removable still does.
+        level = (norm <= state.norm * (1 + rounding(values))) & (removable < 0.9 * state.removable)
+        better = ((norm < state.norm) | level) & jnp.isfinite(removable)
+        moved = _GaussNewton(point, norm, step, removable, one, state.trials)
+        state = choose(jnp, better, moved, state._replace(length=state.length / 4))
+        return state._replace(trials=state.trials + 1)
+
+    def running(state: _GaussNewton) -> Array:
+        moves = jnp.any(state.point + state.length * state.step != state.point)
+        return (state.trials == 0) | (moves & (state.length > 1e-9) & (state.trials < 500))
+
+    one = jnp.ones((), start.dtype)
+    worst = jnp.full((), jnp.inf, start.dtype)
+    first = _GaussNewton(start, worst, jnp.zeros_like(start), worst, one, jnp.int32(0))
+    end = loop(jnp, running, attempt, first)
+    return end.point, end.removable
+
+
+class _Descent(NamedTuple):
+    point: Array
+    value: Array
+    gradient: Array
+    direction: Array
+    inverse_hessian: Array  # zero until a step has shown some curvature
+    length: Array  # of the next trial, along the direction
+    steps: Array
+    hint: Array
+
+    @property
+    def gain(self) -> Array:
+        return -jnp.sum(self.gradient * self.direction)
+
+
+def bfgs(
+    objective: Callable[[Array, Array], tuple[Array, Array]],
+    start: Array,
+    hint: Array,
+    rough: bool,
+    enough: Array,
+) -> tuple[Array, Array, Array]:
+    """Minimise a non-negative function on a unit scale; return the point, value and success.
+
+    The libraries' line searches cannot recover from inf. Each evaluation takes a hint, and gives
+    one for the next. A ``rough`` objective has only some six digits, and no more are sought of a
+    minimum that lies far above ``enough``.
+    """
+    wanted, accepted, shortest = (1e-5, 1e-3, 1e-5) if rough else (1e-12, 1e-8, 1e-12)
+
+    def attempt(state: _Descent) -> _Descent:
+        point = state.point + state.length * state.direction
+        (value, hint), gradient = jax.value_and_grad(objective, has_aux=True)(point, state.hint)
+        inverse = _updated(state.inverse_hessian, point - state.point, gradient - state.gradient)
+        scaled = matmul(inverse, gradient)
+
+        # With no curvature known, or a negative one, go downhill by the scale of the value.
+        steepest = gradient / jnp.maximum(jnp.maximum(2 * value, jnp.linalg.norm(gradient)), 1e-300)
+        direction = -jnp.where(jnp.sum(scaled * gradient) > 0, scaled, steepest)
+
+        better = (state.steps == 0) | (value < state.value - 1e-4 * state.length * state.gain)
+        moved = _Descent(
+            point, value, gradient, direction, inverse, jnp.ones_like(value), state.steps, hint
+        )
+        state = choose(jnp, better, moved, state._replace(length=state.length / 3))
+        return state._replace(steps=state.steps + 1)
+
+    def settled(state: _Descent, least_tolerance: float) -> Array:
+        excess = jnp.maximum(1 - enough / state.value, 0)
+        tolerance = jnp.maximum(least_tolerance, 1e-5 * excess**2)
+        flat = jnp.linalg.norm(state.gradient) <= tolerance**0.5 * 100 * state.value
+        least = state.value < (1e-6 if rough else 1e-18)
+        return least | (flat & (state.gain <= tolerance * state.value))
+
+    def running(state: _Descent) -> Array:
+        alive = jnp.isfinite(state.value) & (state.length > shortest) & (state.steps < 600)
+        return (state.steps == 0) | (alive & ~settled(state, wanted))
+
+    zero = np.zeros((), start.dtype)
+    nothing = np.zeros(start.shape, start.dtype)
+    unknown = np.zeros(start.shape * 2, start.dtype)
+    first = _Descent._make([start, zero, nothing, nothing, unknown, zero, np.int32(0), hint])
+    end = loop(jnp, running, attempt, first)
+    return end.point, end.value, jnp.isfinite(end.value) & settled(end, accepted)
+
+
+def _updated(inverse: Array, move: Array, change: Array) -> Array:
+    """The BFGS update for a move and its change in the gradient; zero if they curve downwards."""
+    curvature = jnp.sum(move * change)
+    identity = np.eye(len(move), dtype=move.dtype)
+    inverse = jnp.where(jnp.any(inverse != 0), inverse, identity * curvature / jnp.sum(change**2))
+    projection = identity - jnp.outer(move, change) / curvature
+    inverse = matmul(matmul(projection, inverse), projection.T) + jnp.outer(move, move) / curvature
+    return jnp.where(curvature > 0, inverse, 0)

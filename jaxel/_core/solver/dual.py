@@ -1,0 +1,255 @@
+"""The one solver behind every statistic, with its implicit derivatives.
+
+V = max over (a, λ) of Σ w log*(a + λ'x) + 1 - a - λ'Rλ/2
+
+Another divergence puts its own concave function in place of the logarithm.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxel._core.numerics import choose, loop, matmul, orthonormalize, rounding, semidefinite_factor
+
+from .careful import careful
+from .newton import newton
+from .power import EUCLIDEAN, LIKELIHOOD, power_optimum, ratios
+from .status import CONVERGED, FAILED, INVALID, OUTSIDE, Optimum
+
+Outcome = TypeVar("Outcome")
+
+QUICK_STEPS = 100
+_DONE, _CAREFUL, _LEVELLED = range(3)  # what a sample still needs
+# On the last step's relative change in any z. The value is off by about its square times the
+# last gain, and any tolerance below 1 proves the value finite.
+_TOLERANCES = {"full": 1e-4, "draw": 0.03, "hull": 0.9}
+
+
+@partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["steps", "start"],
+    meta_fields=["thorough", "accuracy", "warm", "final", "slope_only"],
+)
+@dataclass(frozen=True)
+class Effort:
+    """How hard to try. ``steps`` and ``start`` may be traced; the rest shapes the code."""
+
+    steps: Array | int = QUICK_STEPS
+    thorough: bool = True  # fall back on the careful phase
+    accuracy: str = "full"  # or "draw", about six digits; or "hull", the status alone
+    final: bool = True  # if not, an origin that only rounding puts outside is left undecided
+    warm: bool = False  # take the first steps in float32, which pays for its code in a large batch
+    slope_only: bool = False  # only the value's first derivative is wanted, which is traced sooner
+    start: Array | None = None  # the λ of a problem nearby
+
+
+class Solution(NamedTuple):
+    """The value is inf outside the hull and NaN on failure; λ, μ* and π are then zero."""
+
+    value: Array
+    multiplier: Array
+    shift: Array
+    probabilities: Array
+    status: Array
+    iterations: Array
+
+
+def solve(
+    points: Array,
+    weights: Array | None,
+    penalty: Array | None,
+    effort: Effort,
+    index: float = LIKELIHOOD,
+) -> Solution:
+    """Solve the dual for (k, N) points, under a Cressie-Read index. Weights default to 1/N."""
+    frozen = lax.stop_gradient((points, weights, penalty))
+    search = replace(effort, steps=jnp.asarray(effort.steps, jnp.int32), slope_only=False)
+    if index == LIKELIHOOD:
+        optimum = _optimum(*frozen, search)
+    else:
+        optimum = _other_optimum(*frozen, search, index)
+        penalty = jnp.zeros((len(points),) * 2, points.dtype) if penalty is None else penalty
+
+    # Where there is no optimum a harmless problem stands in, so derivatives are 0 and not NaN.
+    solved = optimum.status == CONVERGED
+    mass = _mass(points, weights)
+    points = jnp.where(solved, points, 0)
+    penalty = None if penalty is None else jnp.where(solved, penalty, 0)
+    theta = jnp.where(solved, optimum.theta, 0)
+    if not effort.slope_only:
+        theta = _implicit(index, theta, points, mass, penalty)
+    multiplier = theta[-points.shape[0] :]
+    value = jnp.maximum(optimum.value, 0)
+    if penalty is not None:  # with λ = 0, all that is left is the rounding in the weights' sum
+        value = jnp.where(jnp.any(multiplier != 0), value, 0)
+    value = _envelope(index, value, theta, points, mass, penalty)
+    return Solution(
+        with_status(value, optimum.status),
+        multiplier,
+        jnp.zeros_like(multiplier) if penalty is None else matmul(penalty, multiplier),
+        jnp.where(solved, _probabilities(index, theta, points, mass, penalty), 0),
+        optimum.status,
+        optimum.iterations,
+    )
+
+
+def with_status(value: Array, status: Array) -> Array:
+    """The value where it converged, inf outside the hull, and NaN otherwise."""
+    missing = jnp.where(status == OUTSIDE, jnp.inf, jnp.nan).astype(value.dtype)
+    return jnp.where(status == CONVERGED, value, missing)
+
+
+def _mass(points: Array, weights: Array | None) -> Array:
+    count = points.shape[1]
+    return jnp.full(count, 1 / count, points.dtype) if weights is None else weights
+
+
+class _Retry(NamedTuple):
+    optimum: Optimum
+    stage: Array  # what the sample still needs
+
+
+@jax.jit
+def _optimum(
+    points: Array, weights: Array | None, penalty: Array | None, effort: Effort
+) -> Optimum:
+    double = points.dtype == jnp.float64
+    tolerance = max(_TOLERANCES[effort.accuracy], 0 if double else 3e-3)
+    start = effort.start
+    if start is not None and penalty is not None:  # a = 1 - λ'Rλ at an optimum
+        start = jnp.concatenate([-matmul(start, matmul(penalty, start))[None], start])
+    if start is not None:  # one that leaves the domain would be slower than none
+        start = jnp.where(jnp.min(matmul(start, _rows(points, penalty))) > -1, start, 0)
+    quick = newton(
+        points,
+        weights,
+        penalty,
+        jnp.asarray(effort.steps),
+        start,
+        tolerance=tolerance,
+        warm=effort.warm and double,
+        valued=effort.accuracy != "hull",
+    )
+    if not effort.thorough:
+        return quick
+
+    def retry(state: _Retry) -> _Retry:
+        optimum, stage = state
+        # The barrier keeps XLA from hoisting this work out of a loop that seldom runs.
+        inputs, _ = lax.optimization_barrier((points, stage))
+        again = careful(inputs, _mass(points, weights), penalty, tolerance, stage == _LEVELLED)
+        # Many steps mean a face is near, and points of unlike sizes can hide that it is reached.
+        doubt = (stage == _CAREFUL) & (again.status == CONVERGED) & (again.iterations > 30)
+        doubt &= penalty is None and effort.final
+        if not effort.final:
+            again = again._replace(status=jnp.where(again.status == OUTSIDE, FAILED, again.status))
+        kept = choose(jnp, (stage == _CAREFUL) | (again.status == OUTSIDE), again, optimum)
+        kept = kept._replace(iterations=optimum.iterations + again.iterations)
+        return _Retry(kept, jnp.where(doubt, _LEVELLED, _DONE))
+
+    first = jnp.where(quick.status == FAILED, _CAREFUL, _DONE).astype(jnp.int32)
+    # A loop, not a cond: under vmap it is still skipped unless some sample needs it.
+    return loop(jnp, lambda state: state.stage != _DONE, retry, _Retry(quick, first)).optimum
+
+
+@partial(jax.jit, static_argnames="index")
+def _other_optimum(
+    points: Array, weights: Array | None, penalty: Array | None, effort: Effort, index: float
+) -> Optimum:
+    """The likelihood's solver proves whether the value is finite."""
+    mass = _mass(points, weights)
+    double = points.dtype == jnp.float64
+    matrix = jnp.zeros((len(points),) * 2, points.dtype) if penalty is None else penalty
+    status = jnp.where(jnp.isfinite(jnp.sum(0 * points) + jnp.sum(0 * matrix)), CONVERGED, INVALID)
+    if index != EUCLIDEAN:
+        # Above -1 the boundary counts as inside, so the origin moves a little towards the mean.
+        nudge = (index > LIKELIHOOD) * (1e-10 if double else 1e-4) * matmul(points, mass)
+        hull = replace(effort, accuracy="hull", warm=False, start=None)
+        status = _optimum(points - nudge[:, None], weights, penalty, hull).status
+    if effort.accuracy == "hull":
+        return Optimum(0 * mass[0], jnp.zeros(len(points) + 1, points.dtype), status, jnp.int32(0))
+    tolerance = (1e-11 if effort.accuracy == "full" else 1e-6) if double else 1e-4
+    return power_optimum(points, mass, matrix, index, status, tolerance)
+
+
+def _rows(points: Array, penalty: Array | None) -> Array:
+    return points if penalty is None else jnp.concatenate([jnp.ones_like(points[:1]), points])
+
+
+def _probabilities(
+    index: float, theta: Array, points: Array, mass: Array, penalty: Array | None
+) -> Array:
+    if index != LIKELIHOOD:
+        return mass * ratios(-matmul(theta, _rows(points, penalty)), index)[0]
+    # At the optimum z ≥ w; the floor only guards against rounding.
+    z = 1 + matmul(theta, _rows(points, penalty))
+    return mass / jnp.maximum(z, jnp.where(mass > 0, mass / 2, 1))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _implicit(
+    index: float, theta: Array, points: Array, mass: Array, penalty: Array | None
+) -> Array:
+    """The optimum θ, differentiated by the implicit function theorem."""
+    return theta
+
+
+@_implicit.defjvp
+def _implicit_jvp(index: float, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    _, points, mass, penalty = primals
+    theta = _implicit(index, *primals)
+
+    def gradient(points: Array, penalty: Array | None) -> Array:
+        total = matmul(_rows(points, penalty), _probabilities(index, theta, points, mass, penalty))
+        return total if penalty is None else total - jnp.pad(matmul(penalty, theta[1:]), (1, 0))
+
+    _, push = jax.jvp(gradient, (points, penalty), (tangents[1], tangents[3]))
+    # The Hessian is the Gram matrix of these columns; it is never formed, to keep its digits.
+    roots = _probabilities(index, theta, points, mass, penalty) * lax.rsqrt(
+        jnp.where(mass > 0, mass, 1)
+    )
+    if index != LIKELIHOOD:
+        slopes = mass * ratios(-matmul(theta, _rows(points, penalty)), index)[1]
+        roots = slopes * lax.rsqrt(jnp.where(slopes > 0, slopes, 1))
+    columns = _rows(points, penalty) * roots[None]
+    if penalty is not None:
+        factor = jnp.pad(semidefinite_factor(penalty)[0], ((1, 0), (0, 0)))
+        columns = jnp.concatenate([columns, factor], axis=1)
+    noise = rounding(points) * jnp.linalg.norm(lax.stop_gradient(columns), axis=1)
+    _, whitener, kept = orthonormalize(columns, jnp.ones_like(columns[0]), noise)
+    whitener = jnp.where(kept[:, None], whitener, 0)
+    return theta, matmul(matmul(whitener, push), whitener)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _envelope(
+    index: float, value: Array, theta: Array, points: Array, mass: Array, penalty: Array | None
+) -> Array:
+    """The maximum, differentiated by the envelope theorem."""
+    return value
+
+
+@_envelope.defjvp
+def _envelope_jvp(index: float, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    _, theta, points, mass, penalty = primals
+    multiplier = theta[-points.shape[0] :]
+    probabilities = _probabilities(index, theta, points, mass, penalty)
+    change = matmul(multiplier, matmul(tangents[2], probabilities))
+    if penalty is not None:
+        change -= matmul(multiplier, matmul(tangents[4], multiplier)) / 2
+    return _envelope(index, *primals), change
+
+
+def escalated(
+    run: Callable[[Effort], Outcome], effort: Effort, failed: Callable[[Outcome], object]
+) -> Outcome:
+    """Outside compiled code, try the careful phase only after a failure: it is slow to compile."""
+    outcome = run(effort)
+    if effort.thorough or isinstance(jax.tree.leaves(outcome)[0], Array) or not failed(outcome):
+        return outcome
+    return run(replace(effort, thorough=True))

@@ -1,0 +1,243 @@
+"""The quick phase of the dual solver: Newton's method on the points as they come.
+
+It maximises Σ w log*(1 + θ'y) - θ₀ - λ'Rλ/2, where y is a point (after a leading 1 if there is
+a penalty R; without one θ₀ is absent). It gives up, with status FAILED, as soon as the Hessian is
+too ill-conditioned to trust, and leaves such samples to ``careful``.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxel._core.numerics import (
+    as_one_kernel,
+    diagonal,
+    folds_for,
+    interpreted,
+    loop,
+    matmul,
+    reach,
+    sums,
+)
+
+from . import pseudolog
+from .status import CONVERGED, FAILED, OUTSIDE, RUNNING, Optimum
+
+
+def step_length(fall: Array) -> Array:
+    """Cut a Newton step that would lower some z by the fraction ``fall``.
+
+    The curvature along the step is at most 1/(1 - α fall)² times its starting value, and this
+    length keeps the resulting lower bound on the gain positive. So no line search is needed.
+    """
+    return jnp.where(fall > 0.5, (fall + 0.5) / ((fall + 1.5) * fall), 1.0)
+
+
+def newton(
+    points: Array,
+    weights: Array | None,
+    penalty: Array | None,
+    steps: Array,
+    start: Array | None,
+    *,
+    tolerance: float,
+    warm: bool,
+    valued: bool,
+) -> Optimum:
+    """Take at most ``steps`` steps, until none changes any z by over ``tolerance`` of itself.
+
+    With ``warm``, float32 steps give the start; every proof still comes from the last steps. Unless
+    ``valued``, the value is left at 0, which saves the logarithms.
+    """
+    phases = partial(_phases, tolerance=tolerance, warm=warm, valued=valued)
+    if not is_unrolled(len(points) + (penalty is not None)):
+        return phases(points, weights, penalty, steps, start, folds=())
+    phases = partial(phases, folds=folds_for(points.shape[1]))
+    return as_one_kernel(phases, points, weights, penalty, steps, start)
+
+
+def is_unrolled(unknowns: int) -> bool:
+    """Whether the steps are scalar arithmetic, with no library routine."""
+    return unknowns <= 11 and not interpreted.value
+
+
+@partial(jax.jit, static_argnames=("tolerance", "warm", "valued", "folds"))
+def _phases(
+    points: Array,
+    weights: Array | None,
+    penalty: Array | None,
+    steps: Array,
+    start: Array | None,
+    tolerance: float,
+    warm: bool,
+    valued: bool,
+    folds: tuple[int, ...],
+) -> Optimum:
+    problem = (points, weights, penalty)
+    early = jnp.int32(0)
+    if start is None:
+        start = jnp.zeros(len(points) + (penalty is not None), points.dtype)
+    if warm:
+        x, w, r, zero = jax.tree.map(lambda x: x.astype(jnp.float32), (*problem, start))
+        _, theta, status, early = _iterate(
+            x, w, r, zero, jnp.minimum(steps, 20), 5e-3, False, folds
+        )
+        start = jnp.where(status == CONVERGED, theta, 0).astype(points.dtype)
+    optimum = _iterate(*problem, start, steps, tolerance, valued, folds)
+    return optimum._replace(iterations=optimum.iterations + early)
+
+
+class _Iterate(NamedTuple):
+    theta: Array
+    status: Array
+    iterations: Array
+
+
+def _iterate(
+    points: Array,
+    weights: Array | None,
+    penalty: Array | None,
+    start: Array,
+    steps: Array,
+    tolerance: float,
+    valued: bool,
+    folds: tuple[int, ...],
+) -> Optimum:
+    (k, count) = points.shape
+    lead = int(penalty is not None)
+    unrolled = is_unrolled(k + lead)
+    ones = jnp.ones_like(points[0])
+    if extra := -count % math.prod(folds):  # a point that is all zeros changes nothing
+        points, ones, weights = jax.tree.map(lambda x: _widened(x, extra), (points, ones, weights))
+    mass = 1 / count if weights is None else weights
+    # Padding repeats the first point with no weight.
+    floor = mass if weights is None else jnp.where(weights > 0, weights, weights[0])
+    least_pivot = 1e-11 if points.dtype == jnp.float64 else 2e-5
+
+    def rows() -> list[Array]:  # sliced where they are used, or XLA would copy them
+        return [*[ones] * lead, *points]
+
+    def project(theta: Array) -> Array:
+        return _dot(list(theta), rows()) if unrolled else matmul(theta, dense.rows)
+
+    dense = _Dense.of(points, penalty)
+
+    def advance(state: _Iterate) -> _Iterate:
+        theta = state.theta
+        slope, root = pseudolog.slopes(1 + project(theta), floor)
+        terms = mass * slope, mass * root * root
+        if unrolled:
+            direction, pivot = _unrolled_direction(rows(), *terms, penalty, theta, folds)
+        else:
+            direction, pivot = dense.direction(*terms, theta)
+        fall, rise = reach(project(direction) * root)
+        # A small step proves the maximum finite: it yields positive probabilities that meet
+        # the constraints. A step that lowers no z is a separating direction.
+        status = jnp.where((fall < tolerance) & (rise < tolerance), CONVERGED, RUNNING)
+        if not lead:
+            status = jnp.where((fall == 0) & (rise >= tolerance), OUTSIDE, status)
+        status = jnp.where((pivot > least_pivot) & jnp.isfinite(fall + rise), status, FAILED)
+        theta += step_length(fall) * direction
+        return _Iterate(theta, status.astype(jnp.int32), state.iterations + 1)
+
+    def running(state: _Iterate) -> Array:
+        return (state.status == RUNNING) & (state.iterations < steps)
+
+    first = _Iterate(start, jnp.int32(RUNNING), jnp.int32(0))
+    theta, status, iterations = loop(jnp, running, advance, first)
+    value = jnp.zeros_like(theta[0])
+    if valued:
+        value = pseudolog.weighted_sum(project(theta), mass, floor, folds)
+    if valued and penalty is not None:
+        value -= theta[0] + _penalty_form(penalty, theta[1:], unrolled) / 2
+    return Optimum(value, theta, jnp.where(status == RUNNING, FAILED, status), iterations)
+
+
+def _widened(values: Array, extra: int) -> Array:
+    return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, extra)])
+
+
+def _dot(left: Sequence[Array], right: Sequence[Array]) -> Array:
+    products = [a * b for a, b in zip(left, right, strict=True)]
+    return sum(products[1:], products[0])
+
+
+def _penalty_form(penalty: Array, multiplier: Array, unrolled: bool) -> Array:
+    if unrolled:
+        entries = list(multiplier)
+        return _dot(entries, [_dot(list(row), entries) for row in penalty])
+    return matmul(multiplier, matmul(penalty, multiplier))
+
+
+def _unrolled_direction(
+    rows: list[Array],
+    slope: Array,
+    curvature: Array,
+    penalty: Array | None,
+    theta: Array,
+    folds: tuple[int, ...],
+) -> tuple[Array, Array]:
+    """Return the Newton direction and the least relative pivot, in scalar arithmetic."""
+    size = len(rows)
+    pairs = [(i, j) for i in range(size) for j in range(i + 1)]
+    totals = sums(
+        [slope * row for row in rows] + [curvature * rows[i] * rows[j] for i, j in pairs], folds
+    )
+    gradient = list(totals[:size])
+    hessian = dict(zip(pairs, totals[size:], strict=True))
+    if penalty is not None:
+        gradient[0] -= 1
+        for i in range(1, size):
+            gradient[i] -= _dot(list(penalty[i - 1]), list(theta[1:]))
+            for j in range(1, i + 1):
+                hessian[i, j] += penalty[i - 1, j - 1]
+
+    diagonal = [hessian[i, i] for i in range(size)]
+    least = jnp.ones_like(diagonal[0])
+    factor = {}
+    for j in range(size):
+        least = jnp.minimum(least, hessian[j, j] / diagonal[j])
+        for i in range(j + 1, size):
+            factor[i, j] = hessian[i, j] / hessian[j, j]
+            gradient[i] -= factor[i, j] * gradient[j]
+            for column in range(j + 1, i + 1):
+                hessian[i, column] -= factor[i, j] * hessian[column, j]
+    direction = [gradient[i] / hessian[i, i] for i in range(size)]
+    for i, j in sorted(factor, reverse=True):
+        direction[j] -= factor[i, j] * direction[i]
+    return jnp.stack(direction), least
+
+
+class _Dense(NamedTuple):
+    """The same problem for matrix products, which suit many moments."""
+
+    rows: Array
+    penalty: Array | None  # with a row and a column of zeros for θ₀
+
+    @classmethod
+    def of(cls, points: Array, penalty: Array | None) -> "_Dense":
+        if penalty is None:
+            return cls(points, None)
+        return cls(jnp.concatenate([jnp.ones_like(points[:1]), points]), jnp.pad(penalty, (1, 0)))
+
+    def direction(self, slope: Array, curvature: Array, theta: Array) -> tuple[Array, Array]:
+        """As ``_unrolled_direction``."""
+        gradient = matmul(self.rows, slope)
+        hessian = matmul(self.rows * curvature[None], self.rows.T)
+        if self.penalty is not None:
+            gradient -= np.eye(len(theta), dtype=theta.dtype)[0] + matmul(self.penalty, theta)
+            hessian += self.penalty
+        return _solved(hessian, gradient)
+
+
+def _solved(hessian: Array, gradient: Array) -> tuple[Array, Array]:
+    lower = lax.linalg.cholesky(hessian, symmetrize_input=False)
+    least = jnp.min(diagonal(lower) ** 2 / diagonal(hessian))
+    solve = partial(lax.linalg.triangular_solve, lower, left_side=True, lower=True)
+    return solve(solve(gradient[:, None]), transpose_a=True)[:, 0], least

@@ -1,0 +1,9 @@
+"""How a pure function is run, and how it is recognised when it comes again."""
+
+from .atomic import write_atomically
+from .cache import cache_folder, recall, remember
+from .calls import Call, Rows, at_once, compiles, next_occasion, program
+from .identity import UserCode, codes_in, hook, is_built_in, is_frozen, split
+from .packing import staging
+from .progress import Progress
+from .traces import UNKNOWN, afresh

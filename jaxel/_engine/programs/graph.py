@@ -1,0 +1,193 @@
+"""A traced function as a list of steps. No other module knows how JAX lays out a jaxpr.
+
+A step that is not understood here stays whole, and is handed back to JAX.
+"""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.core import ShapedArray
+from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+from jax.typing import ArrayLike
+
+Value = Any  # an array of NumPy or of JAX, or a scalar
+Jaxpr = Any  # closed or open: versions of JAX differ on which they use where
+
+
+def is_key(kind: ShapedArray) -> bool:
+    return bool(jax.dtypes.issubdtype(kind.dtype, jax.dtypes.prng_key))
+
+
+class While(NamedTuple):
+    """The step's inputs are the test's constants, the body's constants, and the state."""
+
+    test: "Graph"
+    body: "Graph"
+    test_constants: int
+    body_constants: int
+
+
+class Scan(NamedTuple):
+    """The step's inputs are the constants, the state, and the sequences."""
+
+    body: "Graph"
+    constants: int
+    states: int
+    length: int
+    reverse: bool
+    unroll: int
+
+
+class Switch(NamedTuple):
+    """The step's first input chooses the branch."""
+
+    branches: tuple["Graph", ...]
+    by_platform: bool
+
+
+@dataclass(eq=False)
+class Step:
+    equation: JaxprEqn
+    inputs: list[int]
+    outputs: list[int]
+
+    @property
+    def name(self) -> str:
+        return self.equation.primitive.name
+
+    @property
+    def kinds(self) -> list[ShapedArray]:
+        """The shapes and dtypes of the inputs."""
+        return [variable.aval for variable in self.equation.invars]  # type: ignore[misc]
+
+    @functools.cached_property
+    def control(self) -> While | Scan | Switch | None:
+        try:
+            return _CONTROL[self.name](self.equation, **self.equation.params)
+        except (KeyError, TypeError, AttributeError):  # or JAX has changed its parameters
+            return None
+
+    def bind(self, *values: Value) -> list[Value]:
+        """Let JAX do the step."""
+        primitive = self.equation.primitive
+        with self.equation.ctx.manager:
+            results = primitive.bind(*values, **primitive.get_bind_params(self.equation.params))
+        return list(results) if primitive.multiple_results else [results]
+
+
+@dataclass(eq=False)
+class Graph:
+    """Values are numbered. Each is an input, a constant, or an output of one step."""
+
+    kinds: list[ShapedArray] = field(default_factory=list)
+    inputs: list[int] = field(default_factory=list)
+    constants: dict[int, Value] = field(default_factory=dict)
+    steps: list[Step] = field(default_factory=list)
+    outputs: list[int] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, jaxpr: Jaxpr) -> "Graph":
+        graph = cls()
+        graph.inputs = [graph._new(variable.aval) for variable in _opened(jaxpr).invars]
+        graph.outputs = graph._append(jaxpr, graph.inputs)
+        return graph
+
+    def _new(self, kind: ShapedArray) -> int:
+        self.kinds.append(kind)
+        return len(self.kinds) - 1
+
+    def _constant(self, kind: ShapedArray, value: ArrayLike) -> int:
+        self.constants[number := self._new(kind)] = value
+        return number
+
+    def _append(self, closed: Jaxpr, inputs: Sequence[int]) -> list[int]:
+        jaxpr = _opened(closed)
+        numbers = dict(zip(jaxpr.invars, inputs, strict=True))
+        for variable, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
+            numbers[variable] = self._constant(variable.aval, value)
+
+        def read(atoms: Sequence[Any]) -> list[int]:
+            return [
+                self._constant(atom.aval, atom.val) if isinstance(atom, Literal) else numbers[atom]  # type: ignore[arg-type]
+                for atom in atoms
+            ]
+
+        for equation in jaxpr.eqns:
+            arguments = read(equation.invars)
+            if _is_plain_call(equation):
+                results = self._append(equation.params["jaxpr"], arguments)
+            else:
+                results = [self._new(variable.aval) for variable in equation.outvars]
+                self.steps.append(Step(equation, arguments, results))
+            numbers.update(zip(equation.outvars, results, strict=True))
+        return read(jaxpr.outvars)
+
+
+def _opened(jaxpr: Jaxpr) -> Jaxpr:
+    return getattr(jaxpr, "jaxpr", jaxpr)
+
+
+def _is_plain_call(equation: JaxprEqn) -> bool:
+    """A sampler stays whole: only XLA gives the very bits that XLA draws."""
+    if equation.primitive.name != "jit" or "jaxpr" not in equation.params:
+        return False
+    if not (equation.invars and is_key(equation.invars[0].aval)):  # type: ignore[arg-type]
+        return True
+    return not any(jnp.issubdtype(x.aval.dtype, jnp.floating) for x in equation.outvars)  # type: ignore[attr-defined]
+
+
+def _while(
+    equation: JaxprEqn, cond_jaxpr: Jaxpr, body_jaxpr: Jaxpr, cond_nconsts: int, body_nconsts: int
+) -> While | None:
+    if _opened(cond_jaxpr).outvars[0].aval.shape:  # vmap has given it a test for each lane
+        return None
+    return While(Graph.of(cond_jaxpr), Graph.of(body_jaxpr), cond_nconsts, body_nconsts)
+
+
+def _scan(
+    equation: JaxprEqn,
+    jaxpr: Jaxpr,
+    length: int,
+    reverse: bool,
+    unroll: int,
+    num_consts: int = 0,
+    num_carry: int = 0,
+    ft_in: object = None,
+    ft_out: object = None,
+) -> Scan | None:
+    """The counts are read from the shapes, as versions of JAX record them in different ways."""
+    body = _opened(jaxpr)
+    if (len(body.invars), len(body.outvars)) != (len(equation.invars), len(equation.outvars)):
+        return None
+
+    def whole(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+        return sum(a.aval.shape == b.aval.shape for a, b in zip(outer, inner, strict=True))
+
+    states = whole(equation.outvars, body.outvars)
+    constants = whole(equation.invars, body.invars) - states
+    return Scan(Graph.of(jaxpr), constants, states, length, reverse, unroll)
+
+
+def _cond(
+    equation: JaxprEqn, branches: Sequence[Jaxpr], branches_platforms: object = None
+) -> Switch:
+    return Switch(tuple(map(Graph.of, branches)), branches_platforms is not None)
+
+
+_CONTROL: dict[str, Callable[..., While | Scan | Switch | None]] = {
+    "while": _while,
+    "scan": _scan,
+    "cond": _cond,
+}
+
+
+def equations_in(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """At every depth."""
+    for equation in _opened(jaxpr).eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations_in(inner)

@@ -1,0 +1,163 @@
+"""Run chunks on a Dask cluster. The workers' hardware decides how, and the client's does not."""
+
+import functools
+import itertools
+import uuid
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxel._base.fingerprint import source_digest
+
+from .compute import Worker
+from .devices import Placement
+from .executors import Ranges, Receiver
+from .recognition import identity_of_task
+from .task import Chunk, Load, Task
+
+_OTHER_VERSION = (
+    "a worker has another version of jaxel than the client, or none; install the same, and "
+    "restart whatever was running while it changed"
+)
+
+
+class _Parcel(NamedTuple):
+    """A task in Dask's own wrapping, to be opened under the client's setting of 64-bit numbers."""
+
+    name: str
+    content: bytes
+    x64: bool
+
+    @classmethod
+    def of(cls, task: Task) -> "_Parcel":
+        from distributed.protocol import serialize_bytes
+
+        content = serialize_bytes(task, on_error="raise")
+        return cls(uuid.uuid4().hex, content, jax.config.read("jax_enable_x64"))
+
+
+@functools.lru_cache(maxsize=4)
+def _opened(parcel: _Parcel, placement: Placement) -> tuple[Worker, Task]:
+    from distributed.protocol import deserialize_bytes
+
+    try:
+        with jax.enable_x64(parcel.x64):
+            return Worker(placement), deserialize_bytes(parcel.content)
+    except (ImportError, AttributeError) as error:
+        raise ValueError(
+            f"a worker cannot find a function of yours ({error}); give the workers the module "
+            "that the client has, and restart them"
+        ) from None
+
+
+def _compute(parcel: _Parcel, placement: Placement, *bounds: int) -> Chunk:
+    worker, task = _opened(parcel, placement)
+    return worker.compute(task, *bounds)
+
+
+_digest_here = functools.cache(source_digest)
+
+
+def _checked(digest: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    if digest != _digest_here():
+        raise ValueError(_OTHER_VERSION)
+    return function(*arguments)
+
+
+class Cluster:
+    """Chunks are independent, so the scheduler simply reruns those of a worker that dies."""
+
+    def __init__(self, options: Any) -> None:
+        try:
+            import distributed
+        except ImportError:
+            raise ValueError("a cluster needs Dask: install jaxel's 'cluster' extra") from None
+        client = options["client"]
+        self._owned = isinstance(client, str)
+        if self._owned:
+            try:
+                client = distributed.Client(client, timeout=10, set_as_default=False)
+            except (OSError, ValueError) as error:
+                raise ValueError(
+                    f"no Dask scheduler answers at {client}; check the address ({error})"
+                ) from None
+        elif not isinstance(client, distributed.Client):
+            raise TypeError(f"client must be a Dask Client or an address, got {client!r}")
+        self._client = client
+        self._digest = source_digest()
+        wanted = {name: options[name] for name in Placement._fields if name in options}
+        try:
+            # In this order, float32 is taken if some worker has nothing better.
+            self.placement = min(self._ask(Placement.of, wanted))
+        except BaseException as error:
+            self.close()
+            if isinstance(error, ImportError | AttributeError):
+                raise ValueError(f"{_OTHER_VERSION} ({error})") from None
+            raise
+
+    def _submit(self, *call: Any, **where: Any) -> Any:
+        return self._client.submit(_checked, self._digest, *call, pure=False, **where)
+
+    def _ask(self, *call: Any) -> list[Any]:
+        """The answer of each worker; or of the first to start, if there is none yet."""
+        answers = self._client.run(_checked, self._digest, *call, on_error="return").values()
+        for answer in answers:
+            if isinstance(answer, Exception) and not isinstance(answer, OSError):  # or it has died
+                raise answer
+        return [x for x in answers if not isinstance(x, Exception)] or [
+            self._submit(*call).result()
+        ]
+
+    @property
+    def slots(self) -> int:
+        return max(sum(self._client.nthreads().values()), 1)
+
+    def least_chunk(self, load: Load, total: int) -> int:
+        """Enough to fill the widest worker, unless that would leave others with nothing."""
+        widest = max(self._ask(Placement.least_chunk, self.placement, load, total))
+        return min(widest, -(-total // max(len(self._client.nthreads()), 1)))
+
+    def run(self, task: Task, ranges: Ranges, total: int, receive: Receiver) -> None:
+        from distributed import KilledWorker, as_completed
+
+        for dtype in {self.placement.precision, "float64"}:
+            identity_of_task(task, dtype)  # the workers must trace the same
+        waiting = iter(ranges)
+        parcel = _Parcel.of(task)
+        running: set[Any] = set()
+        queue = as_completed(loop=self._client.loop)
+
+        def top_up() -> None:
+            # A surplus lets an adaptive cluster see that more workers would help.
+            for bounds in itertools.islice(waiting, max(4 * self.slots + 60 - len(running), 0)):
+                running.add(
+                    future := self._submit(_compute, parcel, self.placement, *bounds, total)
+                )
+                queue.add(future)
+
+        try:
+            top_up()
+            for future in queue:
+                receive(future.result())
+                running.remove(future)
+                top_up()
+        except (KeyboardInterrupt, KilledWorker) as error:
+            for future in running:
+                if future.status == "finished":
+                    receive(future.result())
+            if isinstance(error, KeyboardInterrupt):
+                raise
+            raise MemoryError(
+                "a chunk killed each worker that ran it, most likely for want of memory; give the "
+                "workers more, or fewer threads, or use a smaller n or k"
+            ) from None
+        finally:
+            self._client.cancel(list(running))
+
+    def interprets(self, task: Task, total: int) -> bool:
+        return False
+
+    def close(self) -> None:
+        if self._owned:
+            self._client.close()

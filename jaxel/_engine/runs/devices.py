@@ -1,0 +1,81 @@
+"""Which devices run a task, and in batches of what shape."""
+
+import os
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxel._base.checks import one_of
+from jaxel._core.numerics import has_float64, host_device
+
+from .batches import Batching
+from .task import Load
+
+_CPU_ROUNDS = 1024
+_CPU_SAMPLES = 2**18  # numbers that are drawn ahead, and still in the cache when they are used
+_MAX_LANES = 2**16
+_FALLBACK_MEMORY = 2**28  # for a device that does not report its own
+
+
+def core_count() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+class Placement(NamedTuple):
+    """Where and how to compute. It holds no device, so it means the same on a remote worker."""
+
+    precision: str
+    batching: str
+    device: str
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> "Placement":
+        device = one_of("device", options.get("device", "auto"), ["auto", "cpu"])
+        double = has_float64(host_device() if device == "cpu" else jax.local_devices()[0])
+        precision = options.get("precision") or ("float64" if double else "float32")
+        return cls(
+            one_of("precision", precision, ["float64", "float32"]),
+            one_of("batching", options.get("batching", "auto"), ["auto", "narrow", "wide"]),
+            device,
+        )
+
+    @property
+    def devices(self) -> tuple[Any, ...]:
+        devices = tuple(jax.local_devices())
+        if self.device == "cpu" or not (self.precision == "float32" or has_float64(devices[0])):
+            return (host_device(),)
+        return devices
+
+    @property
+    def wide(self) -> bool:
+        if self.batching == "auto":
+            return bool(self.devices[0].platform != "cpu")
+        return self.batching == "wide"
+
+    def least_chunk(self, load: Load, total: int) -> int:
+        """A few full batches, so that the stragglers of each are regrouped together."""
+        return 4 * choose_batching(self.devices, True, load, total).capacity if self.wide else 1
+
+    @property
+    def threads(self) -> int:
+        """Chunks in flight. A lone CPU device runs one on each core."""
+        return 1 if self.wide else -(-core_count() // len(self.devices))
+
+
+def describe(devices: tuple[Any, ...]) -> str:
+    kind = str(devices[0].device_kind)
+    return kind if len(devices) == 1 else f"{len(devices)} x {kind}"
+
+
+def choose_batching(devices: tuple[Any, ...], wide: bool, load: Load, total: int) -> Batching:
+    """One replication at a time stays in a CPU's cache; an accelerator wants all that fit."""
+    if not wide:
+        rounds = min(_CPU_ROUNDS * (8 if load.tallied else 1), _CPU_SAMPLES // load.sample)
+        return Batching(devices, 1, max(rounds, 1))
+    memory = (devices[0].memory_stats() or {}).get("bytes_limit", _FALLBACK_MEMORY)
+    lanes = min(max(memory // (4 * 8 * load.footprint), 1), _MAX_LANES)
+    needed = (-(-total // len(devices)) - 1).bit_length()
+    return Batching(devices, 1 << min(int(lanes).bit_length() - 1, needed), 1)

@@ -1,0 +1,69 @@
+"""Reduce outputs where they are made."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, Device
+
+from jaxel._engine.programs import at_once
+
+from .task import Outputs, Tally
+
+MOST_KEPT = 2**18  # replications; the outputs of fewer take less room than their histograms
+_ROWS = 2**13
+
+
+def keeps_outputs(replications: int) -> bool:
+    return replications <= MOST_KEPT
+
+
+@functools.lru_cache(maxsize=16)
+def _adder(tally: Tally, columns: int, shape: tuple[int, ...]) -> Any:
+    def add(total: Array, outputs: Any, indices: Array, wanted: Array, count: Array) -> Array:
+        def rows(values: Array) -> Array:
+            values = values.reshape(indices.size, *values.shape[indices.ndim :])
+            return values if values.ndim == 1 else values[:, :columns]
+
+        bins, amounts = tally(jax.tree.map(rows, outputs), rows(indices))
+        used = (rows(wanted) & (jnp.arange(indices.size) < count))[:, None, None]
+        bins = bins + tally.size * jnp.arange(columns)[None, :, None]
+        return total.at[bins].add(jnp.where(used, amounts, 0).astype(jnp.int64))
+
+    return jax.jit(add, donate_argnums=0)
+
+
+class Counts:
+    """A tally that stays on its device until it is complete."""
+
+    def __init__(self, tally: Tally, columns: int) -> None:
+        self._tally = tally
+        self._columns = columns
+        self._totals: dict[Any, Any] = {}
+
+    def add(
+        self, outputs: Any, indices: np.ndarray, wanted: Any, count: int, device: Device
+    ) -> None:
+        """Count those of the first ``count`` replications that are ``wanted``."""
+        with at_once(device):
+            if device not in self._totals:
+                self._totals[device] = np.zeros(self._columns * self._tally.size, np.int64)
+            add = _adder(self._tally, self._columns, indices.shape)
+            self._totals[device] = add(self._totals[device], outputs, indices, wanted, count)
+
+    def fetch(self) -> np.ndarray:
+        totals = map(np.asarray, self._totals.values())
+        return functools.reduce(np.add, totals).reshape(self._columns, -1)
+
+
+def tallied(tally: Tally, outputs: Outputs, start: int) -> np.ndarray:
+    """The tally of outputs that were kept, from replication ``start`` on."""
+    total, columns = next(values.shape[:2] for values in outputs.values() if values.ndim > 1)
+    counts = Counts(tally, columns)
+    for first in range(0, total, _ROWS):
+        rows = np.minimum(np.arange(first, first + _ROWS), total - 1)
+        part = {name: values[rows] for name, values in outputs.items()}
+        counts.add(part, (start + rows).astype(np.uint32), rows >= 0, total - first, None)
+    return counts.fetch()

@@ -1,0 +1,222 @@
+"""From what the user passes to a clean matrix, a model and names."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxel._base.checks import fits_memory, float_array, one_of, warn
+from jaxel._statistics.estimation import checked_model
+from jaxel.models import GLM, IV, Mean, Model, Regression
+
+from .columns import settled
+from .containers import as_frame, is_pandas
+from .formula import Formula
+from .timeline import timeline_of
+
+_FAMILIES = ("gaussian", "binomial", "poisson")
+
+
+class Dataset(NamedTuple):
+    values: np.ndarray  # (n, columns), finite
+    columns: list[str]
+    model: Model
+    caveats: tuple[str, ...] = ()  # about its dates
+
+
+def _parts(data: Any) -> tuple:
+    """The pieces of a tuple such as (y, X); or else the data alone."""
+    sized = (
+        isinstance(data, tuple)
+        and data
+        and all(hasattr(part, "__len__") and getattr(part, "ndim", 1) for part in data)
+    )
+    return data if sized else (data,)
+
+
+def _check_lengths(parts: Any) -> None:
+    if len(lengths := {len(part) for part in parts}) > 1:
+        raise ValueError(f"the parts of the data differ in length: {sorted(lengths)}")
+
+
+class Rows(NamedTuple):
+    """Data that can be cut into windows, and the period of each row."""
+
+    parts: tuple
+    labels: Any
+
+    @classmethod
+    def of(cls, data: Any) -> "Rows":
+        import pandas as pd
+
+        frames = [as_frame(part, "x") for part in _parts(data)]
+        parts = tuple(
+            part if is_pandas(part) else np.asanyarray(part) if frame is None else frame
+            for part, frame in zip(_parts(data), frames, strict=True)
+        )
+        _check_lengths(parts)
+        if (frame := next((frame for frame in frames if frame is not None), None)) is None:
+            return cls(parts, pd.RangeIndex(len(parts[0])))
+        timeline = timeline_of(frame)
+        return cls(
+            parts, timeline.labels if timeline and timeline.dates is not None else frame.index
+        )
+
+    def between(self, start: int, stop: int) -> Any:
+        parts = tuple(getattr(part, "iloc", part)[start:stop] for part in self.parts)
+        return parts if len(parts) > 1 else parts[0]
+
+
+def dataset(data: Any, model: Any, missing: str, family: str | None = None) -> Dataset:
+    given = _as_given(data, model, missing)
+    if family is not None and one_of("family", family, _FAMILIES) != "gaussian":
+        if not isinstance(given.model, Regression):
+            raise ValueError("family needs a regression with no instruments, such as 'y ~ x'")
+        given = given._replace(model=GLM(family, given.model.intercept))
+    if objection := given.model.objection(given.values):
+        raise ValueError(objection)
+    return given
+
+
+def _as_given(data: Any, model: Any, missing: str) -> Dataset:
+    one_of("missing", missing, ["raise", "trim", "drop"])
+    if isinstance(model, str):
+        return _from_formula(data, model, missing)
+    model = Mean() if model is None else checked_model(model)
+    given = _parts(data)
+    stems = ["y", "x", "z"] if isinstance(model, GLM | IV | Regression) else []
+    stems = stems + [f"x{i + 1}" for i in range(len(stems), len(given))] if given is data else ["x"]
+    parts = [_matrix(part, stem) for part, stem in zip(given, stems, strict=False)]
+    _check_lengths([part.values for part in parts])
+    indexes = [part.labels for part in parts if part.labels is not None]
+    if not all(index.equals(indexes[0]) for index in indexes):
+        raise ValueError("the parts of the data have different indexes; align them first")
+    widths = [part.values.shape[1] for part in parts]
+    if given is data and isinstance(model, GLM | IV | Regression) and widths[0] != 1:
+        raise ValueError(f"y must be one column, got {widths[0]}")
+    if given is data and isinstance(model, IV) and widths[1:2] != [model.regressors]:
+        raise ValueError(
+            f"the data must be (y, X, Z), with IV(regressors={model.regressors}) columns in X"
+        )
+    fits_memory("the data", 128.0 * sum(part.values.size for part in parts), "use a shorter series")
+    values = np.hstack([part.values for part in parts])
+    columns = [x for part in parts for x in part.columns]
+    rows = _finite_rows(values, columns, indexes[0] if indexes else None, missing)
+    return Dataset(values[rows], columns, model, tuple({part.doubt for part in parts} - {""}))
+
+
+class _Matrix(NamedTuple):
+    values: np.ndarray
+    columns: list[str]
+    labels: Any = None
+    doubt: str = ""
+
+
+def _matrix(data: Any, stem: str) -> _Matrix:
+    if (frame := as_frame(data, stem)) is None:
+        values = float_array("data", data)
+        if values.ndim not in (1, 2) or not values.size:
+            raise ValueError(f"data must have shape (n,) or (n, columns), got {values.shape}")
+        if values.ndim == 1:
+            return _Matrix(values[:, None], [stem])
+        return _Matrix(values, [f"{stem}{i + 1}" for i in range(values.shape[1])])
+    fits_memory("the data", 128.0 * frame.size, "use a shorter series")
+    timeline = timeline_of(frame)
+    labels = frame.index if is_pandas(data) else None
+    if timeline and timeline.dates is not None:
+        labels = timeline.labels
+        frame = frame.drop(columns=timeline.name or [])
+    columns = [(name, settled(series, name).numbers) for name, series in frame.items()]
+    for name, numbers in columns:
+        if numbers is None:
+            raise TypeError(f"column {name!r} holds text or dates, not numbers; drop or convert it")
+    if not frame.size:
+        raise ValueError(f"the data has no numbers: its shape is {frame.shape}")
+    values = np.column_stack([numbers for _, numbers in columns])
+    return _Matrix(values, list(frame.columns), labels, timeline.doubt() if timeline else "")
+
+
+def _from_formula(data: Any, text: str, missing: str) -> Dataset:
+    if (frame := as_frame(data, "x")) is None:
+        raise TypeError(f"a formula needs a DataFrame, got {type(data).__name__}")
+    fits_memory("the data", 128.0 * len(frame), "use a shorter series")
+    timeline = timeline_of(frame)
+    formula = Formula(text, frame, timeline)
+    labels = timeline.labels if timeline and timeline.dates is not None else frame.index
+    rows = np.arange(formula.lost[0], len(frame) - formula.lost[1])
+    if not len(rows):
+        raise ValueError(f"the {len(frame)} rows of the data leave none for {text!r}")
+    absent, names = formula.absent()
+    rows = rows[_complete_rows(absent[rows], names, labels[rows], missing)]
+    parts = formula.matrices(rows)
+    values = np.hstack([part[0] for part in parts])
+    columns = [x for part in parts for x in part[1]]
+    fits_memory("the data", 128.0 * values.size, "use a shorter series")
+    model = Regression(False) if len(parts) == 2 else IV(len(parts[1][1]), intercept=False)
+    caveats = (doubt,) if timeline and (doubt := timeline.doubt()) else ()
+    return Dataset(
+        values[_finite_rows(values, columns, labels[rows], missing)], columns, model, caveats
+    )
+
+
+def _first(bad: np.ndarray, columns: list[str], labels: Any) -> str:
+    row, column = np.argwhere(bad)[0]
+    place = f"row {row}" if labels is None else f"{labels.name or 'row'} {labels[row]}"
+    return f"{columns[column]!r} at {place}"
+
+
+def _finite_rows(values: np.ndarray, columns: list[str], labels: Any, missing: str) -> Any:
+    if (infinite := np.isinf(values)).any():
+        raise ValueError(
+            f"infinite value in {_first(infinite, columns, labels)}; correct or remove it"
+        )
+    return _complete_rows(np.isnan(values), columns, labels, missing)
+
+
+def _complete_rows(absent: np.ndarray, columns: list[str], labels: Any, missing: str) -> Any:
+    if not absent.any():
+        return slice(None)
+    rows = np.flatnonzero(~absent.any(axis=1))
+    if not len(rows):
+        raise ValueError("every row has a missing value")
+    gaps = rows[-1] + 1 - rows[0] - len(rows)
+    if gaps and missing != "drop":
+        absent[: rows[0]] = False
+        first = _first(absent, columns, labels)
+        raise ValueError(
+            f"the series has a gap: {gaps} row(s) inside it are missing (NaN), the first in "
+            f"{first}. Dropping them joins periods that are not adjacent; to do so anyway, "
+            'pass --missing drop (in Python, missing="drop")'
+        )
+    if missing == "raise":
+        first = _first(absent, columns, labels)
+        raise ValueError(f'NaN in {first}; missing="trim" cuts missing values off the ends')
+    notice = (
+        f"trimmed {rows[0]} missing row(s) at the start and {len(absent) - 1 - rows[-1]} at the end"
+    )
+    warn(notice + (f", and dropped {gaps} inside" if gaps else ""))
+    return rows
+
+
+def collinear_term(data: Dataset) -> str:
+    """Name the first column that the ones before it, on its side of the model, already span."""
+    model = data.model
+    count = len(data.columns)
+    if isinstance(model, IV):
+        sides = [range(1, 1 + model.regressors), range(1 + model.regressors, count)]
+    else:
+        sides = (
+            [range(1, count)]
+            if isinstance(model, GLM | Regression)
+            else [range(count)] * model.separable
+        )
+    for side in sides:
+        constant = int(getattr(model, "intercept", True))
+        values = np.column_stack([np.ones((len(data.values), constant)), data.values[:, side]])
+        names = ["a constant"] * constant + [repr(data.columns[j]) for j in side]
+        values /= np.maximum(np.linalg.norm(values, axis=0), 1e-300)
+        triangle = np.linalg.qr(values, mode="r")
+        for j in np.flatnonzero(np.abs(np.diag(triangle)) < 1e-11)[:1]:
+            shares = np.linalg.solve(triangle[:j, :j], triangle[:j, j])
+            others = ", ".join(names[i] for i in np.flatnonzero(np.abs(shares) > 1e-7))
+            return f"{names[j]} is collinear with {others}" if others else f"{names[j]} is all zero"
+    return ""

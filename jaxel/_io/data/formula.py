@@ -1,0 +1,285 @@
+"""Evaluate a formula on a frame: first its lags on all rows, and then the rest on complete ones."""
+
+import ast
+import contextlib
+import copy
+import re
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .columns import Column, as_labels, settled
+from .terms import (
+    CALENDAR,
+    Word,
+    called,
+    needs_all_rows,
+    periods_of,
+    unreadable,
+    variables_in,
+    words_of,
+)
+from .timeline import Timeline, years_since_first
+
+_NUMBERS, _LABELS, _LEVELS = "numbers", "labels", "levels"  # what a variable is used as
+_PLACEHOLDER = re.compile(r"_v(\d+)_")
+
+
+class _Variable(NamedTuple):
+    shown: str
+    column: Column
+    role: str = _NUMBERS
+    lost: tuple[int, int] = (0, 0)  # the rows that shifting empties, at the start and at the end
+
+
+class Formula:
+    """Formulaic sees only placeholders, for variables whose type and rows are settled."""
+
+    def __init__(self, text: str, frame: Any, timeline: Timeline | None) -> None:
+        self._text = text
+        self._frame = frame
+        self._timeline = timeline
+        self._variables: list[_Variable] = []
+        self._columns: dict[str, Column | None] = {}
+        words = words_of(text)
+        if Word(".") in words:
+            words = [
+                one
+                for word in words
+                for one in (self._others(words) if word == Word(".") else [word])
+            ]
+        self._rewritten = " ".join(map(self._written, words))
+        self._used = self._named_in(self._rewritten)
+        with self._formulaic() as formulaic:  # bad syntax is reported before bad data
+            formulaic.Formula(self._rewritten)
+
+    @property
+    def lost(self) -> tuple[int, int]:
+        return _most_lost(list(self._used.values()))
+
+    def absent(self) -> tuple[np.ndarray, list[str]]:
+        """Which rows lack each variable in use, and their names."""
+        used = list(self._used.values())
+        absent = [_absent(variable.column) for variable in used]
+        return np.reshape(absent, (len(used), len(self._frame))).T, [
+            variable.shown for variable in used
+        ]
+
+    def matrices(self, rows: np.ndarray) -> list[tuple[np.ndarray, list[str]]]:
+        """The response, the regressors and any instruments."""
+        matrices = self._evaluated(self._rewritten, rows)
+        sides = getattr(matrices, "rhs", ())
+        sides = sides if isinstance(sides, tuple) else (sides,)
+        if len(sides) not in (1, 2) or getattr(matrices.lhs, "shape", (0, 0))[1] != 1:
+            raise ValueError(
+                f"a formula has the form y ~ x or y ~ x | z, with a numeric y; got {self._text!r}"
+            )
+        parts = (matrices.lhs, *sides)
+        return [
+            (part.to_numpy(float), [self._shown(name) for name in part.columns]) for part in parts
+        ]
+
+    def _others(self, words: list[Word]) -> list[Word]:
+        """What a dot stands for: each column but the response and the dates."""
+        left = words[: next((i for i, word in enumerate(words) if "~" in word.text), 0)]
+        taken = {name for word in left if word.factor for name in variables_in(word.factor)}
+        if self._timeline and self._timeline.dates is not None:
+            taken.add(str(self._timeline.name))
+        terms = [
+            [Word("+"), Word(name, ast.Name(name))] for name in self._frame if name not in taken
+        ]
+        return (
+            [Word("("), *[word for term in terms for word in term][1:], Word(")")]
+            if terms
+            else [Word("1")]
+        )
+
+    def _written(self, word: Word) -> str:
+        if word.factor is None:
+            return word.text
+        if word.has_caret and any(map(self._is_truth, variables_in(word.factor))):
+            raise ValueError(f"^ is a power in {word.text}; for an exclusive or, write !=")
+        if isinstance(word.factor, ast.Name) and not self._column(word.factor.id):
+            raise self._unknown(f"There is no column {word.factor.id!r}.")
+        node = self._replaced(copy.deepcopy(word.factor), alone=True)
+        text = ast.unparse(node)
+        return (
+            text
+            if isinstance(node, ast.Name) or re.fullmatch(r"[\w.]+\([^()]*\)", text)
+            else f"{{{text}}}"
+        )
+
+    def _is_truth(self, name: str) -> bool:
+        column = self._column(name)
+        return column is not None and as_labels(column, ~_absent(column)).dtype == bool
+
+    def _column(self, name: str) -> Column | None:
+        frame = self._frame
+        if name not in self._columns:
+            column = None
+            if list(frame.columns).count(name) > 1:
+                raise ValueError(f"several columns are named {name!r}; rename all but one")
+            if name in frame:
+                column = settled(frame[name], name)
+            elif name in frame.index.names:
+                column = settled(frame.index.get_level_values(name).to_series(), name)
+            elif name in CALENDAR and (name == "trend" or self._timeline):
+                column = self._calendar(name, None)
+            self._columns[name] = column
+        return self._columns[name]
+
+    def _calendar(self, part: str, dates: Any) -> Column:
+        import pandas as pd
+
+        if dates is None and part == "trend":
+            return settled(pd.Series(np.arange(len(self._frame))), part)
+        if dates is None and (dates := self._timeline and self._timeline.dates) is None:
+            raise ValueError(f"{part} needs dates: give the data a date index or a date column")
+        if part == "trend":
+            return settled(pd.Series(years_since_first(dates)), part)
+        values = pd.Series(getattr(pd.DatetimeIndex(dates), part)).astype("Int64")
+        return settled(values, part)._replace(is_factor=part != "year")
+
+    def _replaced(self, node: Any, alone: bool = False, labels: bool = False) -> Any:
+        """The expression over placeholders. With ``labels``, variables keep their own types."""
+        if placeholder := self._variable(node):
+            shown, column, _, lost = placeholder
+            if isinstance(node, ast.Name) and not (alone or shown.isidentifier()):
+                shown = f"`{shown}`"
+            is_text = column.numbers is None and column.dates is None
+            role = (
+                _LEVELS
+                if alone and column.is_factor
+                else _LABELS
+                if labels or is_text
+                else _NUMBERS
+            )
+            return self._placed(_Variable(shown, column, role, lost))
+        return self._inside(node, labels)
+
+    def _inside(self, node: Any, labels: bool) -> Any:
+        logical = isinstance(getattr(node, "op", None), ast.BitAnd | ast.BitOr | ast.Invert)
+        typed = (
+            logical
+            or called(node) in ("C", "hashed")
+            or isinstance(node, ast.Compare | ast.Attribute)
+        )
+        typed |= labels and isinstance(getattr(node, "op", None), ast.FloorDiv | ast.Mod)
+        for field, child in ast.iter_fields(node):
+            if field == "func" and called(node):
+                continue
+            if isinstance(child, list):
+                setattr(node, field, [self._replaced(one, labels=typed) for one in child])
+            elif isinstance(node, ast.Attribute) and needs_all_rows(child):  # the chain goes on
+                self._inside(child, typed)
+            elif isinstance(child, ast.AST):
+                setattr(node, field, self._replaced(child, labels=typed))
+        return node
+
+    def _variable(self, node: Any) -> _Variable | None:
+        """What a name, a lag, a difference or a part of a date stands for."""
+        import pandas as pd
+
+        if isinstance(node, ast.Name):
+            return (column := self._column(node.id)) and _Variable(node.id, column)
+        if (name := called(node)) in CALENDAR:
+            dates = self._whole(node.args[0]).column.dates if node.args else None
+            if node.args and dates is None:
+                raise ValueError(f"{ast.unparse(node)} needs a column of dates")
+            return _Variable(ast.unparse(node), self._calendar(name, dates))
+        if needs_all_rows(node):
+            return self._computed(node, self._inside(copy.deepcopy(node), False), complete=False)
+        if name not in ("lag", "diff"):
+            return None
+        if isinstance(periods := periods_of(node), list):
+            raise ValueError(f"{ast.unparse(node)} is several terms, so it cannot be inside a call")
+        _, column, _, (start, end) = self._whole(node.args[0])
+        shifted = column.shifted(periods)
+        if name == "diff":
+            if column.numbers is None:
+                raise ValueError(f"{ast.unparse(node)} needs numbers")
+            shifted = settled(pd.Series(column.numbers - shifted.numbers), name)
+        own = (start, end) if name == "diff" else (0, 0)
+        return _Variable(
+            ast.unparse(node),
+            shifted,
+            _NUMBERS,
+            (max(start + periods, own[0]), max(end - periods, own[1])),
+        )
+
+    def _whole(self, node: Any) -> _Variable:
+        placeholder = self._variable(node)
+        return placeholder or self._computed(
+            node, self._inside(copy.deepcopy(node), False), complete=True
+        )
+
+    def _computed(self, node: Any, replaced: Any, complete: bool) -> _Variable:
+        """An expression as a column. If ``complete``, it is missing where a variable of it is."""
+        import pandas as pd
+
+        text = ast.unparse(replaced)
+        absent = np.zeros(len(self._frame), bool)
+        used = list(self._named_in(text).values())
+        rows = np.flatnonzero(~np.any([absent, *(_absent(x.column) for x in used if complete)], 0))
+        values = self._evaluated(f"0 + {{{text}}}", rows)
+        if values.shape[1] != 1:
+            raise ValueError(f"{ast.unparse(node)} must be one column of numbers")
+        series = pd.Series(values.to_numpy(float)[:, 0], rows).reindex(range(len(self._frame)))
+        return _Variable(ast.unparse(node), settled(series, ""), _NUMBERS, _most_lost(used))
+
+    def _placed(self, variable: _Variable) -> ast.Name:
+        known = [(other.shown, other.role) for other in self._variables]
+        if (key := (variable.shown, variable.role)) not in known:
+            self._variables.append(variable)
+        return ast.Name(f"_v{[*known, key].index(key)}_")
+
+    def _named_in(self, text: str) -> dict[str, _Variable]:
+        return {match[0]: self._variables[int(match[1])] for match in _PLACEHOLDER.finditer(text)}
+
+    def _shown(self, text: Any) -> str:
+        return _PLACEHOLDER.sub(lambda match: self._variables[int(match[1])].shown, str(text))
+
+    def _unknown(self, problem: str) -> ValueError:
+        return ValueError(f"{problem} The columns are: {', '.join(self._frame.columns)}")
+
+    def _evaluated(self, text: str, rows: np.ndarray) -> Any:
+        import pandas as pd
+
+        values = {name: _values(variable, rows) for name, variable in self._named_in(text).items()}
+        frame = pd.DataFrame(values, index=range(len(rows)))
+        # The log of a negative number is reported as a gap.
+        with self._formulaic() as formulaic, np.errstate(all="ignore"):
+            return formulaic.model_matrix(text, frame, na_action="ignore", context={})
+
+    @contextlib.contextmanager
+    def _formulaic(self) -> Iterator[Any]:
+        """The library, with its errors in the user's own names."""
+        import formulaic
+
+        try:
+            yield formulaic
+        except formulaic.errors.FormulaParsingError as error:
+            raise unreadable(self._text, ValueError(self._shown(error))) from None
+        except formulaic.errors.FormulaicError as error:
+            raise self._unknown(self._shown(error).splitlines()[0]) from None
+
+
+def _absent(column: Column) -> np.ndarray:
+    return (column.labels if column.numbers is None else column.numbers).isna().to_numpy()
+
+
+def _most_lost(variables: list[_Variable]) -> tuple[int, int]:
+    start, end = (
+        max((variable.lost[side] for variable in variables), default=0) for side in (0, 1)
+    )
+    return start, end
+
+
+def _values(variable: _Variable, rows: np.ndarray) -> Any:
+    column = variable.column
+    if variable.role != _NUMBERS:
+        labels = as_labels(column, rows)
+        return labels.astype("category") if variable.role == _LEVELS else labels
+    numbers = years_since_first(column.dates) if column.numbers is None else column.numbers
+    return np.asarray(numbers)[rows]

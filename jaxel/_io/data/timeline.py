@@ -1,0 +1,83 @@
+"""The time of each row of a frame."""
+
+import contextlib
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from jaxel._io.times import TIME_NAME, days_of, order_doubt
+
+from .columns import settled
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Timeline(NamedTuple):
+    name: str | None  # of its column; None for the index
+    labels: Any  # an Index
+    dates: Any  # a DatetimeIndex; None if the times are plain numbers, such as years
+
+    def doubt(self) -> str:
+        times = (
+            self.labels.to_numpy(float, na_value=np.nan)
+            if self.dates is None
+            else days_of(self.dates)
+        )
+        where = "the index" if self.name is None else repr(self.name)
+        return order_doubt(times, where, lambda row: str(self.labels[row]), self.dates is not None)
+
+
+def timeline_of(frame: "pd.DataFrame") -> Timeline | None:
+    """An index of dates; or else the column of dates; or else numbers under a name such as year."""
+    import pandas as pd
+
+    index = frame.index
+    levels = [(None, index.get_level_values(i)) for i in range(index.nlevels)]
+    columns = [
+        (name, pd.Index(values))
+        for name, values in frame.items()
+        if values.dtype.kind not in "fiub" or TIME_NAME.fullmatch(name)
+    ]
+    dated = []
+    counted = []
+    for name, labels in [*levels, *columns]:
+        is_named = TIME_NAME.fullmatch(str(labels.name))
+        if labels.dtype.kind in "fiu":
+            counted += (
+                [Timeline(name, labels, None)]
+                if is_named and labels.name not in ("t", "T", "time")
+                else []
+            )
+        elif _begins_with_a_date(labels):
+            with contextlib.suppress(TypeError):
+                if (dates := settled(labels.to_series(), "").dates) is not None:
+                    dated.append(
+                        (
+                            not (is_named or name is None),
+                            Timeline(name, labels, pd.DatetimeIndex(dates)),
+                        )
+                    )
+    if dated:
+        return min(dated, key=lambda pair: pair[0])[1]
+    return counted[0] if counted else None
+
+
+def _begins_with_a_date(labels: "pd.Index") -> bool:
+    """So that a long column of text is not read through."""
+    with contextlib.suppress(TypeError):
+        return settled(labels[:20].to_series(), "").dates is not None
+    return False
+
+
+def years_since_first(dates: "pd.Index") -> np.ndarray:
+    """Dates as a trend. Where they are a month or more apart, all months count alike."""
+    import pandas as pd
+
+    dates = pd.DatetimeIndex(dates)
+    months = np.asarray(12 * dates.year + dates.month, float)
+    steps = np.abs(np.diff(days := days_of(dates)))
+    years = (
+        months / 12 if np.all(np.diff(months) != 0) and not np.any(steps < 28) else days / 365.25
+    )
+    return years - np.nanmin(years)

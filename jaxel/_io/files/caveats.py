@@ -1,0 +1,41 @@
+"""What looks wrong in a column that could be read."""
+
+import re
+
+import numpy as np
+
+from jaxel._io.times import days_of, order_doubt, parsed_dates
+
+from .layout import Layout
+from .words import number
+
+_SENTINEL = re.compile(r"-?(9{2,}(\.9+)?|9\.9+|1e\+(20|30|36)|9\.96921e\+36|3276[78])")
+
+
+def sentinel_doubt(name: str, values: np.ndarray) -> str | None:
+    """A run of nines far beyond all other values probably stands for a missing one."""
+    distinct = np.unique(values[np.isfinite(values)])
+    if len(distinct) < 4:
+        return None
+    for extreme, rest in ((distinct[0], distinct[1:]), (distinct[-1], distinct[:-1])):
+        if (
+            _SENTINEL.fullmatch(f"{extreme:.8g}")
+            and np.abs(rest - extreme).min() > np.ptp(np.quantile(rest, [0.1, 0.9])) / 2
+        ):
+            return (
+                f"column {name!r} holds {extreme:.8g} in {np.sum(values == extreme)} row(s), "
+                f"which looks like a code for missing values; if it is, pass --na={extreme:.8g}"
+            )
+    return None
+
+
+def time_doubt(layout: Layout, column: int) -> str:
+    cells = layout.cells(column)
+    dated = layout.kinds[column] == "date"
+    if dated:
+        times = days_of(parsed_dates(cells))
+    else:
+        times = np.array([number(cell, ".") or number(cell, ",") for cell in cells], float)
+    return order_doubt(
+        times, repr(layout.names[column]), lambda i: f"line {layout.body[i].line}", dated
+    )

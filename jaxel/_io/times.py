@@ -1,0 +1,126 @@
+"""Dates as people write them, and what can be wrong with their order, in a file or a frame."""
+
+import re
+import warnings
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+TIME_NAME = re.compile(
+    r"year|yr|dates?|time|period|t|jahr|datum|zeit|année|año|decimal date|datetime|timestamp"
+    r"|observation_date|time_period",
+    re.IGNORECASE,
+)
+_MONTH = r"[^\W\d_]{3,9}\.?"
+_DAY = (
+    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4})([ T]\d\d?:\d\d.*)?"
+    rf"|\d\d?\.?[- ]{_MONTH}[- ](\d\d|\d{{4}})|{_MONTH}[- ]\d\d?,? (\d\d|\d{{4}})"
+)
+# The first form that fits counts. Years, and months written as one number, are numbers too.
+_FORMS = {
+    "years": r"[12]\d{3}(?P<number>)|\d{4}[- :]?M13",
+    "quarters": r"\d{4}[- :]?[Qq]\d\d?|Q\d[- ]\d{4}",
+    "days": _DAY,
+    "months": r"[12]\d{3}(0[1-9]|1[0-2])(?P<number>)|\d{4}[-/]\d\d?|\d\d?/\d{4}"
+    r"|\d{4}[- :]?[Mm]\d\d?"
+    rf"|{_MONTH}[- ](\d\d|\d{{4}})|\d{{4}}[- ]{_MONTH}",
+}
+_PATTERNS = {name: re.compile(form) for name, form in _FORMS.items()}
+_DATE = re.compile("|".join(_FORMS.values()).replace("(?P<number>)", "(?!)"))
+
+
+def is_date(text: str) -> bool:
+    return _DATE.fullmatch(text) is not None
+
+
+def frequency_of(text: str) -> str | None:
+    return next((name for name, form in _PATTERNS.items() if form.fullmatch(text)), None)
+
+
+def parsed_dates(cells: Sequence[str]) -> Any:
+    """A DatetimeIndex, read day first or month first, whichever leaves it in better order."""
+    import pandas as pd
+
+    def month(quarter: str) -> str:
+        return f"{3 * int(quarter) - 2:02}"
+
+    if any("q" in cell.lower() or "m" in cell.lower() for cell in cells[:: len(cells) // 20 + 1]):
+        cells = [re.sub(r"(?<=\d{4})[- :]?[Mm](?=\d)", "-", cell) for cell in cells]
+        cells = [re.sub(r"^Q(\d)[- ](\d{4})$", r"\2Q\1", cell) for cell in cells]
+        cells = [
+            re.sub(r"(?<=\d{4})[- :]?[Qq]0?([1-4])$", lambda q: f"-{month(q[1])}", c) for c in cells
+        ]
+
+    def disorder(dates: "pd.Index") -> tuple[int, float]:
+        steps = np.diff(days_of(dates.dropna()))
+        faults = dates.isna().sum() + min(np.sum(steps < 0), np.sum(steps > 0))
+        return faults, np.abs(steps).max(initial=0)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about guessing the format
+        firsts = [False] if re.match(r"\d{4}", cells[0]) else [False, True]
+        readings = [pd.to_datetime(cells, errors="coerce", dayfirst=d, utc=True) for d in firsts]
+        best = min(readings, key=disorder)
+        if best.isna().any():  # the first date's format is not that of all
+            best = min(
+                best, pd.to_datetime(cells, errors="coerce", format="mixed", utc=True), key=disorder
+            )
+    return best.tz_localize(None)
+
+
+def days_of(dates: "pd.Index") -> np.ndarray:
+    """Days since 1970, for a DatetimeIndex; NaN where a date is missing."""
+    stamps = (dates if dates.tz is None else dates.tz_convert(None)).to_numpy()
+    return (stamps - np.zeros((), stamps.dtype)) / np.timedelta64(1, "D")
+
+
+def order_doubt(times: np.ndarray, name: str, place: Callable[[int], str], dated: bool) -> str:
+    """What is wrong with a sequence of times, if anything. If ``dated``, they are `days_of`."""
+    rows = np.flatnonzero(~np.isnan(times))[1:]
+    times = times[~np.isnan(times)]
+    steps = np.diff(times)
+    subject = f"the dates in {name}"
+    if np.all(steps <= 0) and steps.any():
+        return f"{subject} are out of order: the newest is first. Reverse the rows"
+    if (steps < 0).any():
+        where = place(rows[steps < 0][0])
+        return f"{subject} are out of order or repeated at {where}; sort the rows by date"
+    if not (dated and len(steps)):
+        return ""
+    if not steps.all():
+        where = place(rows[steps == 0][0])
+        return f"{subject} are repeated at {where}; keep one row a period, and one series at a time"
+    if (change := _change_of_frequency(steps)) is not None:
+        return (
+            f"{subject} are of mixed frequency, from {place(rows[change])} on; keep one frequency"
+        )
+    if (jumps := _jumps(times, steps)).any():
+        where = place(rows[jumps][0])
+        return f"{subject} skip a period before {where}, so rows may be missing; restore them"
+    return ""
+
+
+def _change_of_frequency(steps: np.ndarray) -> int | None:
+    """Where even runs of steps first differ in their length by more than a calendar explains."""
+    if len(steps) < 8:
+        return None
+    runs = np.lib.stride_tricks.sliding_window_view(steps, 4)
+    even = np.flatnonzero(runs.max(axis=1) < 1.2 * runs.min(axis=1))
+    if len(even) < 0.15 * len(runs):  # trading days make one even run a week
+        return None
+    changed = np.abs(np.log(steps[even] / steps[even[0]])) > np.log(1.7)
+    return int(even[changed][0]) if changed.any() else None
+
+
+def _jumps(days: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Weekends, holidays and the nights between trading hours are no gap."""
+    usual = np.median(steps)
+    weekend = np.mean((np.floor(days + 0.5) + 3) % 7 >= 5)
+    if usual < 0.9 or (usual < 1.1 and weekend < 0.24):
+        return steps > 14
+    regular = np.mean(np.abs(steps - usual) < 0.15 * usual) > 0.8
+    return regular & (steps > 1.5 * usual)

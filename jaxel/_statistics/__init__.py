@@ -1,0 +1,1 @@
+"""The statistics: methods, their laws and bounds, estimation, calibration and inference."""

@@ -1,0 +1,145 @@
+"""How a calibration gives the reference law for a sample. Callers need not know which way."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxel._base.checks import warn
+from jaxel._core.numerics import Seed
+from jaxel._core.solver import Effort, escalated
+from jaxel._engine.runs import MAX_CELLS, Cells
+from jaxel._statistics.estimation import Profile, Restriction, Structure
+
+from .bootstraps import Bootstrap, refitted, resampled
+from .kinds import Calibration, Resampler, resampler_of
+from .tails import Draws, Tabulated, critical_rank
+
+DRAWN = Effort(thorough=False, accuracy="draw")
+
+Test = tuple[Profile, Restriction]
+
+
+@dataclass(frozen=True)
+class Reference:
+    """This one does not depend on the sample. Its subclasses are bootstraps."""
+
+    draws: int = 0
+    any_length: bool = True
+
+    def laws(
+        self, known: Sequence[Tabulated], tests: Sequence[Test], keys: list[Seed]
+    ) -> Sequence[Tabulated | Draws]:
+        """For a fit: the law of each test. ``known`` is what the calibration says beforehand."""
+        return known
+
+    def beforehand(self, known: Tabulated, level: float, sign: int) -> float:
+        """For an experiment: the critical value, or NaN if each sample has its own."""
+        # The law is symmetric, so one tail holds half of what lies beyond a critical value.
+        return known.critical(2 * level - 1 if sign else level)[0]
+
+    def ranks(self, levels: Sequence[float]) -> np.ndarray | None:
+        return None
+
+    def criticals(
+        self, known: Array, ranks: Array, test: Test, sign: int, keys: list[Seed]
+    ) -> Array:
+        """In an experiment: the (settings, levels) critical values of one sample."""
+        return known
+
+
+@dataclass(frozen=True)
+class _Resampling(Reference):
+    at_once: ClassVar[int] = 1  # tests that can share their draws
+
+    def simulate(self, tests: Sequence[Test], keys: list[Seed], effort: Effort) -> Bootstrap:
+        """A column of statistics for each test, or for each setting of a lone test."""
+        raise NotImplementedError
+
+    def laws(
+        self, known: Sequence[Tabulated], tests: Sequence[Test], keys: list[Seed]
+    ) -> list[Draws]:
+        laws = []
+        for start in range(0, len(tests), self.at_once):
+            batch = tests[start : start + self.at_once]
+            run = functools.partial(self.simulate, batch, keys)
+            bootstrap = escalated(run, DRAWN, lambda drawn: np.isnan(drawn.values).any())
+            for values in np.atleast_2d(bootstrap.values.T)[: len(batch)]:
+                report_failures(np.isnan(values).sum(), self.draws, known[0].calibration.name)
+                laws.append(Draws(values, bootstrap._replace(values=None)))
+        return laws
+
+    def beforehand(self, known: Tabulated, level: float, sign: int) -> float:
+        return np.nan
+
+    def ranks(self, levels: Sequence[float]) -> np.ndarray:
+        return np.array([critical_rank(self.draws, level) for level in levels])
+
+    def criticals(
+        self, known: Array, ranks: Array, test: Test, sign: int, keys: list[Seed]
+    ) -> Array:
+        def quantiles(cell: tuple[Array, Array]) -> Array:
+            values, wanted = cell
+            return jnp.where(jnp.any(jnp.isnan(values)), jnp.nan, jnp.sort(values)[wanted])
+
+        values = self.simulate([test], keys, test[0].effort).values
+        values = sign * values if sign else jnp.abs(values)
+        rows = values.T, jnp.tile(ranks, known.size // ranks.size).reshape(known.shape)
+        return Cells(test[0].setting.used, rows).map(quantiles)  # type: ignore[attr-defined]
+
+
+@dataclass(frozen=True, kw_only=True)
+class _OfMoments(_Resampling):
+    """Resamples the combinations of the moments that the other parameters cannot move."""
+
+    resampler: Resampler
+
+    def simulate(self, tests: Sequence[Test], keys: list[Seed], effort: Effort) -> Bootstrap:
+        ((profile, restriction),) = tests
+        residuals = profile.residuals(restriction)
+        definition = profile.specification.definition
+        bootstrap = resampled(self.resampler, definition, residuals, profile.setting, keys, effort)
+        if len(residuals.values) > 1 or len(restriction.rows) != 1:
+            return bootstrap
+        return bootstrap._replace(values=bootstrap.values * profile.orientation(restriction))
+
+
+@dataclass(frozen=True)
+class _OfErrors(_Resampling):
+    """Gives a linear model new errors, and fits it again."""
+
+    at_once = MAX_CELLS
+
+    def simulate(self, tests: Sequence[Test], keys: list[Seed], effort: Effort) -> Bootstrap:
+        profile, restriction = tests[0]
+        if isinstance(settings := profile.setting, Cells):
+            count = len(settings.rows.size)
+            dtype = profile.problem.estimate.dtype
+            copies = Restriction(*(jnp.tile(x.astype(dtype), (count, 1, 1)) for x in restriction))
+            cases = settings._replace(rows=(settings.rows, copies))
+        else:
+            cases = Cells.of([(settings, restriction) for _, restriction in tests])
+        return refitted(self.draws, profile.specification, profile.problem, cases, keys, effort)
+
+
+def reference_of(calibration: Calibration, structure: Structure) -> Reference:
+    if not hasattr(calibration, "draws"):
+        return Reference()
+    if not (calibration.refits and structure.has_errors):
+        resampler = resampler_of(calibration)
+        return _OfMoments(calibration.draws, calibration.any_length, resampler=resampler)
+    if type(calibration).resampler.__module__ != Calibration.__module__:
+        raise TypeError(
+            f"{type(calibration).__name__}.resampler would never be called, as refits = True "
+            "resamples the errors of a linear model in jaxel's own way; remove one of them"
+        )
+    return _OfErrors(calibration.draws, calibration.any_length)
+
+
+def report_failures(failures: int, total: int, kind: str) -> None:
+    if failures:
+        warn(f"{failures} of {total} {kind} statistics failed, and count as infinite")

@@ -1,0 +1,349 @@
+"""The statistic of one sample as a function of θ, with some of θ profiled out.
+
+The same steps run in Python on a NumPy problem, and are traced on a JAX one.
+"""
+
+import functools
+from dataclasses import dataclass, field, replace
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxel._core.numerics import (
+    Condition,
+    Numbers,
+    Series,
+    branch,
+    choose,
+    loop,
+    mapped,
+    namespace,
+    repeat,
+    triangular_inverse,
+)
+from jaxel._core.solver import Effort, escalated
+from jaxel._engine.programs import Rows
+from jaxel._statistics.methods import Setting
+
+from .problem import Problem, Specification
+from .restriction import Restriction
+from .steps import (
+    Minimum,
+    balance_of,
+    minimum_from,
+    moments_at,
+    probabilities_at,
+    reduced_value,
+    sensitivities_of,
+    signed_value,
+    value_at,
+    values_at,
+)
+
+_STAGES = 4  # in which the profile is followed
+_DESCENTS = 6
+_EASED = 30.0  # the penalty at a far probe, over the critical value
+_RELAXED = 100.0  # the c under which starts outside the hull are ranked
+
+
+@functools.cache
+def _scatter(size: int) -> np.ndarray:
+    """Fixed points in all directions, out to four times the search's unit."""
+    count = min(48 * size, 192)
+    directions = np.random.RandomState(0).normal(size=(count, size))
+    radii = np.geomspace(0.8, 4, count) / np.linalg.norm(directions, axis=1)
+    return directions * radii[:, None]
+
+
+class _Relaxation(NamedTuple):
+    c: Numbers
+    minimum: Minimum
+
+
+@dataclass(frozen=True)
+class Profile:
+    """All points are θ less the estimate. A value is NaN if it could not be established."""
+
+    specification: Specification
+    problem: Problem
+    setting: Setting
+    effort: Effort = field(default_factory=Effort)
+    _frames: dict[bytes, Any] = field(default_factory=dict, init=False)
+
+    @property
+    def xp(self) -> ModuleType:
+        return namespace(self.problem.estimate)
+
+    def value(self, delta: Numbers) -> Numbers:
+        run = functools.partial(value_at, self.specification, self.problem, delta, self.setting)
+        return escalated(run, self.effort, np.isnan)
+
+    def probabilities(self, delta: Numbers) -> Numbers:
+        return probabilities_at(self.specification, self.problem, delta, self.setting, Effort())
+
+    def moments(self, delta: Numbers) -> Numbers:
+        return moments_at(self.specification, self.problem, delta)
+
+    def sensitivities(self) -> Numbers:
+        """What each period adds to the derivative that identifies each parameter; the mean is 1."""
+        return sensitivities_of(self.specification, self.problem)
+
+    @functools.cached_property
+    def centre(self) -> Numbers:
+        """Where the statistic is least."""
+        start, (k, p) = self._balance, self.problem.jacobian.shape
+        is_exact = p == 1 or self.specification.connected or self.specification.structure.has_errors
+        return start if k == p and is_exact else self.lowest.point
+
+    @functools.cached_property
+    def _balance(self) -> Numbers:
+        return balance_of(self.specification, self.problem, self.setting.size)
+
+    @functools.cached_property
+    def lowest(self) -> Minimum:
+        return self._lowest(True)
+
+    def estimate(self) -> Minimum:
+        """The least value too, but from one start unless the model then fits badly."""
+        minimum = self._lowest(False)
+        (k, p) = self.problem.jacobian.shape
+        poor = ~(minimum.success & (minimum.value < 3 * (k - p) + 6))
+        minimum = branch(self.xp, poor, lambda _: self.lowest, minimum)
+        return minimum._replace(success=minimum.value < self.xp.inf)
+
+    def _lowest(self, restarts: bool) -> Minimum:
+        start = self._balance
+        nothing = Restriction.of([], len(self.problem.estimate))
+        minimum = Minimum(start, self.value(start), self.xp.bool_(True))
+        basis = self._basis(nothing, 2)
+        return branch(
+            self.xp,
+            ~(minimum.value < 1e-12),
+            lambda _: self.least_from(start, basis, restarts),
+            minimum,
+        )
+
+    def _basis(self, restriction: Restriction, reach: Numbers | float) -> Numbers:
+        return self._frame(restriction)[1] * reach / self._real(self.problem.residuals.n) ** 0.5
+
+    def _frame(self, restriction: Restriction) -> tuple[Any, Any]:
+        """Orthonormal moment directions, the first of which the free part moves, and the moves."""
+        xp = self.xp
+        jacobian = self.problem.jacobian
+        free = self._real(restriction.free)
+        if not free.size:
+            return xp.eye(len(jacobian), dtype=free.dtype), free
+        if xp is not np or (key := restriction.free.tobytes()) not in self._frames:
+            rotation, triangle = xp.linalg.qr(jacobian @ free, mode="complete")
+            axes = rotation, free @ triangular_inverse(triangle[: free.shape[1]])
+            return self._frames.setdefault(key, axes) if xp is np else axes
+        return self._frames[key]
+
+    def _real(self, values: ArrayLike) -> Numbers:
+        return self.xp.asarray(values, self.problem.estimate.dtype)
+
+    def residuals(self, restriction: Restriction) -> Series:
+        """The combinations of the moments that the free part cannot move, to first order."""
+        if not restriction.free.size:
+            return self.problem.residuals
+        (rotation, basis) = self._frame(restriction)
+        residuals = self.problem.residuals
+        return residuals._replace(values=rotation[:, basis.shape[1] :].T @ residuals.values)
+
+    def path(self, restriction: Restriction) -> Numbers:
+        """How θ moves for a unit change in each restricted value, in a linear model."""
+        (rotation, basis) = self._frame(restriction)
+        moves = self._real(restriction.moves)
+        return moves - basis @ (rotation[:, : basis.shape[1]].T @ self.problem.jacobian @ moves)
+
+    def distance(self, delta: Numbers) -> Numbers:
+        """The length of a move, in standard errors that ignore dependence."""
+        length = self.xp.linalg.norm(self.problem.jacobian @ delta)
+        return length * self._real(self.problem.residuals.n) ** 0.5
+
+    def at(
+        self,
+        restriction: Restriction,
+        values: Numbers,
+        restarts: Condition = True,
+        enough: Numbers | float = np.inf,
+    ) -> Numbers:
+        """The least value where the restricted values are these, less those of the estimate.
+
+        ``restarts`` also searches from many starts, for other local minima. A finite
+        ``enough`` asks only which side of it the minimum lies on, so a bound may be returned.
+        """
+        if not restriction.free.size:
+            return self.value(self._real(restriction.moves) @ values)
+        if self.specification.shifts:
+            arguments = self.problem, self._real(restriction.rows), values, self.setting
+            return escalated(
+                functools.partial(reduced_value, self.specification, *arguments),
+                self.effort,
+                np.isnan,
+            )
+        return self.least_from(*self._start(restriction, values), restarts, enough).value
+
+    def at_each(
+        self, restriction: Restriction, rows: Numbers, restarts: Condition, enough: Numbers | float
+    ) -> Numbers:
+        """The `at` at each row of values, or a lower bound that is well above ``enough``.
+
+        One descent is made for all of them together, and settles most.
+        """
+        xp = self.xp
+        if self.specification.shifts or not restriction.free.size:
+            return mapped(xp, lambda row: self.at(restriction, row, restarts, enough), rows)
+
+        def finish(row: tuple[Any, Any, Setting, Minimum]) -> Numbers:
+            start, basis, setting, first = row
+            suffices = (setting.c == self.setting.c) | (first.value > 2 * enough)
+            again = ~(first.success & suffices) | restarts
+            search = functools.partial(self.least_from, start, basis, restarts, enough)
+            return branch(xp, again, lambda _: search(), first).value
+
+        starts, bases = mapped(xp, functools.partial(self._start, restriction), rows)
+        settings = mapped(xp, functools.partial(self._eased, enough), starts)
+        firsts = self._descend(Rows(starts), Rows(bases), Rows(settings), enough)
+        return mapped(xp, finish, (starts, bases, settings, firsts))
+
+    def _eased(self, enough: Numbers | float, delta: Numbers) -> Setting:
+        """Far out, a smaller c gives a lower bound in far fewer steps."""
+        psi = self.problem.psi
+        setting = self.setting
+        if psi is None:
+            return setting
+        square = self.xp.sum((self.problem.jacobian @ delta) ** 2) * len(psi) / self.xp.trace(psi)
+        penalty_over_c = setting.scale * square / (2 * setting.penalty_factor)
+        return setting._replace(c=self.xp.fmin(setting.c, _EASED * enough / penalty_over_c))
+
+    def _start(self, restriction: Restriction, values: Numbers) -> tuple[Any, Any]:
+        """Where a linear model would have its minimum, and the directions to search in."""
+        move = self.path(restriction) @ (values - self._real(restriction.rows) @ self.centre)
+        return self.centre + move, self._basis(restriction, 1 + self.distance(move))
+
+    def estimate_of(self, restriction: Restriction) -> Numbers:
+        return self._real(restriction.rows) @ self.problem.estimate
+
+    @property
+    def connected(self) -> bool:
+        return self.specification.connected
+
+    def signed(self, delta: Numbers) -> Numbers:
+        """For one moment that rises with θ: the statistic, negative below its centre."""
+        run = functools.partial(signed_value, self.specification, self.problem, delta, self.setting)
+        return escalated(run, self.effort, np.isnan)
+
+    def side(self, restriction: Restriction, values: Numbers) -> Numbers:
+        """1 if the data point above one hypothesised value, and -1 if below."""
+        if self.specification.steps:
+            return self.xp.where(self.signed(values) > 0, -1, 1)
+        return self.xp.where((self._real(restriction.rows) @ self.centre)[0] < values[0], -1, 1)
+
+    def orientation(self, restriction: Restriction) -> Numbers:
+        """The same, for a positive mean of the one row of `residuals`."""
+        rotation, basis = self._frame(restriction)
+        slope = rotation[:, basis.shape[1]] @ self.problem.jacobian @ self._real(restriction.moves)
+        return -self.xp.sign(slope[0])
+
+    def least_from(
+        self, start: Numbers, basis: Numbers, restarts: Condition, enough: Numbers | float = np.inf
+    ) -> Minimum:
+        xp = self.xp
+        best = self._descend(start, basis, enough=enough)
+        if self.specification.definition.is_capped:
+            outside = best.value == xp.inf
+            best = branch(xp, outside, lambda _: self._from_outside(start, basis, enough), best)
+        if restarts is not False:
+            best = branch(xp, restarts, lambda best: self._widely(start, basis, best), best)
+        stalled = ~best.success & (best.value < xp.inf)
+        best = branch(xp, stalled, lambda best: self._descend(best.point, basis / 100), best)
+        known = best.success | (best.value == xp.inf) | ((best.value <= enough) & (enough < xp.inf))
+        return best._replace(value=xp.where(known, best.value, xp.nan))
+
+    def _widely(self, start: Numbers, basis: Numbers, best: Minimum) -> Minimum:
+        """Follow the profile out from the centre, then descend from the best of a scatter."""
+        xp = self.xp
+        hard = self.specification.definition.is_capped
+
+        def merit(minimum: Minimum) -> Numbers:
+            return choose(
+                xp, minimum.value >= 0, minimum.value * (1 - 1e-6 * minimum.success), xp.inf
+            )
+
+        def better(minimum: Minimum, best: Minimum) -> Minimum:
+            return choose(xp, merit(minimum) < merit(best), minimum, best)
+
+        def follow(i: Numbers, offset: Numbers) -> Numbers:
+            on_line = self._balance + (start - self._balance) * self._real(i + 1) / _STAGES
+            departure = self._descend(on_line + offset, basis, enough=0).point - on_line
+            return departure * self._real(i + 2) / self._real(i + 1)
+
+        followed = start + repeat(xp, _STAGES - 1, follow, 0 * start)
+        points = start[None] + self._real(_scatter(basis.shape[1])) @ basis.T
+        relaxed = self.setting._replace(c=self._real(_RELAXED)) if hard else None
+        problem, setting = self._relaxed(relaxed)
+        quick = replace(self.effort, thorough=False, accuracy="draw")
+        order = xp.argsort(values_at(self.specification, problem, points, setting, quick))
+        points = xp.concatenate([followed[None], points[order[:_DESCENTS]]])
+
+        def inside(point: Numbers) -> Numbers:
+            outside = self.value(point) == xp.inf
+            return branch(xp, outside, lambda at: self._descend(at, basis, relaxed).point, point)
+
+        minima = self._descend(
+            Rows(mapped(xp, inside, points) if hard else points), basis, enough=best.value
+        )
+        return repeat(
+            xp, len(points), lambda i, best: better(Minimum(*(x[i] for x in minima)), best), best
+        )
+
+    def _relaxed(self, setting: Setting | Rows | None) -> tuple[Problem, Any]:
+        """With a setting, the hull is relaxed by its c."""
+        if setting is None:
+            return self.problem, self.setting
+        if self.problem.psi is not None or isinstance(setting, Rows):
+            return self.problem, setting
+        identity = self._real(np.eye(len(self.problem.jacobian)))
+        return self.problem._replace(psi=identity), setting
+
+    @property
+    def _minimiser(self) -> Any:
+        return minimum_from
+
+    def _descend(
+        self,
+        start: Numbers | Rows,
+        basis: Numbers | Rows,
+        setting: Setting | Rows | None = None,
+        enough: Numbers | float = np.inf,
+    ) -> Minimum:
+        def failed(end: Minimum) -> bool:
+            return not np.all(end.success | (end.value == np.inf))
+
+        problem, setting = self._relaxed(setting)
+        arguments = self.specification, problem, start, basis, setting, self._real(enough)
+        return escalated(functools.partial(self._minimiser, *arguments), self.effort, failed)
+
+    def _from_outside(self, start: Numbers, basis: Numbers, enough: Numbers | float) -> Minimum:
+        """A penalty that tightens in turn leads the search back inside the hull."""
+        xp = self.xp
+
+        def tighten(state: _Relaxation) -> _Relaxation:
+            relaxed = self.setting._replace(c=state.c)
+            point, bound, success = self._descend(state.minimum.point, basis, relaxed)
+            value = xp.where(xp.isnan(bound), xp.nan, self.value(point))
+            # The penalised minimum is a lower bound.
+            return _Relaxation(state.c * 100, Minimum(point, value, success & (bound > enough)))
+
+        def outside(state: _Relaxation) -> Numbers:
+            return (state.c < 1e9) & (state.minimum.value == xp.inf) & ~state.minimum.success
+
+        first = _Relaxation(self._real(1), Minimum(start, self._real(xp.inf), xp.bool_(False)))
+        minimum = loop(xp, outside, tighten, first).minimum
+        minimum = minimum._replace(success=minimum.value == xp.inf)
+        return branch(
+            xp, minimum.value < xp.inf, lambda at: self._descend(at.point, basis), minimum
+        )

@@ -1,0 +1,139 @@
+"""Kernels that draw a statistic under the null: in the limit, or for n normal observations."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxel._core.numerics import Series, choose, inverse_form
+from jaxel._core.solver import Effort
+from jaxel._engine.runs import Cells, Draw
+from jaxel._statistics.methods import (
+    MOVING,
+    Definition,
+    Method,
+    Setting,
+    check_rule,
+    check_sample,
+    fraction_of,
+    has_built_in_rule,
+    measured_fraction,
+    penalty_of,
+    with_fields,
+)
+
+from .brownian import Steps, brownian, roughened
+from .grids import EVEN_SIZES, SMALLEST_BLOCK, STRIDES, Grid, limit_grid
+
+SMALLEST_FRACTION = SMALLEST_BLOCK / EVEN_SIZES[-1]
+
+
+@dataclass(frozen=True)
+class NullKernel:
+    """Each cell's statistic on one path, on each nested grid."""
+
+    definition: Definition
+    k: int
+    grid: Grid
+    strides: tuple[int, ...] = (1,)
+    rough: bool = False
+
+    @property
+    def footprint(self) -> int:
+        return 16 * self.k * self.grid.count
+
+    def cell(self, method: Method, length: int | None = None) -> Any:
+        """For each grid: the settings of the two nearest block sizes, and the larger's chance.
+
+        Rounding the block size at random interpolates the law between grid points.
+        """
+        b = fraction_of(method)
+        grids = []
+        for n in ((length or self.grid.size) // stride for stride in self.strides):
+            exact = 0.0
+            pair = [method, method]
+            if b and len(self.strides) > 1 and method.run_time_blocks():
+                exact = round(n * b, 9)
+                sizes = np.clip([math.floor(exact), math.ceil(exact)], 1, n).tolist()
+                pair = [with_fields(method, b=size / n) for size in sizes]
+            grids.append((*(Setting.of(one, n) for one in pair), exact % 1))
+        return grids
+
+    def __call__(
+        self, draw: Draw, parameters: tuple[Steps, Cells]
+    ) -> tuple[dict[str, Array], Array]:
+        steps, cells = parameters
+        values, weight, dither = brownian(draw, steps, self.k)
+        path = Series(
+            values[:, self.grid.even_rows()] if self.grid.octaves else values, steps.length
+        )
+        normals = jnp.diff(path.values, axis=1, prepend=0) * path.real(path.n) ** 0.5
+        psi = self.definition.normalize(path.like(normals))
+        path = path._replace(values=values)
+        statistics = cells.map(lambda cell: self._statistics(draw, path, psi, dither, cell))
+        outputs = {
+            "statistic": statistics.astype(jnp.float32),
+            "weight": weight.astype(jnp.float32),
+        }
+        return outputs, ~jnp.any(jnp.isnan(statistics))
+
+    def _statistics(
+        self, draw: Draw, path: Series, psi: Array | None, dither: Array, cell: Any
+    ) -> Array:
+        values = []
+        effort = Effort(draw.budget, draw.thorough, "draw", draw.final)
+        for stride, (low, high, chance) in zip(self.strides, cell, strict=True):
+            seen = path.values[:, stride - 1 :: stride]
+            widths = self.grid.widths(stride)
+            # In the units of n unit normals. A graded grid has more points than its n.
+            unit = seen.shape[1] / math.sqrt(self.grid.size // stride)
+            unit = unit if path.length is None else path.real(path.n) ** 0.5
+            sums = (roughened(seen) if self.rough else seen) * unit
+            uneven = None if widths is None else (self.grid.times[stride - 1 :: stride], widths)
+            series = Series(jnp.diff(sums, axis=1, prepend=0), path.length, sums, uneven=uneven)
+            setting = choose(jnp, dither < chance, high, low)
+            values.append(self.definition.solve(series, psi, setting, effort).value)
+        return jnp.stack(values)
+
+
+@dataclass(frozen=True)
+class VanishingKernel(NullKernel):
+    """Blocks too short for any grid. As b → 0 the statistic is W(1)'(I + Ψ b/c)⁻¹ W(1)."""
+
+    def cell(self, method: Method, length: int | None = None) -> Any:
+        return (fraction_of(method) or 0) / penalty_of(method)
+
+    def _statistics(
+        self, draw: Draw, path: Series, psi: Array | None, dither: Array, cell: Any
+    ) -> Array:
+        spread = jnp.eye(self.k, dtype=draw.dtype) + (0 if psi is None else psi * cell)
+        return inverse_form(spread, path.values[:, -1])[0][None]
+
+
+def null_kernel(method: Method, k: int, n: int | None) -> NullKernel:
+    """The kernel for n normal observations, or for the limit if n is None."""
+    definition = Definition.of(method)
+    b = fraction_of(method) or 0.0
+    if n is not None:
+        check_sample(method, n, k)
+        return NullKernel(definition, k, Grid(n))
+    if getattr(method, "block_size", None) is not None:
+        raise ValueError(
+            f"the limit law of {method} depends on b = block_size/n: give b, or a sample size"
+        )
+    if definition.blocks == MOVING and b < SMALLEST_FRACTION and not method.score_statistic:
+        if b and not has_built_in_rule(method):
+            raise ValueError(f"b = {b:g} is too small for the grids of a limit law; give a size")
+        return VanishingKernel(definition, k, limit_grid(method, 0, k))
+    grid = limit_grid(
+        method, b or (0 if method.run_time_blocks() else measured_fraction(method)), k
+    )
+    check_rule(method, grid.size, k)
+    if b and grid.size * (1 - b) < STRIDES[-1] * (k + 1):
+        raise ValueError(f"b = {b:g} leaves too few blocks for k = {k}; lower b")
+    return NullKernel(
+        definition, k, grid, STRIDES, rough=definition.stays_in_hull and not method.score_statistic
+    )

@@ -1,0 +1,158 @@
+"""The draws of a law, ready for quantiles: each one kept, or all of them tallied in bins."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxel._core.numerics import BIN_SHIFT, BINS, INFINITE_BIN, binned_quantiles, bits_of
+
+from .brownian import GROUPS
+
+# Standard errors need a histogram for each group. Those have bins 4 times as wide, and wrap around
+# after 32 powers of 2, more than a law spans. Then come inf and NaN.
+_WIDER, _WRAP = 2, 1024
+_PER_GRID = BINS + (_WRAP + 2) * GROUPS
+_UNIT = 2**24  # a weight of 1
+
+
+def spread(errors: np.ndarray) -> np.ndarray:
+    """The standard error of a sum of independent group errors."""
+    return np.sqrt(np.sum(errors**2, axis=-1) * GROUPS / (GROUPS - 1))
+
+
+class Ranking:
+    """The draws on one grid."""
+
+    p_infinite: float
+    infinite_errors: np.ndarray
+
+    def quantile(self, tails: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def tail_errors(self, tails: np.ndarray) -> np.ndarray:
+        """What each group adds to the error of the mass above each quantile; (*tails, GROUPS)."""
+        raise NotImplementedError
+
+    def reciprocal(self, tails: np.ndarray) -> np.ndarray:
+        """1/quantile: it passes to 0 without a jump where the quantile turns infinite."""
+        return 1 / np.maximum(self.quantile(tails), 1e-300)
+
+    def reciprocal_errors(self, tails: np.ndarray) -> np.ndarray:
+        errors = self.tail_errors(tails)
+        nearer = np.minimum(tails, 1 - tails)
+        half = np.clip(2.5 * spread(errors), 0.15 * nearer, 0.7 * nearer)
+        # The slope is steep just short of P(inf), so the window must not straddle it by much.
+        room = np.maximum(np.abs(tails - self.p_infinite) / 2, 2 * spread(errors))
+        half = np.minimum(half, room)
+        slope = (self.reciprocal(tails + half) - self.reciprocal(tails - half)) / (2 * half)
+        return errors * slope[..., None]
+
+
+def _group_errors(above: np.ndarray, masses: np.ndarray) -> np.ndarray:
+    return (above - above.sum(-1, keepdims=True) * (masses / masses.sum())) / masses.sum()
+
+
+class _Sorted(Ranking):
+    def __init__(self, values: np.ndarray, weights: np.ndarray) -> None:
+        order = np.argsort(-values)
+        self._values = values[order]
+        self._weights = weights[order]
+        self._groups = (order % GROUPS).astype(np.uint8)
+        self._group_mass = np.bincount(self._groups, self._weights, GROUPS)
+        self._mass = np.cumsum(self._weights, dtype=float) / self._group_mass.sum()
+        infinite = np.count_nonzero(values == np.inf)
+        self.p_infinite = min(float(self._mass[infinite - 1]), 1.0) if infinite else 0.0
+        self.infinite_errors = self._errors(np.array(infinite))
+
+    def _rank(self, tails: np.ndarray) -> np.ndarray:
+        return np.minimum(np.searchsorted(self._mass, tails), len(self._mass) - 1)
+
+    def quantile(self, tails: np.ndarray) -> np.ndarray:
+        return self._values[self._rank(tails)].astype(float)
+
+    def tail_errors(self, tails: np.ndarray) -> np.ndarray:
+        return self._errors(self._rank(tails) + 1)
+
+    def _errors(self, ranks: np.ndarray) -> np.ndarray:
+        edges, positions = np.unique(ranks, return_inverse=True)
+        stretch = np.repeat(np.arange(len(edges)), np.diff(edges, prepend=0))
+        bins = stretch * GROUPS + self._groups[: edges[-1]]
+        weights = self._weights[: edges[-1]]
+        above = np.bincount(bins, weights, len(edges) * GROUPS).reshape(-1, GROUPS).cumsum(axis=0)
+        return _group_errors(above, self._group_mass)[positions.reshape(ranks.shape)]
+
+
+class _Binned(Ranking):
+    def __init__(self, counts: np.ndarray, failed_as: float) -> None:
+        self._masses = counts[: BINS - 1].astype(float)
+        groups = counts[BINS:].reshape(-1, GROUPS)
+        self._masses[-1 if failed_as else 0] += counts[BINS - 1]
+        self.p_infinite = float(self._masses[-1] / self._masses.sum())
+        # The groups' bins, from the one that holds the largest finite draw downwards.
+        top = np.flatnonzero(np.append(1, self._masses[1:INFINITE_BIN]))[-1] >> _WIDER
+        first = groups[_WRAP] + groups[-1] * bool(failed_as)
+        above = np.vstack([first, groups[(top - np.arange(_WRAP)) % _WRAP]]).cumsum(0, dtype=float)
+        self._errors = _group_errors(above, groups.sum(axis=0, dtype=float))
+        self._mass = above.sum(axis=1) / groups.sum()
+        self.infinite_errors = self._errors[0]
+
+    def quantile(self, tails: np.ndarray) -> np.ndarray:
+        return binned_quantiles(self._masses, 1 - tails)
+
+    def tail_errors(self, tails: np.ndarray) -> np.ndarray:
+        """Those of the nearest edge, scaled as a binomial error is."""
+        edges = np.rint(np.interp(tails, self._mass, np.arange(len(self._mass)))).astype(int)
+        variance = np.maximum(self._mass[edges] * (1 - self._mass[edges]), 1e-300)
+        return self._errors[edges] * np.sqrt(tails * (1 - tails) / variance)[..., None]
+
+
+class Kept(NamedTuple):
+    """(replications, grids) statistics, and their weights. A failed one is NaN."""
+
+    statistics: np.ndarray
+    weights: np.ndarray
+
+    def counts(self) -> tuple[int, int]:
+        """The replications, and those that failed."""
+        return len(self.weights), int(np.isnan(self.statistics).any(axis=1).sum())
+
+    def rankings(self, failed_as: float) -> list[Ranking]:
+        return [
+            _Sorted(np.where(np.isnan(x), failed_as, x), self.weights) for x in self.statistics.T
+        ]
+
+
+class Tallied(NamedTuple):
+    """The same, as one column of a `LawTally`."""
+
+    bins: np.ndarray
+
+    def counts(self) -> tuple[int, int]:
+        return int(self.bins[-2:].sum()), int(self.bins[-1])
+
+    def rankings(self, failed_as: float) -> list[Ranking]:
+        return [_Binned(grid, failed_as) for grid in self.bins[:-2].reshape(-1, _PER_GRID)]
+
+
+@dataclass(frozen=True)
+class LawTally:
+    """For each grid the weights by bin, then by bin and group; last, the sound and failed draws."""
+
+    grids: int
+
+    @property
+    def size(self) -> int:
+        return self.grids * _PER_GRID + 2
+
+    def __call__(self, outputs: dict[str, Array], indices: Array) -> tuple[Array, Array]:
+        fine = bits_of(outputs["statistic"]) >> BIN_SHIFT
+        wide = jnp.where(fine < INFINITE_BIN, (fine >> _WIDER) % _WRAP, fine - INFINITE_BIN + _WRAP)
+        grouped = BINS + wide * GROUPS + (indices % GROUPS).astype(jnp.int32)[:, None, None]
+        offsets = _PER_GRID * jnp.arange(self.grids)[None, None]
+        failed = jnp.any(fine == BINS - 1, axis=2, keepdims=True).astype(offsets.dtype)
+        bins = jnp.concatenate([fine + offsets, grouped + offsets, self.size - 2 + failed], axis=2)
+        weights = jnp.rint(outputs["weight"] * _UNIT).astype(jnp.int64)[:, None, None]
+        return bins, jnp.where(bins < self.size - 2, weights, 1)

@@ -1,0 +1,176 @@
+"""Simulate null laws, for a fixed number of replications or to a given accuracy."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxel._base.checks import fits_memory
+from jaxel._base.fingerprint import fingerprint
+from jaxel._engine.programs import is_frozen
+from jaxel._engine.runs import (
+    Cells,
+    Options,
+    Outputs,
+    Run,
+    Shelf,
+    Task,
+    grouped,
+    identity_of_task,
+    study_capacity,
+    tallied,
+)
+from jaxel._statistics.methods import Method, fraction_of, identity_of, score, simplest
+
+from .brownian import GROUPS, Steps, steps_of
+from .grids import Grid
+from .nulls import NullKernel, VanishingKernel, null_kernel
+from .quantiles import Quantiles, quantiles
+from .rankings import Kept, LawTally, Tallied
+
+MIN_REPLICATIONS = GROUPS
+
+
+class Plan(NamedTuple):
+    """With ``rtol``, a cell stops early once its ``targets`` are that accurate."""
+
+    tails: np.ndarray
+    replications: int
+    seed: int
+    n: int | None = None
+    rtol: float | None = None
+    targets: Sequence[float] = ()
+    first_stage: int = 8192
+
+
+class Simulated(NamedTuple):
+    quantiles: Quantiles
+    record: dict[str, Any]  # grid, precision, device
+
+
+def simulate_laws(cells: list[tuple[Method, int]], plan: Plan, options: Options) -> list[Simulated]:
+    """Return the law of each (method, k). Cells of one form and one k share their paths."""
+    identities = [identity_of(method) for method, _ in cells]
+    if plan.n is None:
+        cells = [(simplest(method), k) for method, k in cells]
+    kernels = [null_kernel(method, k, plan.n) for method, k in cells]
+    largest = max(kernels, key=lambda kernel: kernel.footprint)
+    fits_memory("one path", 8.0 * largest.footprint, "use a smaller grid or k")
+
+    settings = {
+        "study": "critical values",
+        "k": sorted({k for _, k in cells}),
+        "methods": [
+            {**identity, "k": k} for identity, (_, k) in zip(identities, cells, strict=True)
+        ],
+        "grid": plan.n,
+        "seed": plan.seed,
+    }
+    results: dict[int, Simulated] = {}
+    groups = list(grouped(kernels))
+    with Run(settings, options) as run:
+        run.expect(len(groups) * _first_stop(plan))
+        for kernel, members in groups:
+            laws = _simulate_group(run, kernel, {i: cells[i][0] for i in members}, plan)
+            for i, law in laws.items():
+                if isinstance(kernel, VanishingKernel):
+                    # The first-order effect of b is under (k + 1) b of the value.
+                    slack = (kernel.k + 1) * (fraction_of(cells[i][0]) or 0)
+                    law = law._replace(grid_error=slack * law.value)
+                results[i] = Simulated(law, {"grid": kernel.grid.count, **run.record})
+    return [results[i] for i in range(len(cells))]
+
+
+def _first_stop(plan: Plan) -> int:
+    if plan.rtol is None:
+        return plan.replications
+    rarest = min(min(tail, 1 - tail) for tail in plan.targets)
+    return min(plan.replications, max(plan.first_stage, _rounded_up(100 / rarest)))
+
+
+def _rounded_up(replications: float) -> int:
+    return int(np.ceil(replications / 1024)) * 1024
+
+
+def _padded(kernel: NullKernel, cells: int, plan: Plan) -> tuple[NullKernel, Steps]:
+    capacity = None
+    if plan.n and kernel.definition.pads(plan.n):
+        capacity = study_capacity(plan.n, (cells + 1) * (kernel.k + 1) * _first_stop(plan))
+    steps = steps_of(kernel.grid, capacity)
+    return dataclasses.replace(kernel, grid=Grid(capacity)) if capacity else kernel, steps
+
+
+def _task(kernel: NullKernel, steps: Steps, methods: dict[int, Method], plan: Plan) -> Task:
+    cells = [kernel.cell(method, plan.n) for method in methods.values()]
+    return Task(
+        kernel,
+        (steps, Cells.of(cells)),
+        plan.seed,
+        [Shelf(list(methods))],
+        work=(len(cells) + 1) * (kernel.k + 1) * kernel.grid.count,
+        columns=len(cells),
+        tally=LawTally(len(kernel.strides)),
+        numbers=[*jax.tree.leaves(cells), kernel.definition.criterion is score],
+    )
+
+
+def traced_identity(method: Method, k: int, plan: Plan, precision: str) -> list[str]:
+    """What a user's rule adds to the name of its law. It is empty for a built-in method."""
+    if is_frozen(method):
+        return []
+    kernel, steps = _padded(null_kernel(method, k, plan.n), 1, plan)
+    task = _task(kernel, steps, {0: method}, plan)
+    return [*identity_of_task(task, precision), fingerprint(*task.numbers, digits=11)]
+
+
+def _simulate_group(
+    run: Run, kernel: NullKernel, methods: dict[int, Method], plan: Plan
+) -> dict[int, Quantiles]:
+    draws: dict[int, Kept | Tallied | None] = dict.fromkeys(methods)
+    tally = LawTally(len(kernel.strides))
+    laws: dict[int, Quantiles] = {}
+    start = 0
+    stop = _first_stop(plan)
+    kernel, steps = _padded(kernel, len(methods), plan)
+    while True:
+        active = list(draws)
+        task = _task(kernel, steps, {i: methods[i] for i in active}, plan)
+        outputs = run.replicate(task, stop, start, plan.replications)
+        wanted = []
+        for column, i in enumerate(active):
+            joined = _joined(draws.pop(i), outputs, column, tally)
+            needed = stop
+            if plan.rtol is not None and stop < plan.replications:
+                needed = _needed(quantiles(joined, np.array(plan.targets)), plan.rtol)
+            if needed > stop:
+                draws[i] = joined
+                wanted.append(needed)
+            else:
+                laws[i] = quantiles(joined, plan.tails)
+        if not wanted:
+            return laws
+        target = np.clip(1.05 * min(wanted), 1.25 * stop, 3 * stop)
+        start = stop
+        stop = min(_rounded_up(target), plan.replications)
+        run.expect(stop - start)
+
+
+def _joined(
+    earlier: Kept | Tallied | None, outputs: Outputs, column: int, tally: LawTally
+) -> Kept | Tallied:
+    if "tally" not in outputs:
+        new = Kept(outputs["statistic"][:, column], outputs["weight"])
+        return Kept(*map(np.concatenate, zip(earlier, new, strict=True))) if earlier else new
+    if isinstance(earlier, Kept):
+        kept = {"statistic": earlier.statistics[:, None], "weight": earlier.weights}
+        earlier = Tallied(tallied(tally, kept, 0)[0])
+    return Tallied(outputs["tally"][0, column] + (earlier.bins if earlier else 0))
+
+
+def _needed(law: Quantiles, rtol: float) -> int:
+    """The replications at which each quantile is accurate, or clearly infinite."""
+    doubt = 3 * law.p_infinite_stderr / np.maximum(np.abs(law.p_infinite - law.tails), 1e-12)
+    excess = np.where(np.isfinite(law.value), law.stderr / (rtol * law.value), doubt)
+    return int(np.ceil(law.replications * min(excess.max(), 100) ** 2))

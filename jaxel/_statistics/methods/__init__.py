@@ -1,0 +1,31 @@
+"""What a statistic is: blocking rules, penalties and scales."""
+
+from .baselines import EWC, NeweyWest, Wald
+from .blocks import MOVING, Blocks, Expanding, weight_values
+from .catalog import BEL, EBEL, EL, PBEL, PEBEL, SelfNormalized
+from .definition import Definition, Setting, definitions_of, score
+from .equivalents import (
+    at_length,
+    chi2_factor,
+    equivalent_of,
+    has_built_in_rule,
+    has_limit_law,
+    measured_fraction,
+    simplest,
+)
+from .evaluation import Statistic
+from .method import (
+    METHOD_FIELDS,
+    Method,
+    blocks_of,
+    columns_of,
+    count_of,
+    fraction_of,
+    is_auto,
+    penalty_of,
+    points_of,
+    with_fields,
+)
+from .statistic import jax_floats, statistic
+from .trials import check_rule, check_sample, checked_method, identity_of, span_of
+from .variances import BartlettLags, Cosines, LagWindow, LongRunVariance

@@ -1,0 +1,181 @@
+"""The one definition of a statistic, split into what shapes its code and what is a number."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxel._core.numerics import Count, Series, inverse_form, matmul
+from jaxel._core.solver import (
+    CONVERGED,
+    EUCLIDEAN,
+    FAILED,
+    LIKELIHOOD,
+    OUTSIDE,
+    Effort,
+    Solution,
+    solve,
+    with_status,
+)
+
+from .blocks import Blocks
+from .method import DIVERGENCES, Method, blocks_of, penalty_of, size_of, variant_of
+from .variances import LongRunVariance, traced_variance
+
+
+class Setting(NamedTuple):
+    """The run-time numbers of a method at one length."""
+
+    size: Any
+    scale: Any
+    penalty_factor: Any
+    c: Any
+
+    @classmethod
+    def of(cls, method: Method, n: int) -> "Setting":
+        numbers = method.scale(n), method.penalty_factor(n), penalty_of(method)
+        return cls(size_of(method, n), *(1.0 * number for number in numbers))
+
+
+class WeightedPoints(NamedTuple):
+    points: Array
+    weights: Array | None  # None if they are equal
+
+    def mass(self) -> Array:
+        even = jnp.full_like(self.points[0], 1 / self.points.shape[1])
+        return even if self.weights is None else self.weights
+
+    def mean(self) -> Array:
+        return matmul(self.points, self.mass())
+
+
+@dataclass(frozen=True)
+class Divergence:
+    index: float = LIKELIHOOD
+
+    def __call__(
+        self, weighted_points: WeightedPoints, psi: Array | None, factor: Array, effort: Effort
+    ) -> Solution:
+        return solve(*weighted_points, None if psi is None else psi * factor, effort, self.index)
+
+
+def score(weighted_points: WeightedPoints, psi: Array, factor: Array, effort: Effort) -> Solution:
+    """x̄'Ψ⁻¹x̄/2, which is infinite off the range of Ψ."""
+    mean = weighted_points.mean()
+    square, direction, inside = inverse_form(psi, mean)
+    status = jnp.where(inside, CONVERGED, OUTSIDE)
+    status = jnp.where(jnp.isfinite(jnp.sum(mean) + jnp.sum(psi)), status, FAILED).astype(jnp.int32)
+    return Solution(square / 2, direction, mean, weighted_points.mass(), status, jnp.int32(0))
+
+
+@dataclass(frozen=True)
+class Definition:
+    """Methods of equal form share compiled code. The ``criterion`` turns the points into V."""
+
+    blocks: Blocks
+    variance: LongRunVariance | None = None
+    criterion: Callable[..., Solution] = Divergence()
+    linearised: bool = False  # whether the moments are replaced by their tangent at the estimate
+    adjusted: bool = False
+
+    @classmethod
+    def of(cls, method: Method) -> "Definition":
+        variant = variant_of(method)
+        variance = method._variance()
+        index = variant.get("divergence", LIKELIHOOD)
+        return cls(
+            blocks_of(method),
+            variance and traced_variance(variance),
+            score if method.score_statistic else Divergence(DIVERGENCES.get(index, index)),
+            method._linearised,
+            bool(variant.get("adjust")),
+        )
+
+    @property
+    def iterates(self) -> bool:
+        """Whether a solve may loop, so that the samples of a batch would wait for each other."""
+        return not self.linearised
+
+    @property
+    def stays_in_hull(self) -> bool:
+        """Whether the fitted mean is a positive average of the blocks, but for any penalty."""
+        return not self.adjusted and self.criterion != Divergence(EUCLIDEAN)
+
+    @property
+    def is_capped(self) -> bool:
+        """Whether the statistic is infinite outside the hull."""
+        return self.variance is None and self.stays_in_hull
+
+    def pads(self, n: int) -> bool:
+        """Whether a series of this length may be padded."""
+        return self.blocks.any_length and (self.variance is None or self.variance._pads(n))
+
+    def normalize(self, moments: Series) -> Array | None:
+        return None if self.variance is None else self.variance(moments.centred())
+
+    def weighted_points(self, series: Series, size: Count) -> WeightedPoints:
+        size = 1 if self.linearised else size
+        points = self.blocks.points(series, size)
+        count = self.blocks.count(series.n, size)
+        if self.adjusted:
+            place = jnp.arange(points.shape[1] + 1, dtype=jnp.int32)[None]
+            points = jnp.where(place < count, jnp.pad(points, ((0, 0), (0, 1))), 0)
+            reach = jnp.maximum(jnp.log(series.real(count)) / 2, 1) / series.real(count)
+            added = -reach * jnp.sum(points, axis=1, keepdims=True)
+            points = jnp.where(place == count, added, points)
+            count = count + 1
+        if series.uneven is not None:
+            return WeightedPoints(points, jnp.asarray(series.uneven[1], points.dtype))
+        if isinstance(count, int):
+            return WeightedPoints(points[:, :count], None)
+        real = jnp.arange(points.shape[1], dtype=count.dtype) < count
+        weights = jnp.where(real, 1 / series.real(count), 0)
+        return WeightedPoints(jnp.where(real[None], points, points[:, :1]), weights)
+
+    def solve(
+        self, series: Series, psi: Array | None, setting: Setting, effort: Effort
+    ) -> Solution:
+        """The solution, with its value on the scale of the statistic."""
+        scale, factor, c = (jnp.asarray(x, series.values.dtype) for x in setting[1:])
+        solution = self.criterion(
+            self.weighted_points(series, setting.size), psi, factor / c, effort
+        )
+        # The mask keeps the derivative in a traced scale free of inf × 0.
+        value = scale * jnp.where(solution.status == CONVERGED, solution.value, 0)
+        return solution._replace(value=with_status(value, solution.status))
+
+
+@dataclass(frozen=True)
+class _Alternatives(Blocks):
+    """Rules that each need their own code. The size is the position of the one to use."""
+
+    rules: tuple[Blocks, ...]
+    any_length = False
+
+    def points(self, series: Series, size: Count) -> Array:
+        width = max(rule.count(series.n, 0) for rule in self.rules)
+
+        def widened(points: Array) -> Array:
+            return jnp.pad(points, ((0, 0), (0, width - points.shape[1])))
+
+        return lax.switch(size, [lambda r=r: widened(r.points(series, 0)) for r in self.rules])
+
+    def count(self, n: Count, size: Count) -> Any:
+        return jnp.array([rule.count(n, 0) for rule in self.rules], jnp.int32)[size]
+
+
+def definitions_of(
+    rows: Sequence[Sequence[Method]], n: int
+) -> tuple[Definition, list[list[Setting]]]:
+    """One form for methods that differ in b from row to row, and in c along a row."""
+    definitions = [Definition.of(row[0]) for row in rows]
+    settings = [[Setting.of(method, n) for method in row] for row in rows]
+    if len(set(definitions)) == 1:
+        return definitions[0], settings
+    definition = dataclasses.replace(
+        definitions[0], blocks=_Alternatives(tuple(f.blocks for f in definitions))
+    )
+    return definition, [[one._replace(size=i) for one in row] for i, row in enumerate(settings)]

@@ -1,0 +1,247 @@
+"""What can be checked of GPUs and TPUs without one."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+from users import as_built_in
+
+import jaxel
+from jaxel import BEL, EBEL, EL, PBEL, PEBEL, SelfNormalized
+from jaxel._cli import app
+from jaxel._core.numerics import Series, backend
+from jaxel._core.solver import Effort
+from jaxel._engine.programs import calls
+from jaxel._engine.runs import compute, devices
+from jaxel._engine.runs import run as engine
+from jaxel._engine.runs.batches import Terms, batched, cast
+from jaxel._engine.runs.task import Shelf, Task, key_data
+from jaxel._statistics.calibration import Sieve, resampled
+from jaxel._statistics.methods import Definition, Setting
+from jaxel._statistics.sampling import source_of
+from jaxel.processes import AR, GARCH, Regression
+
+STUDIES = {
+    "limit": lambda **o: (
+        jaxel.critical_table(PEBEL(c=1, kernel="parzen"), 2, replications=256, **o).value
+    ),
+    "bound": lambda **o: jaxel.bound_table(BEL(b=0.08), 12, 90, replications=256, **o).value,
+    "coverage": lambda **o: jaxel.coverage(BEL(b=0.1), GARCH(), 50, replications=256, **o)[
+        ["coverage", "width"]
+    ],
+    "sieve": lambda **o: (
+        jaxel.coverage(
+            PBEL(b="auto", c="auto"),
+            Regression(0.5),
+            50,
+            0.9,
+            "sieve",
+            draws=19,
+            replications=32,
+            **o,
+        ).coverage
+    ),
+    "auto": lambda **o: (
+        jaxel.coverage(
+            jaxel.EWC(),
+            Regression(0.5),
+            50,
+            0.9,
+            "auto",
+            parameters=1,
+            draws=19,
+            replications=32,
+            **o,
+        ).width
+    ),
+    "tilting": lambda **o: (
+        jaxel.critical_table(EL(divergence=0), 2, grid=50, replications=256, **o).value
+    ),
+}
+
+
+class CapturedError(Exception):
+    pass
+
+
+@pytest.mark.parametrize("study", STUDIES)
+@pytest.mark.slow_after_first
+def test_kernels_lower_for_cuda_and_tpu(study, monkeypatch):
+    def capture(self, task, *_):
+        raise CapturedError(task)
+
+    monkeypatch.setattr(engine.Run, "replicate", capture)
+    with pytest.raises(CapturedError) as captured:
+        STUDIES[study]()
+    (task,) = captured.value.args
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # inner batches turn wide too
+    for platform, precision in [("cuda", "float64"), ("cuda", "float32"), ("tpu", "float32")]:
+        terms, indices, one = Terms(precision, False), np.zeros((1, 64), np.uint32), np.int32(1)
+        samples = task.source and np.zeros((1, 64, *task.source.shape), precision)
+        stages = [(task.kernel, task.parameters, samples)]
+        stages += [(*task.source[:2], None)] if task.source else []
+        for kernel, parameters, samples in stages:
+            with jax.enable_x64(precision == "float64"):
+                export = jax.export.export(
+                    jax.jit(batched(kernel, terms, 64)), platforms=[platform]
+                )
+                exported = export(
+                    indices, samples, one, key_data(0), one, cast(parameters, precision)
+                )
+            module = exported.mlir_module()
+            assert bool(re.search(r"[<x]f64>", module)) == (precision == "float64")
+            assert "xla_cpu_small_call" not in module
+
+
+@pytest.mark.parametrize(
+    "study",
+    ["coverage", *(pytest.param(s, marks=pytest.mark.slow) for s in STUDIES if s != "coverage")],
+)
+def test_wide_batches_give_the_results_of_the_cpu_path(study, monkeypatch):
+    expected = STUDIES[study]()
+    monkeypatch.setattr(devices, "_MAX_LANES", 8)
+    monkeypatch.setattr(backend, "on_cpu", lambda: False)
+    np.testing.assert_allclose(STUDIES[study](batching="wide"), expected, rtol=1e-6)
+
+
+EVERY = [EL(), BEL(b=0.06), PBEL(b=0.1, c=0.2), EBEL(), PEBEL(c=1), SelfNormalized()]
+
+
+@pytest.mark.parametrize(
+    ("method", "k", "replications"),
+    [
+        pytest.param(PBEL(b=0.1, c=0.2), 2, 2048, marks=pytest.mark.slow),
+        *[pytest.param(m, k, 4096, marks=pytest.mark.slow) for m in EVERY for k in (1, 2, 5, 10)],
+    ],
+    ids=str,
+)
+def test_float32_is_within_a_tenth_of_a_standard_error(method, k, replications):
+    double, single = (
+        jaxel.critical_table(method, k, replications=replications, precision=precision).iloc[0]
+        for precision in ("float64", "float32")
+    )
+    assert (single.precision, single.failures, double.failures) == ("float32", 0, 0)
+    print(method, k, abs(single.value - double.value) / double.stderr)
+    assert abs(single.value - double.value) < 0.1 * double.stderr
+
+
+@as_built_in
+@dataclass(frozen=True)
+class Echo:
+    settled_in: str
+    footprint = 5
+
+    def __call__(self, draw, parameters):
+        return {"sample": draw.sample}, np.bool_(draw.dtype == self.settled_in)
+
+
+def test_a_users_process_stays_the_same_sample_when_redone_in_float64():
+    process = jaxel.processes.Custom(lambda key, n: jax.random.normal(key, (n,)))
+
+    def samples(settled_in):
+        task = Task(Echo(settled_in), (), 0, [Shelf(None)], 1, source=source_of(process, 5, None))
+        with engine.Run({"study": "test"}, {"precision": "float32"}) as run:
+            return run.replicate(task, 4)["sample"]
+
+    np.testing.assert_array_equal(samples("float32"), samples("float64"))
+
+
+def test_without_float64_the_default_is_float32(monkeypatch):
+    monkeypatch.setattr(devices, "has_float64", lambda device: False)
+    assert (
+        jaxel.coverage_bound(EBEL(), n=20, process=AR(0.5), replications=64).precision == "float32"
+    )
+
+
+@pytest.mark.slow
+def test_everything_runs_without_a_cpu_backend(monkeypatch):
+    def run():
+        series = AR(0.3).sample(200)
+        tables = [STUDIES[name]() for name in ("limit", "coverage")]
+        tables.append(jaxel.bound_table(EBEL(), n=20, processes=AR(0.5), replications=64).value)
+        return [*(table.to_numpy().tolist() for table in tables), jaxel.fit(series).summary()]
+
+    def only_default(*arguments, backend=None, **options):
+        if backend == "cpu" or "cpu" in arguments:
+            raise RuntimeError("Unknown backend cpu")
+        return found
+
+    expected, found = run(), jax.local_devices()
+    for name in ("devices", "local_devices"):
+        monkeypatch.setattr(jax, name, only_default)
+    assert run() == expected
+
+
+def test_the_sieve_of_a_long_series_fits_an_accelerator(x64, monkeypatch):
+    monkeypatch.setattr(backend, "on_cpu", lambda: False)
+    method, n = PBEL(b=0.1), 1_000_000
+
+    def draws(values, key):
+        keys, setting = jax.random.split(key), Setting.of(method, n)
+        return resampled(
+            Sieve(), Definition.of(method), Series(values), setting, keys, Effort(thorough=False)
+        )
+
+    lowered = jax.jit(draws).lower(jax.ShapeDtypeStruct((1, n), float), jax.random.key(0))
+    assert lowered.compile().memory_analysis().temp_size_in_bytes < 2 * 2**30
+
+
+def test_a_small_problem_stays_on_the_host(monkeypatch):
+    gpu = type("Device", (), {"platform": "gpu"})()
+    monkeypatch.setattr(calls, "float64_device", lambda: gpu)
+    assert calls._device_for(400 * 5).platform == "cpu"
+    assert calls._device_for(10**6) is gpu
+
+
+@pytest.mark.parametrize(
+    ("method", "k", "grid"),
+    [
+        (EBEL(), 2, None),
+        *[
+            (m, k, grid)
+            for m in [*EVERY, EBEL("linear"), EBEL("cosine")]
+            for k, grid in [(1, None), (5, None), (5, 500)]
+        ],
+    ],
+    ids=str,
+)
+@pytest.mark.slow
+def test_float32_settles_nearly_all_by_itself(method, k, grid, monkeypatch):
+    launches, doubled, count = compute.Worker._launches, [], 1024
+
+    def spy(self, task, left, terms, *rest):
+        doubled.append(len(left) * (terms.dtype != self.placement.precision))
+        return launches(self, task, left, terms, *rest)
+
+    monkeypatch.setattr(compute.Worker, "_launches", spy)
+    double, single = (
+        jaxel.critical_table(method, k, grid=grid, replications=count, precision=precision).iloc[0]
+        for precision in ("float64", "float32")
+    )
+    assert sum(doubled) < 0.01 * count and not single.failures
+    assert single.value == double.value or abs(single.value - double.value) < double.stderr / 4
+    assert abs(single.p_infinite - double.p_infinite) <= double.p_infinite_stderr / 4
+
+
+@pytest.mark.slow
+def test_statistic_and_its_gradient_on_four_devices():
+    environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "4"}
+    script = Path(__file__).with_name("sharded.py")
+    assert subprocess.run([sys.executable, "-W", "error", script], env=environment).returncode == 0
+
+
+@pytest.mark.slow
+def test_the_self_test_passes_here():
+    result = CliRunner().invoke(app, ["devices", "--check", "--format=json"])
+    assert (result.exit_code, [row["check"] for row in json.loads(result.stdout)]) == (
+        0,
+        ["ok"] * 9,
+    )
