@@ -44,7 +44,7 @@ class Mean(Model):
         return Estimate(theta, data - theta[None], jnp.zeros_like(theta))
 
 
-class _Linear(Model):
+class _LeastSquares(Model):
     """Moments z_t (y_t - x_t'θ), with y in the first column."""
 
     intercept: bool
@@ -64,7 +64,7 @@ class _Linear(Model):
         return ["Intercept"] * self.intercept + [columns[i] for i in self._layout(len(columns))[0]]
 
     def initial(self, columns: int) -> Any:
-        return [0.0] * _Linear.shape(self, columns)[1]
+        return [0.0] * _LeastSquares.shape(self, columns)[1]
 
     def sides(self, data: Array) -> Any:
         constant = [jnp.ones_like(data.T[0])] * self.intercept
@@ -72,11 +72,11 @@ class _Linear(Model):
         return [jnp.stack(constant + [data.T[i] for i in part]) for part in parts]
 
     def moments(self, data: Array, theta: Array) -> Array:
-        x, z = _Linear.sides(self, data)
+        x, z = _LeastSquares.sides(self, data)
         return (z * (data.T[0] - matmul(theta, x))[None]).T
 
     def estimate(self, data: Array, shares: Array) -> Estimate:
-        x, z = _Linear.sides(self, data)
+        x, z = _LeastSquares.sides(self, data)
         # With orthonormal instruments, equal weights give two-stage least squares.
         z, weighting, _ = orthonormal_basis(z, shares)
         weighted = z * shares[None]
@@ -92,7 +92,7 @@ class _Linear(Model):
 
 
 @dataclass(frozen=True)
-class Regression(_Linear):
+class Regression(_LeastSquares):
     """Least squares of the first column on the others. The data may also be a tuple (y, X).
 
     Parameters
@@ -116,7 +116,7 @@ class Regression(_Linear):
 
 
 @dataclass(frozen=True)
-class IV(_Linear):
+class IV(_LeastSquares):
     """Instrumental variables, estimated by two-stage least squares.
 
     The columns are y, the regressors, then the instruments; or give a tuple (y, X, Z).

@@ -97,7 +97,7 @@ def test_the_oldest_code_is_released_in_memory_and_on_disk(entries, monkeypatch)
     compiled(jnp.cos)
     (entry,) = entries()
     os.utime(entry, (0, 0))
-    monkeypatch.setattr(disk, "MOST_BYTES", 2.9 * entry.stat().st_size)
+    monkeypatch.setattr(disk, "MOST_BYTES", 1.5 * entry.stat().st_size)
     first = weakref.ref(next(iter(calls._programs)))
     for function in (jnp.sin, jnp.tan, jnp.abs, jnp.negative):
         compiled(function)

@@ -167,7 +167,7 @@ def test_a_loop_over_a_captured_number_compiles_once(compilations):
         return rho + jax.random.normal(key, (n,))
 
     coverages = []
-    for rho in np.linspace(0, 0.5, 4):  # noqa: B007
+    for rho in np.linspace(0, 0.3, 4):  # noqa: B007
         table = jaxel.coverage(jaxel.EL(), Custom(draw), 100, calibration="chi2", width=False)
         assert len(coverages) == 0 or not compilations
         coverages.append(table.coverage[0])

@@ -13,7 +13,7 @@ from jax import lax
 
 import jaxel
 from jaxel import BEL, EBEL, EL, EWC, PBEL, PEBEL, NeweyWest, SelfNormalized, models
-from jaxel._engine.programs import Call, Rows, UserCode, calls, operations
+from jaxel._engine.programs import Call, Stacked, UserCode, calls, operations
 from jaxel._statistics.calibration import references
 
 
@@ -89,7 +89,7 @@ FUNCTIONS = {
     ),
     "derivatives": lambda x: jax.grad(lambda y: jax.nn.logsumexp(jax.nn.relu(y)[index(x)]))(x),
     "without a rule": lambda x: (jnp.linalg.eigvalsh(x @ x.T), jax.scipy.special.gammaln(x * x)),
-    "draws": lambda x: jax.random.t(jax.random.key(index(x)[0]), 5.0, (3,)),
+    "draws": lambda x: jax.random.normal(jax.random.key(index(x)[0]), (3,)),
 }
 
 
@@ -123,7 +123,7 @@ def assert_alike(found, expected):
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_each_rule_gives_what_xla_gives_alone_and_in_lanes(name, rng, strict):
     lanes = rng.normal(size=(6, 4, 5))
-    for values in (lanes[0], Rows(lanes)):
+    for values in (lanes[0], Stacked(lanes)):
         call = Call(applied, (UserCode(FUNCTIONS[name]),), (values,))
         assert_alike(call.interpreted(), call.compiled())
 

@@ -92,7 +92,7 @@ def fit(
     >>> print(f"{interval.low[0]:.1f} to {interval.high[0]:.1f}", fit.test(9).pvalue)
     9.6 to 10.3 0.002
     """
-    next_occasion()
+    occasion = next_occasion()
     level = probability(level)
     seed = checked_seed(seed)
     calibration = calibration_of(calibration, whole("draws", draws, 19, 10**6), {})
@@ -108,7 +108,11 @@ def fit(
     evidence = None
     if candidates.settings.c.size > 1 or candidates.methods[0][0] != method:
         method, evidence = _tuned(data, candidates, calibration, level, seed)
-    return Fit(FittedSample(data, method, calibration, seed, estimator, structure), level, evidence)
+    return Fit(
+        FittedSample(data, method, calibration, seed, estimator, structure, occasion),
+        level,
+        evidence,
+    )
 
 
 def _tuned(

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxel._core.numerics import Seed, capacity_for
 from jaxel._core.solver import Effort
-from jaxel._engine.programs import codes_in
+from jaxel._engine.programs import codes_in, return_to
 from jaxel._engine.runs import Cells, key_data
 from jaxel._io.data import Dataset, collinear_term
 from jaxel._statistics.calibration import (
@@ -76,6 +76,7 @@ class FittedSample:
     seed: int
     estimator: str
     structure: Structure
+    occasion: int
     _profiles: dict[tuple[int, ...], Profile] = field(default_factory=dict, init=False)
     _laws: dict[tuple[Estimand, int], Tabulated | Draws] = field(default_factory=dict, init=False)
 
@@ -95,6 +96,7 @@ class FittedSample:
         return self._profile(tuple(range(len(self.data.columns))))
 
     def _profile(self, columns: tuple[int, ...]) -> Profile:
+        return_to(self.occasion)
         if columns not in self._profiles:
             specification = self._specification
             sample = sample_of(self.data.values[:, columns], specification, self.reference)

@@ -7,6 +7,7 @@ import collections
 import contextlib
 import functools
 import gc
+import itertools
 import math
 import os
 import threading
@@ -47,7 +48,7 @@ _MOST_MAPS = 30_000  # Linux kills a process at 65,530 memory maps, and code hol
 Captured = list[list[Value]]
 
 
-class Rows(NamedTuple):
+class Stacked(NamedTuple):
     """An argument that holds one value for each of several calls. Their results are stacked."""
 
     values: Any
@@ -113,12 +114,19 @@ class _Program:
 _programs: collections.OrderedDict[_Program, None] = collections.OrderedDict()  # the oldest first
 _by_key: dict[_Key, list[_Program]] = {}
 _occasion = [0]
+_occasions = itertools.count(1)
 _building = threading.RLock()  # or every thread would build its own copy
 
 
-def next_occasion() -> None:
+def next_occasion() -> int:
     """Note that the user has brought new data, as to a fit."""
-    _occasion[0] += 1
+    return_to(occasion := next(_occasions))
+    return occasion
+
+
+def return_to(occasion: int) -> None:
+    """Note that the calls that follow are about the data of an earlier occasion."""
+    _occasion[0] = occasion
 
 
 class Call:
@@ -315,10 +323,10 @@ def program(
 def _flattened(
     arguments: tuple[object, ...], convert: bool = True
 ) -> tuple[list[Value], list[bool], PyTreeDef]:
-    """The leaves, which of them are `Rows`, and the tree of a single call."""
-    if any(type(argument) is Rows for argument in arguments):
-        rows = [type(x) is Rows for x in arguments for _ in jax.tree.leaves(x)]
-        leaves, tree = jax.tree.flatten(tuple(x[0] if type(x) is Rows else x for x in arguments))
+    """The leaves, which of them are `Stacked`, and the tree of a single call."""
+    if any(type(argument) is Stacked for argument in arguments):
+        rows = [type(x) is Stacked for x in arguments for _ in jax.tree.leaves(x)]
+        leaves, tree = jax.tree.flatten(tuple(x[0] if type(x) is Stacked else x for x in arguments))
     else:
         leaves, tree = jax.tree.flatten(arguments)
         rows = [False] * len(leaves)

@@ -47,14 +47,14 @@ class TooMuchWorkError(Exception):
     """The budget is spent."""
 
 
-class _Run(threading.local):
+class _Running(threading.local):
     budget = math.inf
     spent = 0.0
     lanes = 1
     numbers: Sequence[Sequence[Value]] = ()  # that the user's functions captured
 
 
-_run = _Run()
+_run = _Running()
 
 
 def interpret(

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxel._core.numerics import PyTree, has_float64, host_device
-from jaxel._engine.programs import Call, Rows, codes_in
+from jaxel._engine.programs import Call, Stacked, codes_in
 
 from .batches import Batching, Terms, cast, launch, replication
 from .devices import Placement, choose_batching, describe
@@ -131,7 +131,11 @@ class Worker:
         if not task.interpreted:
             return compiled(task.kernel, task.parameters, terms, samples)
         samples = None if samples is None else np.asarray(samples)[:count, 0]
-        arguments = Rows(indices[:count, 0]), Rows(samples), *common(task.parameters, terms.dtype)
+        arguments = (
+            Stacked(indices[:count, 0]),
+            Stacked(samples),
+            *common(task.parameters, terms.dtype),
+        )
         outputs = Call(replication, (task.kernel, terms), arguments).interpreted()
         return jax.tree.map(lambda values: values[:, None], outputs)
 

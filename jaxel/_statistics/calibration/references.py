@@ -53,7 +53,7 @@ class Reference:
 
 
 @dataclass(frozen=True)
-class _Resampling(Reference):
+class _Bootstrapped(Reference):
     at_once: ClassVar[int] = 1  # tests that can share their draws
 
     def simulate(self, tests: Sequence[Test], keys: list[Seed], effort: Effort) -> Bootstrap:
@@ -93,7 +93,7 @@ class _Resampling(Reference):
 
 
 @dataclass(frozen=True, kw_only=True)
-class _OfMoments(_Resampling):
+class _OfMoments(_Bootstrapped):
     """Resamples the combinations of the moments that the other parameters cannot move."""
 
     resampler: Resampler
@@ -109,7 +109,7 @@ class _OfMoments(_Resampling):
 
 
 @dataclass(frozen=True)
-class _OfErrors(_Resampling):
+class _OfErrors(_Bootstrapped):
     """Gives a linear model new errors, and fits it again."""
 
     at_once = MAX_CELLS

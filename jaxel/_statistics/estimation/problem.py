@@ -29,7 +29,7 @@ from .structures import Structure
 
 
 class Sample(NamedTuple):
-    """(capacity, columns) data. Rows after the first ``length`` repeat real ones."""
+    """(capacity, columns) data. Stacked after the first ``length`` repeat real ones."""
 
     data: Any
     length: Any = None  # None without padding

@@ -24,7 +24,7 @@ from jaxel._core.numerics import (
     triangular_inverse,
 )
 from jaxel._core.solver import Effort, escalated
-from jaxel._engine.programs import Rows
+from jaxel._engine.programs import Stacked
 from jaxel._statistics.methods import Setting
 
 from .problem import Problem, Specification
@@ -206,7 +206,7 @@ class Profile:
 
         starts, bases = mapped(xp, functools.partial(self._start, restriction), rows)
         settings = mapped(xp, functools.partial(self._eased, enough), starts)
-        firsts = self._descend(Rows(starts), Rows(bases), Rows(settings), enough)
+        firsts = self._descend(Stacked(starts), Stacked(bases), Stacked(settings), enough)
         return mapped(xp, finish, (starts, bases, settings, firsts))
 
     def _eased(self, enough: Numbers | float, delta: Numbers) -> Setting:
@@ -294,17 +294,17 @@ class Profile:
             return branch(xp, outside, lambda at: self._descend(at, basis, relaxed).point, point)
 
         minima = self._descend(
-            Rows(mapped(xp, inside, points) if hard else points), basis, enough=best.value
+            Stacked(mapped(xp, inside, points) if hard else points), basis, enough=best.value
         )
         return repeat(
             xp, len(points), lambda i, best: better(Minimum(*(x[i] for x in minima)), best), best
         )
 
-    def _relaxed(self, setting: Setting | Rows | None) -> tuple[Problem, Any]:
+    def _relaxed(self, setting: Setting | Stacked | None) -> tuple[Problem, Any]:
         """With a setting, the hull is relaxed by its c."""
         if setting is None:
             return self.problem, self.setting
-        if self.problem.psi is not None or isinstance(setting, Rows):
+        if self.problem.psi is not None or isinstance(setting, Stacked):
             return self.problem, setting
         identity = self._real(np.eye(len(self.problem.jacobian)))
         return self.problem._replace(psi=identity), setting
@@ -315,9 +315,9 @@ class Profile:
 
     def _descend(
         self,
-        start: Numbers | Rows,
-        basis: Numbers | Rows,
-        setting: Setting | Rows | None = None,
+        start: Numbers | Stacked,
+        basis: Numbers | Stacked,
+        setting: Setting | Stacked | None = None,
         enough: Numbers | float = np.inf,
     ) -> Minimum:
         def failed(end: Minimum) -> bool:
