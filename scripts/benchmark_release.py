@@ -36,6 +36,18 @@ print(timed(lambda: fit().confidence_interval(parameters=1), 30)[0])""",
 batch = rng.normal(size=(2048, 1000, 2))
 print(timed(lambda: jaxel.statistic(methods[4], batch), 20)[0])""",
     "table": "print(timed(lambda: jaxel.critical_table(methods, [1, 2], rtol=0.005))[0])",
+    **{
+        f"precise-{k}": f"""
+methods += [jaxel.PBEL(b=m.b, c=c) for m in methods for c in (0.01, 0.1, 0.5, 2)]
+# The time is scaled from a shorter run: to 0.1% for the cells that are finite.
+options = dict(rtol=0.001, replications={replications}, progress=False)
+options |= dict(estimator="conditional") if hasattr(jaxel, "Wald") else dict()
+first, _ = timed(lambda: jaxel.critical_table(methods, {k}, **options | dict(replications=64)))
+seconds, table = timed(lambda: jaxel.critical_table(methods, {k}, **options))
+needed = (table.stderr / table.value / 0.001) ** 2 * table.replications
+print(first + seconds * needed.clip(upper=4e6).fillna(0).sum() / table.replications.sum())"""
+        for k, replications in [(1, 8192), (2, 2048), (5, 1024)]
+    },
     "coverage": """
 process, options = jaxel.processes.AR(0.5, 2), {"width": False, "replications": 200_000}
 print(timed(lambda: jaxel.coverage(methods, process, 100, **options))[0])""",
@@ -46,7 +58,7 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as os.environ["JAXEL_CACHE_DIR"]:
         for name in sys.argv[2:] or JOBS:
             seconds = []
-            for os.environ["PYTHONPATH"] in map(str, roots * 2):
+            for os.environ["PYTHONPATH"] in map(str, roots * (1 if "precise" in name else 2)):
                 seconds += in_fresh_process(PRELUDE + JOBS[name], 1)[0]
             old, new = np.reshape(seconds, (-1, 2)).min(axis=0)
             print(f"{name}: {new:.3g} s, {new / old:.0%} of the release's {old:.3g} s", flush=True)

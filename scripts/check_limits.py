@@ -26,7 +26,7 @@ if __name__ == "__main__":
                 Task(
                     kernel,
                     (
-                        steps_of(kernel.grid, None),
+                        steps_of(kernel.grid, None, kernel.cosines),
                         Cells.of([kernel.cell(method) for method in METHODS]),
                     ),
                     0,

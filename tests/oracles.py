@@ -98,3 +98,9 @@ def inside_hull(points):
         assert found.status == 0, found.message
         return -found.fun < 1e-7
     return found.status == 0
+
+
+def assert_covers(row, bias=0.01):
+    """A bootstrap is not exact, so it is allowed a point of bias beside three standard errors."""
+    stderr = (row.level * (1 - row.level) / row.replications) ** 0.5
+    assert abs(row.coverage - row.level) <= bias + 3 * stderr, row.coverage

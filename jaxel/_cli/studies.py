@@ -29,6 +29,7 @@ def table(
         int | None, Option(help="The law for this many normals, not the limit.")
     ] = None,
     rtol: Annotated[float | None, Option(help="Run until stderr/value is this small.")] = None,
+    estimator: Annotated[str, Option(help="auto, conditional or plain Monte Carlo.")] = "auto",
     replications: a.Replications = None,
     seed: a.Seed = 0,
     checkpoint: a.Checkpoint = None,
@@ -58,6 +59,7 @@ def table(
         a.numbers("--level", level),
         grid=grid,
         rtol=rtol,
+        estimator=estimator,
         replications=replications,
         seed=seed,
         **a.run_options(checkpoint, scheduler, precision),

@@ -29,7 +29,7 @@ def panels(rows: int, columns: int) -> tuple[Any, np.ndarray]:
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
-class Curve(NamedTuple):
+class ProfileCurve(NamedTuple):
     name: str
     thetas: np.ndarray
     statistics: np.ndarray
@@ -38,7 +38,7 @@ class Curve(NamedTuple):
     pieces: Any
 
 
-def draw_profiles(curves: list[Curve], level: float) -> Any:
+def draw_profiles(curves: list[ProfileCurve], level: float) -> Any:
     columns = min(len(curves), 2)
     figure, axes = panels(-(-len(curves) // columns), columns)
     for spare in axes.ravel()[len(curves) :]:

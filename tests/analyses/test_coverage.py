@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import oracles
 import pytest
 from scipy import stats
 
@@ -108,4 +109,4 @@ def test_the_chosen_c_covers_as_well_as_the_best_fixed_one(rho):
 def test_the_default_holds_its_level_on_the_hardest_designs(process, n):
     method = jaxel.fit(AR(0.0, process.k).sample(n), process.default_model()).method
     table = jaxel.coverage(method, process, n, calibration="auto", draws=39, replications=6000)
-    assert 0.93 <= table.coverage[0] <= 0.975
+    oracles.assert_covers(table.iloc[0])

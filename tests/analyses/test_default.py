@@ -4,6 +4,7 @@ import warnings
 
 import jax.numpy as jnp
 import numpy as np
+import oracles
 import pandas as pd
 import pytest
 import statsmodels.api as sm
@@ -159,4 +160,4 @@ def test_the_level_with_instruments(strength):
         table = jaxel.coverage(
             PBEL(block_size=21), Custom(draw), N, calibration="auto", replications=2000, **options
         )
-    assert 0.925 <= table.coverage[0] <= 0.97
+    oracles.assert_covers(table.iloc[0])

@@ -105,9 +105,10 @@ def test_a_run_to_an_accuracy_turns_from_draws_to_a_tally(monkeypatch):
     pd.testing.assert_frame_equal(staged, at_once)
 
 
-def test_format_2_still_opens(tmp_path, tally_early, computed):
+@pytest.mark.parametrize("version", [2, 3])
+def test_formats_with_tallies_still_open(tmp_path, tally_early, computed, version):
     tally_early()
-    folder = shutil.copytree(FIXTURES / "checkpoint-2", tmp_path / "copy")
+    folder = shutil.copytree(FIXTURES / f"checkpoint-{version}", tmp_path / "copy")
     found = [STUDIES[name](400, checkpoint=folder / name[13:]) for name in STUDIES]
     assert not computed
     for table, study in zip(found, STUDIES.values(), strict=True):

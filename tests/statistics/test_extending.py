@@ -36,7 +36,9 @@ class Tapered(jaxel.Method):
 def test_a_users_rule_gets_every_study():
     method = Tapered(b=0.06)
     limit = jaxel.critical_value(method, replications=4096)
-    assert 0.9 < limit.value / stats.chi2.ppf(0.95, 1) < 1.2  # short blocks are close to χ²
+    # Tapering shortens a block, so the law lies between χ² and that of plain blocks.
+    low, high = stats.chi2.ppf(0.95, 1), jaxel.critical_value(jaxel.BEL(b=0.06)).value
+    assert low - 3.3 * limit.stderr < limit.value < high + 3.3 * limit.stderr
     row = jaxel.coverage(method, AR(0.0), 100, calibration="chi2", replications=2000).iloc[0]
     bound = jaxel.coverage_bound(method, n=100, replications=2000)
     assert 0.9 < row.coverage < bound.value

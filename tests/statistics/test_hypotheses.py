@@ -5,6 +5,7 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
+import oracles
 import pandas as pd
 import pytest
 import statsmodels.api as sm
@@ -193,4 +194,4 @@ def test_the_default_covers(name):
         method, process, 200, 0.95, "auto", width=False, replications=2000, **options
     )
     print(name, row.coverage[0], row.stderr[0], row.failures[0])
-    assert 0.925 <= row.coverage[0] <= 0.975
+    oracles.assert_covers(row.iloc[0])

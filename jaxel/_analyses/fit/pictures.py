@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxel._io.drawing import Curve, draw_profiles, draw_region
+from jaxel._io.drawing import ProfileCurve, draw_profiles, draw_region
 
 from .sample import FittedSample
 
@@ -32,7 +32,9 @@ def profiles(fitted: FittedSample, interval: Any) -> Any:
         thetas = _span(fitted, j, pieces, 101)
         estimate = fitted.whole.problem.estimate[j]
         values = fitted.statistics([j], thetas[:, None])
-        curves.append(Curve(name, thetas, values, estimate, interval.critical_value[j], pieces))
+        curves.append(
+            ProfileCurve(name, thetas, values, estimate, interval.critical_value[j], pieces)
+        )
     return draw_profiles(curves, interval.level)
 
 

@@ -4,3 +4,4 @@ from .dual import Effort, Solution, escalated, solve, with_status
 from .newton import is_unrolled
 from .power import EUCLIDEAN, LIKELIHOOD
 from .status import CONVERGED, FAILED, INVALID, OUTSIDE, Status
+from .tilts import Curve, tilted_curve

@@ -1,6 +1,7 @@
 """Run any function of a key many times: chunks, devices, checkpoints, cluster, compiled code."""
 
 from .cells import MAX_CELLS, Cells, grouped
+from .checkpoint import is_from_a_release
 from .devices import Placement, core_count
 from .recognition import identity_of_task
 from .run import Options, Run, checked_options, within

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import json
+import os
 import re
 import time
 from collections.abc import Iterator, Sequence
@@ -20,6 +21,13 @@ from .task import Chunk, Shelf
 
 FORMAT = 3
 _CHUNK_NAME = re.compile(r"(\d+)-(\d+)(\.tally)?\.npz")
+
+
+def is_from_a_release(folder: str | os.PathLike | None) -> bool:
+    """Whether a checkpoint there was begun in format 1 or 2, and so by the plain estimator."""
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+        return json.loads((Path(folder) / "checkpoint.json").read_bytes())["format"] < 3  # type: ignore[arg-type]
+    return False
 
 
 class Checkpoint:

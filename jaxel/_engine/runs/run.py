@@ -108,7 +108,7 @@ class Run:
         ``foreseen`` is where the task may stop in the end, if it is run in stages.
         """
         fits_memory("one replication", 8.0 * task.kernel.footprint, "use a smaller n, grid or k")
-        task = dataclasses.replace(task, tally=None) if keeps_outputs(stop) else task
+        task = dataclasses.replace(task, tally=None) if task.keeps and keeps_outputs(stop) else task
         outputs: Outputs = {}
         gaps = [Gaps(start, stop) for _ in task.shelves]
         lock = threading.Lock()

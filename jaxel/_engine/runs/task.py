@@ -88,6 +88,7 @@ class Task:
     tally: Tally | None = None  # for a run too long to keep its outputs
     source: Source | None = None
     numbers: Sequence[Any] = ()  # that a checkpoint must match, and that its settings may miss
+    keeps: bool = True  # whether a short run keeps its outputs, in place of the tally
     interpreted: bool = False  # whether NumPy runs it, as it is too small to compile
 
     @property

@@ -1,7 +1,7 @@
 """Critical values and p-values as users get them, with their errors and doubts."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -21,6 +21,8 @@ class CriticalValue(Result):
         The unconditional quantile: an infinite statistic counts as a large one.
     stderr, grid_error, interpolation_error
         The Monte Carlo standard error, and estimates of the two systematic errors.
+    total_error
+        The root of the sum of their squares.
     p_infinite, p_infinite_stderr
         The probability that the statistic is infinite.
     source
@@ -52,6 +54,7 @@ class CriticalValue(Result):
     seed: int | None = None
     precision: str | None = None
     device: str | None = None
+    total_error: float = field(default=0.0, kw_only=True)
 
     def __float__(self) -> float:
         return self.value
@@ -102,6 +105,8 @@ def critical_of(law: Law, tail: float, rtol: float | None = None) -> CriticalVal
         notes.append("too few replications for this level: the standard error is unreliable")
     if rtol is not None and reading.stderr > rtol * reading.value:
         notes.append(f"rtol was not reached within {summary.replications:,} replications")
+    if rtol is not None and math.hypot(*reading[2:]) > rtol * reading.value:
+        notes.append("the error of the grid and the interpolation is above rtol; see total_error")
     if summary.failures:
         effect = (
             "and decide the value" if math.isnan(reading.value) else "but cannot move the value"
@@ -117,4 +122,5 @@ def critical_of(law: Law, tail: float, rtol: float | None = None) -> CriticalVal
         summary.failures,
         "; ".join(notes),
         **law.record,
+        total_error=math.hypot(*reading[1:]),
     )

@@ -17,7 +17,6 @@ from .grids import Grid
 
 GROUPS = 64  # independent randomisations; replication i belongs to group i mod GROUPS
 ROUGHNESS = 0.461  # from scripts/roughness.py
-_COSINES = 8
 _SOBOL_BITS = 16
 DIRECTIONS = "sobol_directions.npy"
 _TILT, _SPREAD = 0.6, 0.9  # near the best for tail probabilities from 0.1 to 0.005
@@ -25,6 +24,7 @@ _TILT, _SPREAD = 0.6, 0.9  # near the best for tail probabilities from 0.1 to 0.
 
 class Brownian(NamedTuple):
     values: Array  # (k, points)
+    end: Array  # W(1), on the first axis
     weight: Array  # the likelihood ratio of the importance sampling
     uniform: Array  # independent of the path
 
@@ -39,39 +39,49 @@ class Steps(NamedTuple):
 
 
 @functools.lru_cache(maxsize=16)
-def steps_of(grid: Grid, capacity: int | None) -> Steps:
+def steps_of(grid: Grid, capacity: int | None, cosines: int) -> Steps:
     steps = np.diff(grid.times, prepend=0)
-    angles = np.pi * np.outer(grid.times - steps / 2, np.arange(min(_COSINES, grid.count)))
+    angles = np.pi * np.outer(grid.times - steps / 2, np.arange(min(cosines, grid.count)))
     basis, triangle = np.linalg.qr(np.cos(angles) * np.sqrt(steps)[:, None])
     extra = (capacity or grid.count) - grid.count
     basis = np.pad(
-        (basis * np.sign(np.diag(triangle))).T, ((0, _COSINES - len(triangle)), (0, extra))
+        (basis * np.sign(np.diag(triangle))).T, ((0, cosines - len(triangle)), (0, extra))
     )
     return Steps(capacity and grid.count, np.pad(np.sqrt(steps), (0, extra)), basis, basis.T.copy())
 
 
-def brownian(draw: Draw, steps: Steps, k: int) -> Brownian:
+def brownian(draw: Draw, steps: Steps, k: int, strata: int = 0) -> Brownian:
     """Draw a path, up to a rotation, whose leading cosine coefficients are Sobol points.
 
     No statistic changes under a rotation, so W(1) is put on the first axis. Its length, which
-    matters most, is then a single stratified coordinate.
+    matters most, is then a single stratified coordinate. With ``strata``, the path is a bridge,
+    and that many independent ends are given beside it: one from each stratum, of alternate signs.
     """
+    cosines = len(steps.basis)
     # Drawn in float32 whatever the precision, so both precisions see the same paths.
-    width = len(steps.roots) + _COSINES + 1
+    width = len(steps.roots) + cosines + 1
     basis = steps.basis
     noise = jax.random.normal(draw.key, (k, width), jnp.float32)
     if steps.length is not None:  # each row starts where it would without the padding
-        starts = jnp.arange(k, dtype=jnp.int32) * (steps.length + _COSINES + 1)
+        starts = jnp.arange(k, dtype=jnp.int32) * (steps.length + cosines + 1)
         noise = jax.vmap(lambda start: lax.dynamic_slice(noise.ravel(), [start], [width]))(starts)
-    spare, jitter, noise = jnp.split(noise.astype(draw.dtype), [1, 1 + _COSINES], axis=1)
+    spare, jitter, noise = jnp.split(noise.astype(draw.dtype), [1, 1 + cosines], axis=1)
     leading = _sobol_normals(draw, jitter)
-    length, weight = _tilted_length(leading[0, 0], k)
-    end = length * jnp.eye(k, 1, dtype=draw.dtype)
+    if strata:
+        ranks = jnp.arange(strata, dtype=draw.dtype)
+        shares = (ranks + jax.scipy.special.ndtr(leading[0, 0])) / strata
+        length, weight = _tilted_length(jax.scipy.special.ndtri(jnp.minimum(shares, 1 - 1e-7)), k)
+        length *= 1 - 2 * (ranks % 2)
+    else:
+        length, weight = _tilted_length(leading[0, 0], k)
+    end = (0 if strata else length) * jnp.eye(k, 1, dtype=draw.dtype)
     leading = jnp.concatenate([end, leading[:, 1:]], axis=1)
 
     noise += matmul(leading - matmul(noise, steps.transposed), basis)
     increments = noise * steps.roots[None]
-    return Brownian(jnp.cumsum(increments, axis=1), weight, jax.scipy.special.ndtr(spare[0, 0]))
+    return Brownian(
+        jnp.cumsum(increments, axis=1), length, weight, jax.scipy.special.ndtr(spare[0, 0])
+    )
 
 
 def _tilted_length(normal: Array, k: int) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from jaxel._base.checks import dimension, probability, real, several, whole
+from jaxel._base.checks import dimension, one_of, probability, real, several, whole
 from jaxel._engine.programs import UNKNOWN, recall, remember
 from jaxel._engine.runs import (
     Options,
@@ -56,6 +56,7 @@ def critical_value(
     replications: int | None = None,
     rtol: float | None = None,
     seed: int | None = None,
+    estimator: str = "auto",
     **options: Unpack[Options],
 ) -> CriticalValue:
     """Return a quantile of the statistic's fixed-b limit law.
@@ -69,7 +70,7 @@ def critical_value(
     k : int
         The number of moments.
     level : float
-    grid, replications, rtol, seed, **options
+    grid, replications, rtol, seed, estimator, **options
         As for `critical_table`.
 
     Returns
@@ -85,7 +86,7 @@ def critical_value(
     method = _reduced(method, grid)
     k = dimension(k)
     tail = tail_of(probability(level))
-    plan = _plan([tail], grid, replications, rtol, seed, fallback=True)
+    plan = _plan([tail], grid, replications, rtol, seed, estimator, fallback=True)
     checked_options(options)
     if exact := exact_law(method, k, plan.n):
         return CriticalValue(exact.quantile(tail), 0, 0, 0, 0, 0, "exact", 0, 0, "")
@@ -111,6 +112,7 @@ def pvalue(
     grid: int | None = None,
     replications: int | None = None,
     seed: int | None = None,
+    estimator: str = "auto",
     **options: Unpack[Options],
 ) -> PValue:
     """Return the probability, under the fixed-b limit law, of a statistic at least this large.
@@ -121,7 +123,7 @@ def pvalue(
     statistic : float
         On the scale of `statistic`; inf gives the probability of falling outside the hull, if
         that is at least 0.001.
-    k, grid, replications, seed, **options
+    k, grid, replications, seed, estimator, **options
         As for `critical_value`.
 
     Returns
@@ -138,7 +140,7 @@ def pvalue(
     k = dimension(k)
     if (statistic := real("statistic", statistic)) < 0:
         raise ValueError(f"a statistic cannot be negative, got {statistic:g}")
-    plan = _plan([0.05], grid, replications, None, seed, fallback=True)
+    plan = _plan([0.05], grid, replications, None, seed, estimator, fallback=True)
     checked_options(options)
     if exact := exact_law(method, k, plan.n):
         return PValue(exact.tail(statistic), 0.0, False, "exact")
@@ -156,6 +158,7 @@ def critical_table(
     replications: int | None = None,
     rtol: float | None = None,
     seed: int = 0,
+    estimator: str = "auto",
     **options: Unpack[Options],
 ) -> "pd.DataFrame":
     """Simulate critical values for every combination of method, k and level.
@@ -169,8 +172,12 @@ def critical_table(
     replications : int, optional
         Default 50,000. With ``rtol`` it is a cap, by default 4,000,000.
     rtol : float, optional
-        Run each cell until its standard error is at most this fraction of its value.
+        Run each cell until its standard error is at most this fraction of its value, on grids
+        that aim at the same. A ``note`` says if either falls short.
     seed : int
+    estimator : {"auto", "conditional", "plain"}
+        Whether to integrate each path's mean out. That gives a smaller error for more work on each
+        path, so "auto" does it where it reaches ``rtol`` sooner.
     **options
         ``checkpoint``, ``client``, ``precision``, ``device``, ``batching`` and ``progress``; see
         docs/scaling.md.
@@ -191,8 +198,9 @@ def critical_table(
     methods = [_checked(method, grid) for method in several("methods", methods)]
     dimensions = [dimension(value) for value in several("k", k)]
     levels = [probability(level) for level in several("levels", levels)]
-    plan = _plan([tail_of(level) for level in levels], grid, replications, rtol, seed)
+    plan = _plan([tail_of(level) for level in levels], grid, replications, rtol, seed, estimator)
     cells = [(method, k) for method in methods for k in dimensions]
+    plan = plan.settled(cells, options)
     rows = []
     for (method, k), (law, record) in zip(cells, simulate_laws(cells, plan, options), strict=True):
         shown = method if plan.n is None else at_length(method, plan.n)
@@ -211,8 +219,11 @@ def critical_table(
             )
             row = {"method": None, "k": k, **settings, "level": level, **vars(critical)}
             rows.append({**row, "value_scaled": critical.value / divisor, "note": critical.note})
-    table = table_of(rows).drop(columns=["source", "interpolation_error"])
+    table = table_of(rows).drop(columns="source")
     table.insert(list(table.columns).index("grid_error"), "value_scaled", table.pop("value_scaled"))
+    table.insert(
+        list(table).index("interpolation_error") + 1, "total_error", table.pop("total_error")
+    )
     return table
 
 
@@ -254,6 +265,7 @@ def _plan(
     replications: object,
     rtol: object,
     seed: object,
+    estimator: str,
     fallback: bool = False,
 ) -> Plan:
     if rtol is not None:
@@ -267,7 +279,10 @@ def _plan(
         replications = _TABLE_REPLICATIONS if rtol is None else _MOST_REPLICATIONS
     grid = None if grid is None else whole("grid", grid, low=2)
     every = np.unique([*tails, *(TAILS if fallback else [])])[::-1]
-    return Plan(every, replications, checked_seed(seed or 0), grid, rtol, tails)
+    one_of("estimator", estimator, ["auto", "conditional", "plain"])
+    return Plan(
+        every, replications, checked_seed(seed or 0), grid, rtol, tails, estimator=estimator
+    )
 
 
 def _cached_law(method: Method, k: int, plan: Plan, options: Options) -> Law:
@@ -281,6 +296,9 @@ def _cached_law(method: Method, k: int, plan: Plan, options: Options) -> Law:
         "seed": plan.seed,
         "precision": Placement.of(options).precision,
     }
+    plan = plan.settled([(method, k)], options)
+    if (plan.estimator, plan.fineness) != ("plain", 1):
+        settings["estimator"] = [plan.estimator, plan.fineness]
     if traced := traced_identity(method, k, plan, settings["precision"]):
         settings["traced"] = traced
     if options.get("checkpoint") is None and (kept := recall(settings)):

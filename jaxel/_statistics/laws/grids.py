@@ -11,6 +11,7 @@ from jaxel._statistics.methods import Definition, Expanding, Method, penalty_of,
 STRIDES = (1, 4, 16)  # the nested grids that are solved on every path
 SMALLEST_BLOCK = 48  # grid points in a block, on the finest grid
 EVEN_SIZES = (800, 3200, 12800, 51200)
+_USUAL_ERROR = 0.004  # of a quantile, at the smallest block
 _TOP_OCTAVES = 3
 _PER_OCTAVE = 32
 
@@ -51,7 +52,12 @@ class Grid:
         return widths / widths.sum()
 
 
-def limit_grid(method: Method, b: float, k: int) -> Grid:
+def fineness_for(rtol: float | None) -> float:
+    """How many times more points a block needs, for the grid's error to stay below ``rtol``."""
+    return max((_USUAL_ERROR / rtol) ** 0.5, 1) if rtol else 1
+
+
+def limit_grid(method: Method, b: float, k: int, fineness: float = 1) -> Grid:
     definition = Definition.of(method)
     bandwidth = span_of(variance) if (variance := method._variance()) else 1.0
     if (
@@ -62,9 +68,12 @@ def limit_grid(method: Method, b: float, k: int) -> Grid:
         # A path leaves every half-space only after about 2k units of log-time. Under a moderate
         # penalty λ stays moderate, and the earliest times cannot bind.
         octaves = 8 if penalty_of(method) <= 10 else 24 + 8 * k
-        size = _PER_OCTAVE << _TOP_OCTAVES
+        size = _PER_OCTAVE << _TOP_OCTAVES + min(math.ceil(math.log2(fineness)), 4)
         return Grid(
             size * 4 ** max(math.ceil(math.log(SMALLEST_BLOCK / size / bandwidth, 4)), 0), octaves
         )
-    needed = max(SMALLEST_BLOCK / min(b or 1, bandwidth), 2 * STRIDES[-1] * (k + 1) / (1 - b))
-    return Grid(next((n for n in EVEN_SIZES if n >= needed * (1 - 1e-9)), EVEN_SIZES[-1]))
+    needed = max(
+        fineness * SMALLEST_BLOCK / min(b or 1, bandwidth), 2 * STRIDES[-1] * (k + 1) / (1 - b)
+    )
+    sizes = sorted({*EVEN_SIZES, *(2 * n for n in EVEN_SIZES[:-1] if fineness > 1)})
+    return Grid(next((n for n in sizes if n >= needed * (1 - 1e-9)), sizes[-1]))

@@ -44,12 +44,11 @@ class Law:
     quantiles: Quantiles
     source: str
     record: dict[str, Any]
-    interpolation_error: np.ndarray | float = 0.0
 
     def quantile(self, tail: float) -> Reading:
         """NaN marks a quantile that this law does not determine."""
         law = self.quantiles
-        errors = np.broadcast_to(self.interpolation_error, law.tails.shape)
+        errors = np.broadcast_to(law.interpolation_error, law.tails.shape)
         columns = np.array([law.value, law.stderr, law.grid_error, errors])
         if (exact := np.flatnonzero(law.tails == tail)).size:
             return Reading(*columns[:, exact[0]].tolist())
@@ -80,7 +79,7 @@ class Law:
             return Tail(1.0, 1 - law.p_infinite, True)
         tails = law.tails[known]
         values = np.maximum.accumulate(law.value[known])
-        errors = np.hypot(law.stderr, self.interpolation_error)[known]
+        errors = np.hypot(law.stderr, law.interpolation_error)[known]
 
         def read(x: float) -> float:
             if x <= values[0]:

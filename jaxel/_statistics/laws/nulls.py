@@ -1,6 +1,7 @@
 """Kernels that draw a statistic under the null: in the limit, or for n normal observations."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxel._core.numerics import Series, choose, inverse_form
+from jaxel._core.numerics import PyTree, Series, choose, inverse_form
 from jaxel._core.solver import Effort
 from jaxel._engine.runs import Cells, Draw
 from jaxel._statistics.methods import (
@@ -27,6 +28,7 @@ from jaxel._statistics.methods import (
 
 from .brownian import Steps, brownian, roughened
 from .grids import EVEN_SIZES, SMALLEST_BLOCK, STRIDES, Grid, limit_grid
+from .rankings import LawTally
 
 SMALLEST_FRACTION = SMALLEST_BLOCK / EVEN_SIZES[-1]
 
@@ -42,10 +44,27 @@ class NullKernel:
     rough: bool = False
 
     @property
+    def cosines(self) -> int:
+        """Of each component, whose coefficients are Sobol points."""
+        return 8
+
+    @property
+    def tally(self) -> LawTally:
+        return LawTally(len(self.strides))
+
+    @property
+    def work(self) -> float:
+        """For each cell and path."""
+        return (self.k + 1) * self.grid.count
+
+    @property
     def footprint(self) -> int:
         return 16 * self.k * self.grid.count
 
-    def cell(self, method: Method, length: int | None = None) -> Any:
+    def cells(self, methods: Sequence[Method], length: int | None) -> PyTree:
+        return Cells.of([self.cell(method, length) for method in methods])
+
+    def cell(self, method: Method, length: int | None = None) -> PyTree:
         """For each grid: the settings of the two nearest block sizes, and the larger's chance.
 
         Rounding the block size at random interpolates the law between grid points.
@@ -66,13 +85,9 @@ class NullKernel:
         self, draw: Draw, parameters: tuple[Steps, Cells]
     ) -> tuple[dict[str, Array], Array]:
         steps, cells = parameters
-        values, weight, dither = brownian(draw, steps, self.k)
-        path = Series(
-            values[:, self.grid.even_rows()] if self.grid.octaves else values, steps.length
-        )
-        normals = jnp.diff(path.values, axis=1, prepend=0) * path.real(path.n) ** 0.5
-        psi = self.definition.normalize(path.like(normals))
-        path = path._replace(values=values)
+        values, _, weight, dither = brownian(draw, steps, self.k)
+        path = Series(values, steps.length)
+        psi = self._psi(path)
         statistics = cells.map(lambda cell: self._statistics(draw, path, psi, dither, cell))
         outputs = {
             "statistic": statistics.astype(jnp.float32),
@@ -80,20 +95,30 @@ class NullKernel:
         }
         return outputs, ~jnp.any(jnp.isnan(statistics))
 
+    def _psi(self, path: Series) -> Array | None:
+        if self.grid.octaves:
+            path = path._replace(values=path.values[:, self.grid.even_rows()])
+        normals = jnp.diff(path.values, axis=1, prepend=0) * path.real(path.n) ** 0.5
+        return self.definition.normalize(path.like(normals))
+
+    def _series(self, path: Series, stride: int, rough: bool) -> Series:
+        """The path on one of the nested grids, as a sample."""
+        seen = path.values[:, stride - 1 :: stride]
+        widths = self.grid.widths(stride)
+        # In the units of n unit normals. A graded grid has more points than its n.
+        unit = seen.shape[1] / math.sqrt(self.grid.size // stride)
+        unit = unit if path.length is None else path.real(path.n) ** 0.5
+        sums = (roughened(seen) if rough else seen) * unit
+        uneven = None if widths is None else (self.grid.times[stride - 1 :: stride], widths)
+        return Series(jnp.diff(sums, axis=1, prepend=0), path.length, sums, uneven=uneven)
+
     def _statistics(
-        self, draw: Draw, path: Series, psi: Array | None, dither: Array, cell: Any
+        self, draw: Draw, path: Series, psi: Array | None, dither: Array, cell: PyTree
     ) -> Array:
         values = []
         effort = Effort(draw.budget, draw.thorough, "draw", draw.final)
         for stride, (low, high, chance) in zip(self.strides, cell, strict=True):
-            seen = path.values[:, stride - 1 :: stride]
-            widths = self.grid.widths(stride)
-            # In the units of n unit normals. A graded grid has more points than its n.
-            unit = seen.shape[1] / math.sqrt(self.grid.size // stride)
-            unit = unit if path.length is None else path.real(path.n) ** 0.5
-            sums = (roughened(seen) if self.rough else seen) * unit
-            uneven = None if widths is None else (self.grid.times[stride - 1 :: stride], widths)
-            series = Series(jnp.diff(sums, axis=1, prepend=0), path.length, sums, uneven=uneven)
+            series = self._series(path, stride, self.rough)
             setting = choose(jnp, dither < chance, high, low)
             values.append(self.definition.solve(series, psi, setting, effort).value)
         return jnp.stack(values)
@@ -107,13 +132,13 @@ class VanishingKernel(NullKernel):
         return (fraction_of(method) or 0) / penalty_of(method)
 
     def _statistics(
-        self, draw: Draw, path: Series, psi: Array | None, dither: Array, cell: Any
+        self, draw: Draw, path: Series, psi: Array | None, dither: Array, cell: PyTree
     ) -> Array:
         spread = jnp.eye(self.k, dtype=draw.dtype) + (0 if psi is None else psi * cell)
         return inverse_form(spread, path.values[:, -1])[0][None]
 
 
-def null_kernel(method: Method, k: int, n: int | None) -> NullKernel:
+def null_kernel(method: Method, k: int, n: int | None, fineness: float = 1) -> NullKernel:
     """The kernel for n normal observations, or for the limit if n is None."""
     definition = Definition.of(method)
     b = fraction_of(method) or 0.0
@@ -129,7 +154,7 @@ def null_kernel(method: Method, k: int, n: int | None) -> NullKernel:
             raise ValueError(f"b = {b:g} is too small for the grids of a limit law; give a size")
         return VanishingKernel(definition, k, limit_grid(method, 0, k))
     grid = limit_grid(
-        method, b or (0 if method.run_time_blocks() else measured_fraction(method)), k
+        method, b or (0 if method.run_time_blocks() else measured_fraction(method)), k, fineness
     )
     check_rule(method, grid.size, k)
     if b and grid.size * (1 - b) < STRIDES[-1] * (k + 1):

@@ -11,6 +11,7 @@ from .rankings import Kept, Ranking, Tallied, spread
 # scripts/check_limits.py compares with grids 16 times finer.
 _LIMIT = {1: np.array([1.0]), 3: np.array([16, -8, 1]) / 9}
 _RESIDUE = {1: np.array([0.0]), 3: np.array([4, -5, 1]) / 27}
+_HALVING = 4  # twice the nodes cut a curve's error at least this many times
 _BAND, _BAND_POINTS = 0.25, 17  # half its width, as a share of the tail probability
 
 
@@ -26,6 +27,7 @@ class Quantiles(NamedTuple):
     p_infinite_grid_error: float
     failures: int
     replications: int
+    interpolation_error: np.ndarray | float = 0.0
 
 
 def quantiles(draws: Kept | Tallied, tails: np.ndarray) -> Quantiles:
@@ -41,6 +43,8 @@ def quantiles(draws: Kept | Tallied, tails: np.ndarray) -> Quantiles:
 
 
 def _extrapolated(samples: list[Ranking], tails: np.ndarray, replications: int) -> Quantiles:
+    # One more than the grids is the finest again, interpolated from half the nodes.
+    cruder = None if len(samples) in _LIMIT else samples.pop()
     limit = _LIMIT[len(samples)]
     residue = _RESIDUE[len(samples)]
     shares = np.array([sample.p_infinite for sample in samples])
@@ -63,6 +67,7 @@ def _extrapolated(samples: list[Ranking], tails: np.ndarray, replications: int) 
     finite = (p_infinite < tails) & (reciprocal > 0)
     value = np.where(finite, 1 / np.where(finite, reciprocal, 1), np.inf)
     slope = np.where(finite, value, np.nan) ** 2
+    gap = 0 if cruder is None else (cruder.reciprocal(band) - reciprocals[0]).mean(axis=1)
     return Quantiles(
         tails,
         value,
@@ -73,4 +78,5 @@ def _extrapolated(samples: list[Ranking], tails: np.ndarray, replications: int) 
         float(abs(residue @ shares)),
         0,
         replications,
+        slope * np.abs(gap) / _HALVING,
     )

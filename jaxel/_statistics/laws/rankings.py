@@ -142,17 +142,28 @@ class LawTally:
     """For each grid the weights by bin, then by bin and group; last, the sound and failed draws."""
 
     grids: int
+    stratified: bool = False  # whether a path has several draws, on a last axis
 
     @property
     def size(self) -> int:
         return self.grids * _PER_GRID + 2
 
     def __call__(self, outputs: dict[str, Array], indices: Array) -> tuple[Array, Array]:
-        fine = bits_of(outputs["statistic"]) >> BIN_SHIFT
+        statistics = outputs["statistic"]
+        weights = outputs["weight"]
+        if not self.stratified:
+            statistics = statistics[..., None]
+            weights = weights[:, None, None]
+        fine = bits_of(statistics) >> BIN_SHIFT
         wide = jnp.where(fine < INFINITE_BIN, (fine >> _WIDER) % _WRAP, fine - INFINITE_BIN + _WRAP)
-        grouped = BINS + wide * GROUPS + (indices % GROUPS).astype(jnp.int32)[:, None, None]
-        offsets = _PER_GRID * jnp.arange(self.grids)[None, None]
-        failed = jnp.any(fine == BINS - 1, axis=2, keepdims=True).astype(offsets.dtype)
-        bins = jnp.concatenate([fine + offsets, grouped + offsets, self.size - 2 + failed], axis=2)
-        weights = jnp.rint(outputs["weight"] * _UNIT).astype(jnp.int64)[:, None, None]
-        return bins, jnp.where(bins < self.size - 2, weights, 1)
+        grouped = BINS + wide * GROUPS + (indices % GROUPS).astype(jnp.int32)[:, None, None, None]
+        offsets = _PER_GRID * jnp.arange(self.grids)[None, None, :, None]
+        bins = jnp.concatenate([fine + offsets, grouped + offsets], axis=2)
+        amounts = jnp.rint(weights * _UNIT).astype(jnp.int64)[:, :, None]
+
+        def entries(values: Array, last: Array) -> Array:
+            values = jnp.broadcast_to(values, bins.shape).reshape(*bins.shape[:2], -1)
+            return jnp.concatenate([values, last[:, :, None]], axis=2)
+
+        failed = jnp.any(fine == BINS - 1, axis=(2, 3)).astype(bins.dtype)
+        return entries(bins, self.size - 2 + failed), entries(amounts, jnp.ones_like(failed))

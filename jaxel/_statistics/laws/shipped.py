@@ -153,10 +153,11 @@ def _interpolated(table: Table, method: Method, k: int) -> Law | None:
         float(nearby(field("p_infinite_grid_error"))),
         int(np.ceil(nearby(field("failures")))),
         round(nearby(field("replications"))),
+        error,
     )
     settings = stored()["settings"]
     record = {name: settings[name] for name in ("seed", "precision", "device")}
-    return Law(law, "shipped table", {"grid": round(nearby(field("grid"))), **record}, error)
+    return Law(law, "shipped table", {"grid": round(nearby(field("grid"))), **record})
 
 
 def _stencils(knots: np.ndarray, x: float | None, most: int) -> list[np.ndarray] | None:

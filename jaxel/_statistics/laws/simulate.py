@@ -11,7 +11,6 @@ from jaxel._base.checks import fits_memory
 from jaxel._base.fingerprint import fingerprint
 from jaxel._engine.programs import is_frozen
 from jaxel._engine.runs import (
-    Cells,
     Options,
     Outputs,
     Run,
@@ -19,18 +18,22 @@ from jaxel._engine.runs import (
     Task,
     grouped,
     identity_of_task,
+    is_from_a_release,
     study_capacity,
     tallied,
 )
 from jaxel._statistics.methods import Method, fraction_of, identity_of, score, simplest
 
 from .brownian import GROUPS, Steps, steps_of
-from .grids import Grid
+from .conditional import conditional_kernel
+from .grids import EVEN_SIZES, Grid, fineness_for
 from .nulls import NullKernel, VanishingKernel, null_kernel
 from .quantiles import Quantiles, quantiles
 from .rankings import Kept, LawTally, Tallied
 
 MIN_REPLICATIONS = GROUPS
+_PLAIN_SPREAD = 0.7  # a plain 95% quantile's relative error, times the root of the replications
+_WORTH_CONDITIONING = 6e8  # numbers that the plain estimator would process
 
 
 class Plan(NamedTuple):
@@ -43,6 +46,25 @@ class Plan(NamedTuple):
     rtol: float | None = None
     targets: Sequence[float] = ()
     first_stage: int = 8192
+    estimator: str = "plain"
+    fineness: float = 1.0  # of the grids
+
+    def settled(self, cells: list[tuple[Method, int]], options: Options) -> "Plan":
+        """Choose the grids, and leave "auto" only where conditioning repays its compilation."""
+        if is_from_a_release(options.get("checkpoint")):
+            return self._replace(estimator="plain")
+        plan = self._replace(fineness=fineness_for(self.rtol) if self.n is None else 1.0)
+        if self.estimator != "auto":
+            return plan
+        paths = min((_PLAIN_SPREAD / self.rtol) ** 2, self.replications) if self.rtol else 0
+        work = paths * sum((k + 1) * (self.n or EVEN_SIZES[0]) for _, k in cells)
+        return plan if work >= _WORTH_CONDITIONING else plan._replace(estimator="plain")
+
+    def kernel(self, method: Method, k: int) -> NullKernel:
+        plain = null_kernel(method, k, self.n, self.fineness)
+        if self.estimator == "plain":
+            return plain
+        return conditional_kernel(plain, everywhere=self.estimator == "conditional")
 
 
 class Simulated(NamedTuple):
@@ -55,7 +77,7 @@ def simulate_laws(cells: list[tuple[Method, int]], plan: Plan, options: Options)
     identities = [identity_of(method) for method, _ in cells]
     if plan.n is None:
         cells = [(simplest(method), k) for method, k in cells]
-    kernels = [null_kernel(method, k, plan.n) for method, k in cells]
+    kernels = [plan.kernel(method, k) for method, k in cells]
     largest = max(kernels, key=lambda kernel: kernel.footprint)
     fits_memory("one path", 8.0 * largest.footprint, "use a smaller grid or k")
 
@@ -69,7 +91,10 @@ def simulate_laws(cells: list[tuple[Method, int]], plan: Plan, options: Options)
         "seed": plan.seed,
     }
     results: dict[int, Simulated] = {}
-    groups = list(grouped(kernels))
+    order = list(range(len(cells)))
+    if any(kernel.tally.stratified for kernel in kernels):  # cells of one b can share a pass
+        order.sort(key=lambda i: fraction_of(cells[i][0]) or 0)
+    groups = [(x, [order[i] for i in places]) for x, places in grouped([kernels[i] for i in order])]
     with Run(settings, options) as run:
         run.expect(len(groups) * _first_stop(plan))
         for kernel, members in groups:
@@ -98,20 +123,24 @@ def _padded(kernel: NullKernel, cells: int, plan: Plan) -> tuple[NullKernel, Ste
     capacity = None
     if plan.n and kernel.definition.pads(plan.n):
         capacity = study_capacity(plan.n, (cells + 1) * (kernel.k + 1) * _first_stop(plan))
-    steps = steps_of(kernel.grid, capacity)
+    steps = steps_of(kernel.grid, capacity, kernel.cosines)
     return dataclasses.replace(kernel, grid=Grid(capacity)) if capacity else kernel, steps
 
 
 def _task(kernel: NullKernel, steps: Steps, methods: dict[int, Method], plan: Plan) -> Task:
     cells = [kernel.cell(method, plan.n) for method in methods.values()]
+    label: list = list(methods)
+    if kernel.tally.stratified or plan.fineness > 1:  # so that one folder can hold several kinds
+        label = [label, type(kernel).__name__, plan.n or kernel.grid.count]
     return Task(
         kernel,
-        (steps, Cells.of(cells)),
+        (steps, kernel.cells(list(methods.values()), plan.n)),
         plan.seed,
-        [Shelf(list(methods))],
-        work=(len(cells) + 1) * (kernel.k + 1) * kernel.grid.count,
+        [Shelf(label)],
+        work=(len(cells) + 1) * kernel.work,
         columns=len(cells),
-        tally=LawTally(len(kernel.strides)),
+        tally=kernel.tally,
+        keeps=not kernel.tally.stratified,
         numbers=[*jax.tree.leaves(cells), kernel.definition.criterion is score],
     )
 
@@ -120,7 +149,7 @@ def traced_identity(method: Method, k: int, plan: Plan, precision: str) -> list[
     """What a user's rule adds to the name of its law. It is empty for a built-in method."""
     if is_frozen(method):
         return []
-    kernel, steps = _padded(null_kernel(method, k, plan.n), 1, plan)
+    kernel, steps = _padded(plan.kernel(method, k), 1, plan)
     task = _task(kernel, steps, {0: method}, plan)
     return [*identity_of_task(task, precision), fingerprint(*task.numbers, digits=11)]
 
@@ -129,7 +158,6 @@ def _simulate_group(
     run: Run, kernel: NullKernel, methods: dict[int, Method], plan: Plan
 ) -> dict[int, Quantiles]:
     draws: dict[int, Kept | Tallied | None] = dict.fromkeys(methods)
-    tally = LawTally(len(kernel.strides))
     laws: dict[int, Quantiles] = {}
     start = 0
     stop = _first_stop(plan)
@@ -140,7 +168,7 @@ def _simulate_group(
         outputs = run.replicate(task, stop, start, plan.replications)
         wanted = []
         for column, i in enumerate(active):
-            joined = _joined(draws.pop(i), outputs, column, tally)
+            joined = _joined(draws.pop(i), outputs, column, kernel.tally)
             needed = stop
             if plan.rtol is not None and stop < plan.replications:
                 needed = _needed(quantiles(joined, np.array(plan.targets)), plan.rtol)

@@ -139,10 +139,13 @@ class Definition:
         self, series: Series, psi: Array | None, setting: Setting, effort: Effort
     ) -> Solution:
         """The solution, with its value on the scale of the statistic."""
-        scale, factor, c = (jnp.asarray(x, series.values.dtype) for x in setting[1:])
-        solution = self.criterion(
-            self.weighted_points(series, setting.size), psi, factor / c, effort
-        )
+        return self.solve_at(self.weighted_points(series, setting.size), psi, setting, effort)
+
+    def solve_at(
+        self, points: WeightedPoints, psi: Array | None, setting: Setting, effort: Effort
+    ) -> Solution:
+        scale, factor, c = (jnp.asarray(x, points.points.dtype) for x in setting[1:])
+        solution = self.criterion(points, psi, factor / c, effort)
         # The mask keeps the derivative in a traced scale free of inf × 0.
         value = scale * jnp.where(solution.status == CONVERGED, solution.value, 0)
         return solution._replace(value=with_status(value, solution.status))

@@ -1,0 +1,177 @@
+"""Conditional Monte Carlo: each path is a bridge, over whose end the statistic is integrated.
+
+A normal sample's mean is independent of its deviations. Ψ depends on those alone, and a linear
+rule's points move along a line with the mean. The integral is by stratified sampling, so a path
+gives several weighted draws, and they are counted as plain ones are.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxel._core.numerics import PyTree, Series, choose
+from jaxel._core.solver import Curve, Effort, tilted_curve
+from jaxel._engine.runs import MAX_CELLS, Cells, Draw
+from jaxel._statistics.methods import (
+    MOVING,
+    Definition,
+    Divergence,
+    LagWindow,
+    Method,
+    Setting,
+    score,
+)
+
+from .brownian import Brownian, Steps, brownian
+from .nulls import NullKernel
+from .rankings import LawTally
+
+
+@dataclass(frozen=True)
+class ConditionalKernel(NullKernel):
+    """Solves the statistic at each end."""
+
+    strata: int = 32
+
+    @property
+    def cosines(self) -> int:
+        """A smooth integrand gains from more of them. There are 1,600 Sobol coordinates."""
+        return min(48, 1600 // self.k)
+
+    @property
+    def tally(self) -> LawTally:
+        return LawTally(len(self.strides), stratified=True)
+
+    @property
+    def work(self) -> float:
+        return super().work * (1 if self.definition.criterion is score else self.strata / 2)
+
+    def __call__(
+        self, draw: Draw, parameters: tuple[Steps, PyTree]
+    ) -> tuple[dict[str, Array], Array]:
+        steps, cells = parameters
+        bridge = brownian(draw, steps, self.k, self.strata)
+        path = Series(bridge.values, steps.length)
+        drift = Series(jnp.cumsum(steps.roots**2)[None], steps.length)
+
+        def with_drift(stride: int) -> Series:
+            """The last row is what a unit end adds to the first."""
+            rows = self._series(path, stride, self.rough)
+            line = self._series(drift, stride, False)
+            values = jnp.concatenate([rows.values, line.values])
+            return rows._replace(values=values, sums=jnp.concatenate([rows.sums, line.sums]))
+
+        samples = [with_drift(stride) for stride in self.strides]
+        statistics = self._along_ends(draw, samples, self._psi(path), bridge, cells)
+        weights = jnp.broadcast_to(bridge.weight, (MAX_CELLS, self.strata))
+        outputs = {"statistic": statistics.astype(jnp.float32), "weight": weights}
+        return outputs, ~jnp.any(jnp.isnan(statistics))
+
+    def _along_ends(
+        self, draw: Draw, samples: list[Series], psi: Array | None, bridge: Brownian, cells: PyTree
+    ) -> Array:
+        """The (cells, grids, strata) statistics."""
+        effort = Effort(draw.budget, draw.thorough, "draw", draw.final)
+
+        def on_grid(series: Series, grid: PyTree) -> Array:
+            low, high, chance = grid
+            setting = choose(jnp, bridge.uniform < chance, high, low)
+            still = self.definition.weighted_points(series, setting.size)
+            line = jnp.eye(self.k, 1, dtype=draw.dtype) * still.points[-1:]
+
+            def solved(start: Array | None, end: Array) -> tuple[Array, Array]:
+                points = still._replace(points=still.points[:-1] + end * line)
+                warm = dataclasses.replace(effort, start=start)
+                solution = self.definition.solve_at(points, psi, setting, warm)
+                return solution.multiplier, solution.value
+
+            if self.definition.criterion is score:
+                return jax.vmap(lambda end: solved(None, end)[1])(bridge.end)
+            # From one extreme to the other, so that each solve starts from its neighbour's λ.
+            order = np.r_[self.strata - 1 : 0 : -2, 0 : self.strata : 2]
+            values = lax.scan(solved, jnp.zeros(self.k, draw.dtype), bridge.end[order])[1]
+            return values[np.argsort(order)]
+
+        return cells.map(lambda cell: jnp.stack([*map(on_grid, samples, cell)]))
+
+
+class _TiltedCells(NamedTuple):
+    blocks: Cells  # one for each block size
+    cells: Cells  # their settings by grid, and their place among the blocks
+
+
+@dataclass(frozen=True)
+class TiltedKernel(ConditionalKernel):
+    """The fast path for one moment in moving blocks, where a curve serves every end and c.
+
+    After the grids comes the finest again with half the nodes, which shows the curve's error.
+    """
+
+    @property
+    def tally(self) -> LawTally:
+        return LawTally(len(self.strides) + 1, stratified=True)
+
+    @property
+    def work(self) -> float:
+        return 2 * self.grid.count
+
+    @property
+    def footprint(self) -> int:
+        return 64 * self.grid.count + 256 * MAX_CELLS * self.strata
+
+    def cells(self, methods: Sequence[Method], length: int | None) -> _TiltedCells:
+        cells = [self.cell(method, length) for method in methods]
+        sizes = [tuple((low.size, high.size, chance) for low, high, chance in x) for x in cells]
+        distinct = list(dict.fromkeys(sizes))
+        rows = [
+            (*jax.tree.map(lambda *parts: np.array(parts), *cell, cell[0]), distinct.index(size))
+            for cell, size in zip(cells, sizes, strict=True)
+        ]
+        return _TiltedCells(Cells.of(distinct), Cells.of(rows))
+
+    def _along_ends(
+        self, draw: Draw, samples: list[Series], psi: Array | None, bridge: Brownian, cells: PyTree
+    ) -> Array:
+        def curve(series: Series, sizes: PyTree) -> tuple[Curve, Array]:
+            low, high, chance = sizes
+            size = jnp.where(bridge.uniform < chance, high, low)
+            points = self.definition.weighted_points(series, size)
+            mean, slope = points.mean()
+            centred = jnp.where(points.mass() > 0, points.points[0] - mean, 0)
+            return tilted_curve(centred, MOVING.count(series.n, size)), mean + slope * bridge.end
+
+        def curves(sizes: PyTree) -> tuple[Curve, Array]:
+            nested = [*map(curve, samples, sizes)]
+            finest, means = nested[0]
+            return jax.tree.map(lambda *parts: jnp.stack(parts), *nested, (finest.halved(), means))
+
+        def statistics(cell: tuple[Setting, Setting, Array, Array]) -> Array:
+            assert psi is not None
+            low, high, chance, place = cell
+            _, scale, factor, c = choose(jnp, bridge.uniform < chance, high, low)
+            curve, means = jax.tree.map(lambda parts: parts[place], by_size)
+            return scale[:, None] * jax.vmap(Curve.at)(curve, means, psi[0, 0] * factor / c)
+
+        by_size = cells.blocks.map(curves)
+        return cells.cells.map(statistics)
+
+
+def conditional_kernel(plain: NullKernel, everywhere: bool) -> NullKernel:
+    """The kernel that integrates the mean out: where it is known to gain, or ``everywhere``."""
+    if type(plain) is not NullKernel:
+        return plain
+    definition = plain.definition
+    is_blockwise = definition == Definition(MOVING, definition.variance, Divergence())
+    if is_blockwise and plain.k == 1:
+        # BEL is PBEL at c = inf, and so shares its passes.
+        shared = Definition(MOVING, definition.variance or LagWindow())
+        return TiltedKernel(**{**vars(plain), "definition": shared})
+    if definition.criterion is score:
+        return ConditionalKernel(**vars(plain))
+    return ConditionalKernel(**vars(plain), strata=4) if is_blockwise or everywhere else plain
