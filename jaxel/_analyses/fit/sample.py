@@ -68,7 +68,7 @@ def _key(estimand: Estimand) -> tuple[Estimand, int]:
 
 @dataclass
 class FittedSample:
-    """What is ``tested`` is a `Estimand`, or the positions of some parameters."""
+    """What is ``tested`` is an `Estimand`, or the positions of some parameters."""
 
     data: Dataset
     method: Method
@@ -138,7 +138,7 @@ class FittedSample:
         return [law.bootstrap for law in self._laws.values() if law.bootstrap]
 
     def profile_of(self, tested: Tested) -> tuple[Profile, Restriction]:
-        """The surface on which to study a question, and its place on it."""
+        """The profile on which to study an estimand, and its place on it."""
         estimand = Estimand.of(tested)
         if self.structure.is_location and (fixed := estimand.fixed):
             return Estimand.of(range(len(fixed))).on(self._profile(fixed))
@@ -177,7 +177,7 @@ class FittedSample:
         return self.laws([tested])[0]
 
     def laws(self, tested: Sequence[Tested]) -> list[Tabulated | Draws]:
-        """For questions of one size, which may then share a bootstrap."""
+        """For estimands of one size, which may then share a bootstrap."""
         estimands = [Estimand.of(one) for one in tested]
         new = [estimand for estimand in estimands if _key(estimand) not in self._laws]
         terms = self.calibration, self.method, self.n
