@@ -13,11 +13,21 @@ from ._analyses.fit import (
     fit,
     rolling,
 )
+from ._analyses.simulation import simulate
 from ._base.checks import JaxelWarning
 from ._core.solver import Status
 from ._io.files import format_table, read_table
 from ._statistics.bounds import Bound, LargestBlock, bound_table, coverage_bound, largest_b
-from ._statistics.laws import CriticalValue, PValue, critical_table, critical_value, pvalue
+from ._statistics.laws import (
+    CriticalValue,
+    CustomStatistic,
+    PValue,
+    ResponseSurface,
+    critical_table,
+    critical_value,
+    pvalue,
+    response_surface,
+)
 from ._statistics.methods import (
     BEL,
     EBEL,
@@ -50,6 +60,7 @@ __all__ = [
     "ConfidenceInterval",
     "ConfidenceRegion",
     "CriticalValue",
+    "CustomStatistic",
     "Fit",
     "HypothesisTest",
     "JaxelWarning",
@@ -59,6 +70,7 @@ __all__ = [
     "Method",
     "NeweyWest",
     "PValue",
+    "ResponseSurface",
     "SelfNormalized",
     "Statistic",
     "Status",
@@ -81,6 +93,8 @@ __all__ = [
     "processes",
     "pvalue",
     "read_table",
+    "response_surface",
     "rolling",
+    "simulate",
     "statistic",
 ]

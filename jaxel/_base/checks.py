@@ -57,7 +57,13 @@ def collected_warnings() -> Iterator[list[str]]:
         _collected.reset(token)
 
 
+def _check_concrete(name: str, value: object) -> None:
+    if "jax" in sys.modules and isinstance(value, sys.modules["jax"].core.Tracer):
+        raise TypeError(f"{name} cannot be traced or differentiated; give a plain number")
+
+
 def whole(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
+    _check_concrete(name, value)
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     if isinstance(value, bool) or not hasattr(value, "__index__"):
@@ -71,6 +77,7 @@ def whole(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
 
 
 def real(name: str, value: Any) -> float:
+    _check_concrete(name, value)
     scalar_array = getattr(value, "shape", None) == () and value.dtype.kind in "fiu"
     if isinstance(value, bool) or not (isinstance(value, numbers.Real) or scalar_array):
         raise TypeError(f"{name} must be a number, got {value!r}")

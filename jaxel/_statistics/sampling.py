@@ -1,6 +1,7 @@
 """How the studies take a process: its checks, its identity and its samples."""
 
-from collections.abc import Callable, Iterable
+import collections
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,9 +12,11 @@ from jax import Array
 
 from jaxel._base.checks import fits_memory
 from jaxel._base.fingerprint import fingerprint
+from jaxel._base.labels import marks_for, own_column, without_addresses
 from jaxel._core.numerics import standard_key
 from jaxel._engine.programs import UserCode
 from jaxel._engine.runs import Draw, Source
+from jaxel._statistics.methods import METHOD_FIELDS
 from jaxel.processes import Custom, Equation, Process, _is_stock
 
 Processes = Process | Callable[[Array, int], Array] | Iterable | None
@@ -27,6 +30,28 @@ def checked_process(process: object) -> Process:
     raise TypeError(
         f"process must be like processes.AR(0.5) or a function(key, n), got {process!r}"
     )
+
+
+def process_rows(processes: Sequence[Process]) -> list[dict[str, object]]:
+    """Each as cells of a table: a label that no other has, and its place in a grid."""
+    labels = [repr(process) for process in processes]
+    looks = [(label, process.k) for label, process in zip(labels, processes, strict=True)]
+    counts = collections.Counter(dict(zip(map(id, processes), looks, strict=True)).values())
+    for i, process in enumerate(processes):
+        if counts[looks[i]] > 1 and process._coordinates:
+            labels[i] += " at " + ", ".join(f"{k}={v}" for k, v in process._coordinates.items())
+    marks = marks_for(
+        [*map(id, processes)], [(label, k) for label, (_, k) in zip(labels, looks, strict=True)]
+    )
+    rows = []
+    for process, label, mark in zip(processes, labels, marks, strict=True):
+        place = {
+            own_column(name, "process", METHOD_FIELDS): value
+            for name, value in process._coordinates.items()
+            if (name, repr(value)) != ("k", repr(process.k))
+        }
+        rows.append({"process": without_addresses(label) + mark, **place})
+    return rows
 
 
 def check_length(process: Process, n: int) -> None:

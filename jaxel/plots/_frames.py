@@ -12,8 +12,14 @@ from jaxel._statistics.methods import METHOD_FIELDS
 if TYPE_CHECKING:
     import pandas as pd
 
-_SETTINGS = [*METHOD_FIELDS, "calibration", "level"]
 _STYLES = ["-", "--", "-.", ":"]
+
+
+def _settings(table: "pd.DataFrame") -> list[str]:
+    """What tells one test from another. A method's columns come before the process."""
+    names = list(table)
+    own = names[1 : names.index("process")] if names[0] == "method" and "process" in names else []
+    return list(dict.fromkeys([*METHOD_FIELDS, *own, "calibration", "level"]))
 
 
 def _varying(table: "pd.DataFrame", names: list[str]) -> list[str]:
@@ -96,7 +102,9 @@ def coverage(table: "pd.DataFrame", against: str | None = None) -> Any:
     choices = ["b", "block_size", "c"]
     table = table[table.coverage.notna()]
     if "alternative" in table:
-        table = table.drop_duplicates(["process", "k", "n", "method", *_varying(table, _SETTINGS)])
+        table = table.drop_duplicates(
+            ["process", "k", "n", "method", *_varying(table, _settings(table))]
+        )
     cells = _groups(table, ["process", "k", "n"])
     with_width = bool(table.width.notna().any())
     columns = 2 if with_width or len(cells) > 1 else 1
@@ -114,7 +122,7 @@ def coverage(table: "pd.DataFrame", against: str | None = None) -> Any:
             method=cell.method.where(cell[x_name] != "auto", cell.method + f", {x_name} = auto")
         )
         lines = _groups(
-            cell, ["method", *_varying(cell, [name for name in _SETTINGS if name != x_name])]
+            cell, ["method", *_varying(cell, [name for name in _settings(cell) if name != x_name])]
         )
         for ax, (y, stderr) in zip(
             row, [("coverage", "stderr"), ("width", "width_stderr")], strict=False
@@ -161,7 +169,7 @@ def size_power(table: "pd.DataFrame") -> Any:
     for spare in axes.ravel()[len(cells) :]:
         spare.remove()
     for ax, (title, cell) in zip(axes.ravel(), cells, strict=False):
-        tests = _groups(cell, ["method", *_varying(cell, _SETTINGS)])
+        tests = _groups(cell, ["method", *_varying(cell, _settings(cell))])
         # Tests on the same samples can coincide, so their markers are hollow and differ.
         for (label, test), marker in zip(tests, itertools.cycle("os^Dv"), strict=False):
             errors = 2 * test.size_adjusted_power_stderr, 2 * test.size_stderr
@@ -172,6 +180,61 @@ def size_power(table: "pd.DataFrame") -> Any:
         ax.set(title=title, xlabel="size", ylabel="size-adjusted power", xlim=(0, None))
         ax.legend(fontsize="x-small")
     return figure
+
+
+def power(table: "pd.DataFrame", against: str = "alternative", adjusted: bool = False) -> Any:
+    """Plot power curves, with bands of two standard errors.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        From `jaxel.coverage` with alternatives. Each design gets a panel.
+    against : str
+        The column for the horizontal axis: the alternative, "n", or a parameter of a grid.
+    adjusted : bool
+        Whether to draw the size-adjusted power.
+
+    Examples
+    --------
+    >>> import jaxel
+    >>> process, options = jaxel.processes.AR(0.5), {"width": False, "replications": 500}
+    >>> table = jaxel.coverage(jaxel.EWC(), process, 100, alternatives=[0.2, 0.8], **options)
+    >>> jaxel.plots.power(table).axes[0].lines[0].get_ydata().round().tolist()
+    [0.0, 1.0]
+    """
+    if "power" not in table:
+        raise ValueError("the table has no power; give coverage some alternatives")
+    table = table[table.power.notna()]
+    y = "size_adjusted_power" if adjusted else "power"
+    x_name = one_of("against", against, table.columns)
+    table = table.assign(**{x_name: _axis(table[x_name])})
+    designs = ["parameter", "process", "k", "n", "alternative"]
+    names = list(table)
+    coordinates = names[names.index("process") + 1 : names.index("k")] if "process" in names else []
+    if x_name in coordinates:  # then the label differs along a curve
+        designs[1:2] = coordinates
+    cells = _groups(table, _varying(table, [name for name in designs if name != x_name]))
+    figure, axes = panels(-(-len(cells) // 2), min(len(cells), 2))
+    for spare in axes.ravel()[len(cells) :]:
+        spare.remove()
+    for ax, (title, cell) in zip(axes.ravel(), cells, strict=False):
+        settings = _varying(cell, [name for name in _settings(cell) if name != x_name])
+        for index, (label, line) in enumerate(_groups(cell, ["method", *settings])):
+            _band(ax, line[x_name], line[y], line[f"{y}_stderr"], [0, 1], index, label)
+        for level in cell.level.unique():
+            ax.axhline(1 - level, color="black", linestyle=":", linewidth=1)
+        ylabel = "size-adjusted power" if adjusted else "power"
+        ax.set(title=title, xlabel=literal(x_name), ylabel=ylabel, ylim=(0, 1.02))
+        ax.legend(fontsize="x-small")
+    return figure
+
+
+def _axis(column: "pd.Series") -> np.ndarray:
+    """Of vectors, the one coordinate that varies."""
+    values = np.array(column.tolist()).reshape(len(column), -1)
+    if values.dtype.kind not in "fiu" or np.count_nonzero(np.ptp(values, axis=0)) > 1:
+        raise ValueError(f"{column.name} must vary in one number; plot a part of the table")
+    return values[:, np.argmax(np.ptp(values, axis=0))]
 
 
 def bounds(table: "pd.DataFrame") -> Any:
@@ -193,7 +256,8 @@ def bounds(table: "pd.DataFrame") -> Any:
     figure.set_size_inches(7.5, 4)
     blocks = (1 / table.b).fillna(table.n / table.block_size)
     table = table.assign(blocks=blocks)
-    names = _varying(table, ["k", "n", "process", "c", "weight"])
+    others = [name for name in _settings(table) if name not in ("b", "block_size")]
+    names = _varying(table, ["k", "n", "process", *others])
     for _, part in _groups(table, ["method"]):
         for index, (label, line) in enumerate(_groups(part, ["method", *names])):
             label += " (upper bound)" * bool(line.is_upper_bound.any())

@@ -3,6 +3,8 @@
 from ._bootstrap import BlockBootstrap
 from ._equation import Equation, Event, Trend
 from ._garch import GARCH
+from ._grid import grid
+from ._instrumented import Instrumented
 from ._linear import AR, ARMA, MA, VAR, LogNormal, Regression, Seasonal
 from ._process import Custom, Process
 from ._process import is_stock_process as _is_stock  # noqa: F401
@@ -17,9 +19,11 @@ __all__ = [
     "Custom",
     "Equation",
     "Event",
+    "Instrumented",
     "LogNormal",
     "Process",
     "Regression",
     "Seasonal",
     "Trend",
+    "grid",
 ]

@@ -1,7 +1,8 @@
 """What every process offers, and the wrapper for a user's function."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import Any
 
 import jax
@@ -52,12 +53,16 @@ class Process(Extensible):
     _plain = ("draw", "sample")
     _fast = ("any_length", "independent_symmetric")
     _label = ""
+    _coordinates: Mapping[str, object] = MappingProxyType({})  # its place in a grid
+    _is_traced = False  # whether it runs as a user's would, which makes all its numbers arguments
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
 
         def flatten(process: Process) -> tuple[tuple, Snapshot]:
-            return (process.parameters,), Snapshot(process, ignored=("parameters", "_label"))
+            return (process.parameters,), Snapshot(
+                process, ignored=("parameters", "_label", "_coordinates")
+            )
 
         def unflatten(rest: Snapshot, children: Any) -> Process:
             process = copy.copy(rest.item)
@@ -125,7 +130,8 @@ def _as_real(leaf: ArrayLike) -> Array:
 def is_stock_process(part: object) -> bool:
     """Whether a process, or a part of one, is jaxel's own all through."""
     if isinstance(part, Process):
-        return is_built_in(part) and is_stock_process(vars(part))
+        state = {**vars(part), "_coordinates": None}
+        return is_built_in(part) and not part._is_traced and is_stock_process(state)
     if isinstance(part, dict | list | tuple):
         return all(map(is_stock_process, part.values() if isinstance(part, dict) else part))
     return isinstance(part, np.ndarray) or is_frozen(part)

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxel._base.checks import finite_array, several, whole
 from jaxel._base.fingerprint import fingerprint, probe_series
+from jaxel._base.labels import marks_for
 from jaxel._statistics.calibration import Calibration, check_one_sided, named_calibrations
 from jaxel._statistics.estimation import (
     Estimand,
@@ -20,8 +21,8 @@ from jaxel._statistics.estimation import (
     structure_of,
 )
 from jaxel._statistics.inference import Candidates, candidates_of
-from jaxel._statistics.methods import Method, checked_method, columns_of, identity_of
-from jaxel._statistics.sampling import check_length, checked_process, process_identity
+from jaxel._statistics.methods import Method, checked_method, identity_of, rows_for
+from jaxel._statistics.sampling import check_length, checked_process, process_identity, process_rows
 from jaxel.models import Model
 from jaxel.processes import Process
 
@@ -40,16 +41,6 @@ class Design(NamedTuple):
 
     def objection(self, calibration: Calibration) -> str:
         return calibration.objection(self.candidates.methods[-1][0], self.n)
-
-    def columns(self, calibration: Calibration, level: float) -> dict[str, Any]:
-        return {
-            **columns_of(self.method),
-            "process": repr(self.process),
-            "k": self.model.shape(self.process.k)[0],
-            "n": self.n,
-            "level": level,
-            "calibration": calibration.name,
-        }
 
     def identities(self, decisions: list[tuple[Calibration, float]], draws: int) -> list[Any]:
         common = {
@@ -72,6 +63,28 @@ class Design(NamedTuple):
             {**common, "level": level, "calibration": names.get(calibration, repr(calibration))}
             for calibration, level in decisions
         ]
+
+
+def labels_of(
+    designs: list[Design], decisions: list[tuple[Calibration, float]]
+) -> list[dict[str, Any]]:
+    """The first columns of each row."""
+    laws = [law for law, _ in decisions]
+    marks = marks_for(laws, [law.name for law in laws])
+    methods = rows_for([design.method for design in designs])
+    processes = process_rows([design.process for design in designs])
+    return [
+        {
+            **method,
+            **process,
+            "k": design.model.shape(design.process.k)[0],
+            "n": design.n,
+            "level": level,
+            "calibration": law.name + mark,
+        }
+        for design, method, process in zip(designs, methods, processes, strict=True)
+        for (law, level), mark in zip(decisions, marks, strict=True)
+    ]
 
 
 class Aim(NamedTuple):

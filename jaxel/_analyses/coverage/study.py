@@ -35,7 +35,7 @@ from jaxel._statistics.methods import (
 from jaxel._statistics.sampling import Processes, numbers_of, source_of
 from jaxel.models import Model
 
-from .designs import Aim, Design, designs_of
+from .designs import Aim, Design, designs_of, labels_of
 from .experiment import ExperimentKernel, Inputs
 from .outcomes import OutcomeTally, summaries
 
@@ -203,8 +203,8 @@ def coverage(
                 ]
     table = table_of(
         [
-            design.columns(*decision) | row
-            for (design, decision), case_rows in zip(cases, rows, strict=True)
+            label | row
+            for label, case_rows in zip(labels_of(designs, decisions), rows, strict=True)
             for row in case_rows
         ]
     )

@@ -86,7 +86,7 @@ class Worker:
             batch = left[: batching.capacity]
             indices = np.resize(batch, (batching.rounds, batching.capacity // batching.rounds))
             try:
-                with _filling if batching.lanes > 1 else contextlib.nullcontext():
+                with _filling if self.placement.wide else contextlib.nullcontext():
                     results, settled = self._launch(
                         task, terms, batching, indices, len(batch), budget
                     )
@@ -130,9 +130,9 @@ class Worker:
             ]
         if not task.interpreted:
             return compiled(task.kernel, task.parameters, terms, samples)
-        samples = None if samples is None else np.asarray(samples)[:count, 0]
+        samples = None if samples is None else np.concatenate(np.asarray(samples))[:count]
         arguments = (
-            Stacked(indices[:count, 0]),
+            Stacked(indices.ravel()[:count]),
             Stacked(samples),
             *common(task.parameters, terms.dtype),
         )

@@ -14,6 +14,7 @@ from .task import Load
 
 _CPU_ROUNDS = 1024
 _CPU_SAMPLES = 2**18  # numbers that are drawn ahead, and still in the cache when they are used
+_IN_CACHE = 2**14
 _MAX_LANES = 2**16
 _FALLBACK_MEMORY = 2**28  # for a device that does not report its own
 
@@ -72,6 +73,10 @@ def describe(devices: tuple[Any, ...]) -> str:
 
 def choose_batching(devices: tuple[Any, ...], wide: bool, load: Load, total: int) -> Batching:
     """One replication at a time stays in a CPU's cache; an accelerator wants all that fit."""
+    if not wide and load.vectorises:
+        lanes = min(max(_IN_CACHE // load.sample, 1), 256)
+        # A worker's first attempt takes an eighth of the lanes.
+        return Batching(devices, 8 * lanes, max(_CPU_SAMPLES // (lanes * load.sample), 1))
     if not wide:
         rounds = min(_CPU_ROUNDS * (8 if load.tallied else 1), _CPU_SAMPLES // load.sample)
         return Batching(devices, 1, max(rounds, 1))

@@ -75,6 +75,7 @@ class Load(NamedTuple):
     footprint: int
     sample: int
     tallied: bool
+    vectorises: bool
 
 
 @dataclass(frozen=True)
@@ -89,12 +90,13 @@ class Task:
     source: Source | None = None
     numbers: Sequence[Any] = ()  # that a checkpoint must match, and that its settings may miss
     keeps: bool = True  # whether a short run keeps its outputs, in place of the tally
+    vectorises: bool = False  # whether even a CPU gains from taking many replications at once
     interpreted: bool = False  # whether NumPy runs it, as it is too small to compile
 
     @property
     def load(self) -> Load:
         sample = math.prod(self.source.shape) if self.source else 1
-        return Load(self.kernel.footprint, sample, self.tally is not None)
+        return Load(self.kernel.footprint, sample, self.tally is not None, self.vectorises)
 
 
 class Chunk(NamedTuple):

@@ -1,4 +1,5 @@
 """Read files as people save them, and write tables."""
 
 from .reader import IfPresent, read_table
-from .writer import FORMATS, format_table, printable
+from .rounding import printable
+from .writer import FORMATS, format_table

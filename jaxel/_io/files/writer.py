@@ -1,48 +1,70 @@
 """``jaxel.format_table``: text, CSV, JSON and LaTeX in which a user's words stay words."""
 
-import datetime
+import itertools
 import json
 import math
 import re
+import unicodedata
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from jaxel._base.checks import one_of
+from jaxel._base.checks import one_of, whole
+
+from .rounding import Style, error_columns, headings_of, rounded, shortfalls
 
 if TYPE_CHECKING:
     import pandas as pd
 
+_GREEK = {
+    letter: unicodedata.name(letter).split()[-1].replace("LAMDA", "LAMBDA")
+    for letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"
+}
+_SYMBOLS = {"≤": "le", "≥": "ge", "×": "times", "±": "pm", "∞": "infty", "√": "surd", "∪": "cup"}
 _LATEX = str.maketrans(
     {mark: "\\" + mark for mark in "&%$#_{}"}
     | {mark: "{" + mark + "}" for mark in "[]*"}  # after \\ these would be read as its options
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-    | {
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-        "χ": r"$\chi$",
-        "θ": r"$\theta$",
-    }
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "−": "$-$"}
+    | {x: f"$\\{name.title() if x.isupper() else name.lower()}$" for x, name in _GREEK.items()}
+    | {mark: f"$\\{name}$" for mark, name in _SYMBOLS.items()}
 )
 
 
-def printable(text: str) -> str:
-    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)
+def _lined_up(
+    table: "pd.DataFrame",
+    style: Style,
+    escaped: Callable[[object, Style], str],
+    padding: Callable[[str], str],
+) -> dict[int, list[str]]:
+    """The cells of each column that is shown, by its position."""
+    errors = error_columns(headings_of(table)) if style.brackets else {}
+
+    def column(j: int, form: str = "{}") -> list[str]:
+        values = table.iloc[:, j]
+        own = style._replace(decimals=None) if j < table.attrs.get("labels", 0) else style
+        cells = [escaped(value, own) for value in values.astype(object)]
+        gaps = shortfalls(cells) if values.dtype.kind == "f" else [""] * len(cells)
+        return [x and form.format(x) + padding(gap) for x, gap in zip(cells, gaps, strict=True)]
+
+    columns = {j: column(j) for j in range(table.shape[1]) if j not in errors.values()}
+    for j, error in errors.items():
+        columns[j] = [*map(str.__add__, columns[j], column(error, " ({})"))]
+    return {j: cells for j, cells in columns.items() if any(cells)}
 
 
-def _rounded(value: object, digits: int) -> str:
-    if value is None or type(value).__name__ == "NAType" or value != value:
-        return ""
-    if isinstance(value, datetime.datetime):
-        return value.isoformat(" ").removesuffix(" 00:00:00")
-    if isinstance(value, float):
-        return f"{value:.0f}" if value.is_integer() and abs(value) < 1e15 else f"{value:.{digits}g}"
-    return printable(str(value))
-
-
-def _text(table: "pd.DataFrame", digits: int) -> str:
+def _text(table: "pd.DataFrame", style: Style) -> str:
     """Settings that every row shares go under the table, as do the notes."""
-    cells = table.astype(object).map(lambda value: _rounded(value, digits))
-    cells = cells.loc[:, (cells != "").any()].rename(columns=lambda name: printable(str(name)))
+    import pandas as pd
+
+    columns = _lined_up(table, style, rounded, lambda gap: " " * len(gap))
+    headings = [headings_of(table)[j] for j in columns]
+    cells = pd.DataFrame(columns)
+    if table.columns.nlevels > 1:
+        return (
+            cells.set_axis(pd.MultiIndex.from_tuples(headings), axis=1).to_string(index=False)
+            + "\n"
+        )
+    cells.columns = [" ".join(heading) for heading in headings]
     below = []
     if "note" in cells:
         numbers = {note: f"[{i}]" for i, note in enumerate(filter(None, cells.note.unique()), 1)}
@@ -56,20 +78,27 @@ def _text(table: "pd.DataFrame", digits: int) -> str:
     return "\n".join([cells.to_string(index=False), *([""] if below else []), *below]) + "\n"
 
 
-def _csv(table: "pd.DataFrame", digits: int) -> str:
+def _flat(table: "pd.DataFrame") -> "pd.DataFrame":
+    if table.columns.nlevels == 1:
+        return table
+    return table.set_axis([" ".join(filter(None, name)) for name in headings_of(table)], axis=1)
+
+
+def _csv(table: "pd.DataFrame", style: Style) -> str:
     def inert(value: Any) -> Any:  # a spreadsheet would run such a cell as a formula
         risky = isinstance(value, str) and re.match(r"\s*[-=+@]|[\t\r]", value)
         return "'" + value if risky else value
 
     return str(
-        table.astype(object)
+        _flat(table)
+        .astype(object)
         .map(inert)
         .rename(columns=inert)
         .to_csv(index=False, lineterminator="\n")
     )
 
 
-def _json(table: "pd.DataFrame", digits: int) -> str:
+def _json(table: "pd.DataFrame", style: Style) -> str:
     def plain(value: object) -> Any:
         if isinstance(value, list | tuple):
             return [plain(part) for part in value]
@@ -77,31 +106,47 @@ def _json(table: "pd.DataFrame", digits: int) -> str:
             return None if math.isnan(value) else str(float(value))
         if value is None or isinstance(value, str | int | float):
             return value
-        return _rounded(value, digits) or None  # a date, say
+        return rounded(value, style) or None  # a date, say
 
-    rows = [{name: plain(value) for name, value in row.items()} for row in table.to_dict("records")]
+    rows = [
+        {name: plain(value) for name, value in row.items()}
+        for row in _flat(table).to_dict("records")
+    ]
     return json.dumps(rows, indent=1, allow_nan=False) + "\n"
 
 
-def _latex(table: "pd.DataFrame", digits: int) -> str:
-    def cell(value: object) -> str:
-        if isinstance(value, float) and math.isinf(value):
-            return r"$\infty$" if value > 0 else r"$-\infty$"
-        return _rounded(value, digits).translate(_LATEX)
+def _escaped(value: object, style: Style) -> str:
+    if isinstance(value, float) and math.isinf(value):
+        return r"$\infty$" if value > 0 else r"$-\infty$"
+    return rounded(value, style).translate(_LATEX)
 
-    table = table.dropna(axis=1, how="all")
-    head, *body = (
-        " & ".join(map(cell, row)) + r" \\"
-        for row in [table.columns, *table.itertuples(index=False)]
-    )
-    alignment = "".join("r" if dtype.kind in "fiu" else "l" for dtype in table.dtypes)
+
+def _latex(table: "pd.DataFrame", style: Style) -> str:
+    columns = _lined_up(table, style, _escaped, lambda gap: gap and rf"\phantom{{{gap}}}")
+    headings = [headings_of(table)[j] for j in columns]
+
+    def heading(level: int) -> list[str]:
+        """A name that several columns share is set once, across them."""
+        is_last = level == table.columns.nlevels - 1
+        cells = []
+        for path, run in itertools.groupby(name[: level + 1] for name in headings):
+            width = len(list(run))
+            text = path[-1].translate(_LATEX)
+            spans = width > 1 and not is_last
+            cells += [rf"\multicolumn{{{width}}}{{c}}{{{text}}}"] if spans else [text] * width
+        return cells
+
+    def lines(rows: Any) -> list[str]:
+        return [" & ".join(row) + r" \\" for row in rows]
+
+    alignment = "".join("r" if table.dtypes.iloc[j].kind in "fiu" else "l" for j in columns)
     return "\n".join(
         [
             rf"\begin{{tabular}}{{{alignment}}}",
             r"\hline",
-            head,
+            *lines(map(heading, range(table.columns.nlevels))),
             r"\hline",
-            *body,
+            *lines(zip(*columns.values(), strict=True)),
             r"\hline",
             "\\end{tabular}\n",
         ]
@@ -111,18 +156,29 @@ def _latex(table: "pd.DataFrame", digits: int) -> str:
 FORMATS = {"text": _text, "csv": _csv, "json": _json, "latex": _latex}
 
 
-def format_table(table: "pd.DataFrame", format: str = "text", digits: int = 5) -> str:
+def format_table(
+    table: "pd.DataFrame",
+    format: str = "text",
+    digits: int = 5,
+    *,
+    decimals: int | None = None,
+    brackets: bool = False,
+) -> str:
     """Write a table as the command line does.
 
     Parameters
     ----------
     table : pandas.DataFrame
-        The index is written only if jaxel made it, as `compare`, `rolling` and ``to_frame`` do.
+        Its index is written unless that only counts rows. Headings may have several levels.
     format : {"text", "csv", "json", "latex"}
         JSON is a list of rows, with "inf" for infinity and null for NaN. CSV puts an apostrophe
         before text that a spreadsheet would run as a formula.
     digits : int
         Significant digits in text and LaTeX; the other formats keep all.
+    decimals : int, optional
+        A fixed number of decimals in their place. Decimal points line up either way.
+    brackets : bool
+        In text and LaTeX, put each standard error in brackets beside its estimate.
 
     Examples
     --------
@@ -132,6 +188,20 @@ def format_table(table: "pd.DataFrame", format: str = "text", digits: int = 5) -
     name,value
     '=A1,inf
     """
-    if table.attrs.get("labelled"):
-        table = table.reset_index(names=table.index.name or "period")
-    return FORMATS[one_of("format", format, FORMATS)](table, digits)
+    style = Style(
+        digits, None if decimals is None else whole("decimals", decimals, 0, 20), brackets
+    )
+    return FORMATS[one_of("format", format, FORMATS)](_with_labels(table), style)
+
+
+def _with_labels(table: "pd.DataFrame") -> "pd.DataFrame":
+    """The index as the first columns, if it means something."""
+    index = table.index
+    is_own = bool(table.attrs.get("labelled"))
+    counts = index.dtype.kind in "iu" and index.name in (None, "line")
+    if counts and not is_own:
+        return table
+    names = [name or ("period" if is_own else "") for name in index.names]
+    labelled = table.reset_index(names=names, allow_duplicates=True)
+    labelled.attrs = {"labelled": True, "labels": len(names)}
+    return labelled

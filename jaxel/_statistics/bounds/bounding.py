@@ -21,11 +21,11 @@ from jaxel._statistics.methods import (
     blocks_of,
     check_sample,
     checked_method,
-    columns_of,
     equivalent_of,
     fraction_of,
+    rows_for,
 )
-from jaxel._statistics.sampling import Processes, check_length, checked_process
+from jaxel._statistics.sampling import Processes, check_length, checked_process, process_rows
 from jaxel.processes import AR, Process
 
 from . import formulas
@@ -152,15 +152,11 @@ def bound_table(
     """
     cases = cases_of(methods, k, n, processes)
     bounds = bounds_of(cases, how, replications, seed, options)
+    shown, drawn, sizes = zip(*cases, strict=True)
+    columns = zip(rows_for(shown), process_rows(drawn), drawn, sizes, bounds, strict=True)
     rows = [
-        {
-            **columns_of(method),
-            "process": repr(process),
-            "k": process.k,
-            "n": n or np.inf,
-            **vars(bound),
-        }
-        for (method, process, n), bound in zip(cases, bounds, strict=True)
+        {**method, **design, "k": process.k, "n": size or np.inf, **vars(bound)}
+        for method, design, process, size, bound in columns
     ]
     return table_of(rows)
 

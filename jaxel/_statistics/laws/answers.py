@@ -26,7 +26,7 @@ class CriticalValue(Result):
     p_infinite, p_infinite_stderr
         The probability that the statistic is infinite.
     source
-        "exact", "shipped table", "cache" or "simulation".
+        "exact", "shipped table", "cache", "simulation" or "response surface".
     grid, replications, failures, seed, precision, device
         How the law was simulated.
     note

@@ -1,5 +1,6 @@
 """Critical values and p-values: from a formula, a shipped table, the cache, or simulation."""
 
+import itertools
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, Unpack
 
@@ -21,17 +22,20 @@ from jaxel._statistics.methods import (
     Method,
     at_length,
     checked_method,
-    columns_of,
     equivalent_of,
     fraction_of,
     has_built_in_rule,
     has_limit_law,
     identity_of,
+    rows_for,
     simplest,
     span_of,
 )
+from jaxel._statistics.sampling import Processes, checked_process, process_rows
+from jaxel.processes import AR, Process
 
 from .answers import CriticalValue, PValue, critical_of
+from .custom import CustomStatistic, SampledLaw, sampled_laws, statistic_rows
 from .exact import exact_law
 from .law import TAILS, Law, tail_of
 from .quantiles import Quantiles
@@ -48,7 +52,7 @@ _TRUSTED_ERROR = 0.01
 
 
 def critical_value(
-    method: Method,
+    method: Method | CustomStatistic,
     k: int = 1,
     level: float = 0.95,
     *,
@@ -57,6 +61,7 @@ def critical_value(
     rtol: float | None = None,
     seed: int | None = None,
     estimator: str = "auto",
+    process: Processes = None,
     **options: Unpack[Options],
 ) -> CriticalValue:
     """Return a quantile of the statistic's fixed-b limit law.
@@ -66,11 +71,11 @@ def critical_value(
 
     Parameters
     ----------
-    method : Method
+    method : Method or CustomStatistic
     k : int
         The number of moments.
     level : float
-    grid, replications, rtol, seed, estimator, **options
+    grid, replications, rtol, seed, estimator, process, **options
         As for `critical_table`.
 
     Returns
@@ -83,9 +88,12 @@ def critical_value(
     >>> print(f"{jaxel.critical_value(jaxel.BEL(b=0.1), k=1).value:.1f}")
     4.3
     """
+    tail = tail_of(probability(level))
+    if isinstance(method, CustomStatistic) or process is not None:
+        plan = _plan([tail], grid, replications, rtol, seed, estimator)
+        return _sampled_law(method, k, process, plan, options).critical(tail, plan.rtol)
     method = _reduced(method, grid)
     k = dimension(k)
-    tail = tail_of(probability(level))
     plan = _plan([tail], grid, replications, rtol, seed, estimator, fallback=True)
     checked_options(options)
     if exact := exact_law(method, k, plan.n):
@@ -105,7 +113,7 @@ def critical_value(
 
 
 def pvalue(
-    method: Method,
+    method: Method | CustomStatistic,
     statistic: float,
     k: int = 1,
     *,
@@ -113,17 +121,18 @@ def pvalue(
     replications: int | None = None,
     seed: int | None = None,
     estimator: str = "auto",
+    process: Processes = None,
     **options: Unpack[Options],
 ) -> PValue:
     """Return the probability, under the fixed-b limit law, of a statistic at least this large.
 
     Parameters
     ----------
-    method : Method
+    method : Method or CustomStatistic
     statistic : float
         On the scale of `statistic`; inf gives the probability of falling outside the hull, if
         that is at least 0.001.
-    k, grid, replications, seed, estimator, **options
+    k, grid, replications, seed, estimator, process, **options
         As for `critical_value`.
 
     Returns
@@ -136,6 +145,10 @@ def pvalue(
     >>> print(f"{jaxel.pvalue(jaxel.BEL(b=0.1), 4.3, k=1).value:.2f}")
     0.05
     """
+    if isinstance(method, CustomStatistic) or process is not None:
+        plan = _plan([0.05], grid, replications, None, seed, estimator)
+        observed = real("statistic", statistic)
+        return _sampled_law(method, k, process, plan, options).pvalue(observed)
     method = _reduced(method, grid)
     k = dimension(k)
     if (statistic := real("statistic", statistic)) < 0:
@@ -150,7 +163,7 @@ def pvalue(
 
 
 def critical_table(
-    methods: Method | Iterable[Method],
+    methods: Method | CustomStatistic | Iterable[Method | CustomStatistic],
     k: int | Iterable[int] = 1,
     levels: float | Iterable[float] = 0.95,
     *,
@@ -159,6 +172,7 @@ def critical_table(
     rtol: float | None = None,
     seed: int = 0,
     estimator: str = "auto",
+    process: Processes = None,
     **options: Unpack[Options],
 ) -> "pd.DataFrame":
     """Simulate critical values for every combination of method, k and level.
@@ -166,7 +180,7 @@ def critical_table(
     Parameters
     ----------
     methods, k, levels
-        One value or several.
+        One value or several. A method may be a `CustomStatistic`, which needs ``grid``.
     grid : int, optional
         Give the plain law for this many normal observations, in place of the limit.
     replications : int, optional
@@ -178,6 +192,8 @@ def critical_table(
     estimator : {"auto", "conditional", "plain"}
         Whether to integrate each path's mean out. That gives a smaller error for more work on each
         path, so "auto" does it where it reaches ``rtol`` sooner.
+    process : Process, or several, optional
+        In place of independent normals, with ``grid``. It sets k. A method tests its true mean.
     **options
         ``checkpoint``, ``client``, ``precision``, ``device``, ``batching`` and ``progress``; see
         docs/scaling.md.
@@ -195,16 +211,20 @@ def critical_table(
     >>> jaxel.critical_table(methods, replications=20_000).value.round().tolist()
     [4.0, inf]
     """
-    methods = [_checked(method, grid) for method in several("methods", methods)]
+    statistics = several("methods", methods)
     dimensions = [dimension(value) for value in several("k", k)]
     levels = [probability(level) for level in several("levels", levels)]
     plan = _plan([tail_of(level) for level in levels], grid, replications, rtol, seed, estimator)
-    cells = [(method, k) for method in methods for k in dimensions]
+    if process is not None or any(isinstance(one, CustomStatistic) for one in statistics):
+        return _sampled_table(statistics, _designs(dimensions, process), levels, plan, options)
+    cells = [(_checked(method, grid), k) for method in statistics for k in dimensions]
+    labels = rows_for([method for method, _ in cells])
     plan = plan.settled(cells, options)
     rows = []
-    for (method, k), (law, record) in zip(cells, simulate_laws(cells, plan, options), strict=True):
+    laws = simulate_laws(cells, plan, options)
+    for (method, k), label, (law, record) in zip(cells, labels, laws, strict=True):
         shown = method if plan.n is None else at_length(method, plan.n)
-        settings = {**columns_of(shown), "block_size": getattr(method, "block_size", None)}
+        settings = label | {"b": fraction_of(shown)}
         equivalent = equivalent_of(method, plan.n)
         is_bel = (
             equivalent
@@ -227,17 +247,63 @@ def critical_table(
     return table
 
 
+def _designs(dimensions: list[int], process: Processes) -> list[Process]:
+    if process is None:
+        return [AR(0.0, k) for k in dimensions]
+    designs = [checked_process(one) for one in several("process", process)]
+    if dimensions != [1] and set(dimensions) != {design.k for design in designs}:
+        raise ValueError("k does not match the process; leave it out")
+    return designs
+
+
+def _sampled_law(
+    tested: Method | CustomStatistic, k: int, process: Processes, plan: Plan, options: Options
+) -> SampledLaw:
+    design, *others = _designs([dimension(k)], process)
+    if others:
+        raise ValueError("give one process; for several, use critical_table")
+    (law,) = sampled_laws([(tested, design)], plan, options)
+    return law
+
+
+def _sampled_table(
+    statistics: list[Method | CustomStatistic],
+    designs: list[Process],
+    levels: list[float],
+    plan: Plan,
+    options: Options,
+) -> "pd.DataFrame":
+    for one in statistics:
+        if not isinstance(one, CustomStatistic):
+            checked_method(one)
+    laws = sampled_laws(list(itertools.product(statistics, designs)), plan, options)
+    shown = [row | {"k": x.k} for row, x in zip(process_rows(designs), designs, strict=True)]
+    labels = itertools.product(statistic_rows(statistics), shown)
+    rows = [
+        {**method, **design, "level": level, **vars(law.critical(tail_of(level), plan.rtol))}
+        for law, (method, design) in zip(laws, labels, strict=True)
+        for level in levels
+    ]
+    return table_of(rows).drop(columns=["source", "grid_error", "interpolation_error"])
+
+
 def table_of(rows: list[dict[str, Any]]) -> "pd.DataFrame":
     """Any note comes last, and b, block_size, c and bandwidth are floats even if no row has one."""
     import pandas as pd
 
     table = pd.DataFrame(rows)
+    # Columns that only later rows have go where those rows have them.
+    order: list[str] = []
+    for names in dict.fromkeys(map(tuple, rows)):
+        for before, name in itertools.pairwise((None, *names)):
+            if name not in order:
+                order.insert(order.index(before) + 1 if before else 0, str(name))
+    table = table[sorted(order, key=lambda name: name == "note")]
     for name in [name for name in reversed(METHOD_FIELDS[6:]) if name in table]:
         column = table.pop(name)
         table.insert(list(table).index("weight") + 1, name, column)
-    table = table[sorted(table, key=lambda name: name == "note")]
-    names = [name for name in ("b", "block_size", "c", "bandwidth") if name in table]
-    return table.astype({name: float for name in names if "auto" not in set(table[name])})
+    floats = [name for name in ("b", "block_size", "c", "bandwidth") if name in table]
+    return table.astype({name: float for name in floats if "auto" not in set(table[name])})
 
 
 def _checked(method: Method, grid: int | None) -> Method:

@@ -96,7 +96,7 @@ def simulate_laws(cells: list[tuple[Method, int]], plan: Plan, options: Options)
         order.sort(key=lambda i: fraction_of(cells[i][0]) or 0)
     groups = [(x, [order[i] for i in places]) for x, places in grouped([kernels[i] for i in order])]
     with Run(settings, options) as run:
-        run.expect(len(groups) * _first_stop(plan))
+        run.expect(len(groups) * first_stop(plan))
         for kernel, members in groups:
             laws = _simulate_group(run, kernel, {i: cells[i][0] for i in members}, plan)
             for i, law in laws.items():
@@ -108,7 +108,7 @@ def simulate_laws(cells: list[tuple[Method, int]], plan: Plan, options: Options)
     return [results[i] for i in range(len(cells))]
 
 
-def _first_stop(plan: Plan) -> int:
+def first_stop(plan: Plan) -> int:
     if plan.rtol is None:
         return plan.replications
     rarest = min(min(tail, 1 - tail) for tail in plan.targets)
@@ -122,7 +122,7 @@ def _rounded_up(replications: float) -> int:
 def _padded(kernel: NullKernel, cells: int, plan: Plan) -> tuple[NullKernel, Steps]:
     capacity = None
     if plan.n and kernel.definition.pads(plan.n):
-        capacity = study_capacity(plan.n, (cells + 1) * (kernel.k + 1) * _first_stop(plan))
+        capacity = study_capacity(plan.n, (cells + 1) * (kernel.k + 1) * first_stop(plan))
     steps = steps_of(kernel.grid, capacity, kernel.cosines)
     return dataclasses.replace(kernel, grid=Grid(capacity)) if capacity else kernel, steps
 
@@ -160,7 +160,7 @@ def _simulate_group(
     draws: dict[int, Kept | Tallied | None] = dict.fromkeys(methods)
     laws: dict[int, Quantiles] = {}
     start = 0
-    stop = _first_stop(plan)
+    stop = first_stop(plan)
     kernel, steps = _padded(kernel, len(methods), plan)
     while True:
         active = list(draws)

@@ -24,6 +24,7 @@ from .method import (
     is_auto,
     penalty_of,
     points_of,
+    rows_for,
     with_fields,
 )
 from .statistic import jax_floats, statistic

@@ -17,6 +17,7 @@ from .method import (
     built_in_fields,
     fraction_of,
     is_auto,
+    is_traced,
     plain_points,
     points_of,
 )
@@ -34,7 +35,7 @@ class Builtin(Method):
         size = getattr(self, "block_size", None)
         if sum(given is not None for given in (b, size, self._weight)) > 1:
             raise ValueError("give only one of b, block_size and weight")
-        if b is not None and not is_auto(b):
+        if b is not None and not (is_auto(b) or is_traced(b)):
             if not 0 < (b := real("b", b)) < 1:
                 raise ValueError(
                     f"b is a fraction of the series and must lie in (0, 1), got {b:g}; "
@@ -56,7 +57,7 @@ class Builtin(Method):
             for field in dataclasses.fields(self)  # type: ignore[arg-type]
             if field.repr
             and (value := getattr(self, field.name)) is not None
-            and (field.name == "c" or value != field.default)
+            and (field.name == "c" or is_traced(value) or value != field.default)
         ]
         return f"{type(self).__name__}({', '.join(shown)})"
 

@@ -73,7 +73,7 @@ def score(weighted_points: WeightedPoints, psi: Array, factor: Array, effort: Ef
 
 @dataclass(frozen=True)
 class Definition:
-    """Methods of equal definition share compiled code. The ``criterion`` turns the points into V."""
+    """Methods of one definition share their code. The ``criterion`` turns the points into V."""
 
     blocks: Blocks
     variance: LongRunVariance | None = None

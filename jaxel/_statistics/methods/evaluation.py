@@ -133,13 +133,14 @@ def evaluate_traced(method: Method, moments: Array, psi: Array | None) -> Statis
     if psi is not None:
         psi = jnp.broadcast_to(psi.astype(moments.dtype), (*moments.shape[:-2], *psi.shape[-2:]))
     definition = Definition.of(method)
+    size = None if is_traced(setting.size) else setting.size
     sample = np.empty(moments.shape[:-3:-1], moments.dtype)
     traced = Call(
-        _hooks_of, (definition, setting.size), (sample,), dtype=str(sample.dtype)
+        _hooks_of, (definition, 1 if size is None else size), (sample,), dtype=str(sample.dtype)
     ).identities()
     build = _jitted.__wrapped__ if UNKNOWN in traced else _jitted
     known = _Known((split(definition, []), *traced), definition)
-    return build(known.key, setting.size, moments.shape, layout)(known, setting, moments, psi)
+    return build(known.key, size, moments.shape, layout)(known, setting, moments, psi)
 
 
 def _hooks_of(definition: Definition, size: int, moments: Array) -> tuple[Array, Array | None]:
@@ -170,7 +171,9 @@ def _batch_layout(moments: Array) -> NamedSharding | None:
 
 
 @functools.lru_cache(maxsize=32)
-def _jitted(key: Hashable, size: int, shape: tuple[int, ...], layout: NamedSharding | None) -> Any:
+def _jitted(
+    key: Hashable, size: int | None, shape: tuple[int, ...], layout: NamedSharding | None
+) -> Any:
     """One for each shape, so that its code is released with it."""
 
     def local(known: _Known, setting: Setting, *arrays: Any) -> Statistic:

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -12,6 +13,7 @@ from jax import Array
 
 from jaxel._base.checks import real
 from jaxel._base.hooks import Extensible
+from jaxel._base.labels import marks_for, own_column
 from jaxel._core.numerics import Count, Series
 from jaxel._engine.programs import UserCode
 
@@ -105,6 +107,10 @@ class Method(Extensible):
     def run_time_size(self, n: int) -> int:
         """The size for those blocks: floor(n b), the field ``block_size``, or 1."""
         b = fraction_of(self)
+        if is_traced(b):
+            raise TypeError("b can be differentiated only in jaxel.statistic, for a built-in rule")
+        if is_traced(traced_size := getattr(self, "block_size", None)):
+            return traced_size  # type: ignore[return-value]
         # 100 × 0.29 is 28.999...
         size = (getattr(self, "block_size", None) or 1) if b is None else int(n * b * (1 + 1e-12))
         if size < 1:
@@ -236,6 +242,19 @@ def columns_of(method: Method) -> dict[str, Any]:
         if name in METHOD_FIELDS[:6] or (name in fields and value != fields[name].default):
             row[name] = _cell(value)
     return row
+
+
+def rows_for(methods: Sequence[Method]) -> list[dict[str, Any]]:
+    """`columns_of` each, with any fields of a user's, and numbered if they still look alike."""
+    rows = []
+    for method in methods:
+        row = columns_of(method)
+        for field in dataclasses.fields(method):  # type: ignore[arg-type]
+            if field.name not in row and field.name not in built_in_fields(method) and field.init:
+                row[own_column(field.name, "method")] = _cell(getattr(method, field.name))
+        rows.append(row)
+    marks = marks_for(methods, [repr(row) for row in rows])
+    return [row | {"method": row["method"] + mark} for row, mark in zip(rows, marks, strict=True)]
 
 
 def _cell(value: object) -> object:

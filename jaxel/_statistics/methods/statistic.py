@@ -1,5 +1,6 @@
 """``jaxel.statistic``: checks, batching, and the border between NumPy and JAX."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -16,8 +17,9 @@ from jaxel._core.solver import FAILED, Effort, Status
 from jaxel._engine.programs import next_occasion, program, staging
 
 from .definition import Definition, Setting
+from .equivalents import has_built_in_rule
 from .evaluation import Statistic, evaluate_batch, evaluate_traced
-from .method import Method, is_traced
+from .method import Method, fraction_of, is_traced, with_fields
 from .trials import check_sample, checked_method, holds_tracers
 
 _PIECE_BYTES = {"cpu": 2**22}  # other devices take 2**28
@@ -53,6 +55,8 @@ def statistic(
     [0.0, 0.58, inf]
     """
     checked_method(method)
+    if is_traced(fraction_of(method)) and has_built_in_rule(method):
+        return _between_sizes(method, jax_floats(moments), normalizer)
     pure = isinstance(moments, Array) or isinstance(normalizer, Array) or holds_tracers(method)
     moments = jax_floats(moments) if pure else float_array("moments", moments)
     if moments.ndim == 0:
@@ -79,6 +83,31 @@ def statistic(
     return Statistic(
         statistics.value, status, statistics.multiplier, statistics.shift, statistics.iterations
     )
+
+
+def _between_sizes(method: Method, moments: Array, normalizer: ArrayLike | None) -> Statistic:
+    """Catmull and Rom's spline through the values at whole block sizes, for a traced b."""
+    n = len(moments) if moments.ndim == 1 else moments.shape[-2]
+    exact = n * fraction_of(method)
+    below = jnp.floor(jax.lax.stop_gradient(exact) + 1e-4)
+
+    def at(size: Array) -> Statistic:
+        whole = jnp.clip(size, 1, n - 1).astype(int)
+        return statistic(
+            with_fields(method, b=None, block_size=whole), moments, normalizer=normalizer
+        )
+
+    four = jax.lax.map(at, below + jnp.arange(-1, 3))
+    are_finite = jnp.isfinite(four.value).all(axis=0)
+    before, low, high, after = jnp.where(are_finite[None], four.value, 0)
+    t = (exact - below).astype(moments.dtype)
+    cubic = 3 * (low - high) + after - before
+    spline = low + t / 2 * (
+        high - before + t * (2 * before - 5 * low + 4 * high - after + t * cubic)
+    )
+    nearest = jax.tree.map(lambda field: field[1], four)
+    value = jnp.where(are_finite, jnp.maximum(spline, 0), nearest.value)
+    return dataclasses.replace(nearest, value=jnp.where((below >= 1) & (below < n), value, jnp.nan))
 
 
 def jax_floats(moments: ArrayLike) -> Array:

@@ -41,7 +41,8 @@ def inherits(method: Method, *hooks: str) -> bool:
 def holds_tracers(method: Method) -> bool:
     weight = getattr(method, "weight", None) if isinstance(method, Builtin) else None
     closure = weight_values(weight, PROBE) if callable(weight) else None
-    return any(map(is_traced, jax.tree.leaves((vars(method), closure))))
+    variance = getattr(method._variance(), "__dict__", None)
+    return any(map(is_traced, jax.tree.leaves((vars(method), closure, variance))))
 
 
 @program(static=1)
@@ -71,6 +72,8 @@ def checked_method(method: object, *, auto: bool = False) -> Method:
 
 
 def check_sample(method: Method, n: int, k: int) -> None:
+    if is_traced(getattr(method, "block_size", None)):
+        method = with_fields(method, block_size=1)
     count = count_of(method, n)
     if (n if method.score_statistic else count) <= k:
         raise ValueError(
@@ -88,7 +91,7 @@ def check_rule(method: Method, n: int, k: int) -> None:
     method = with_fields(method, c=1.0) if is_penalized(method) else method
     if not (inherits(method, "points", "run_time_blocks") or holds_tracers(method)):
         _try_rule(method, n, min(k, 2))
-    if (variance := method._variance()) and not is_frozen(variance):
+    if (variance := method._variance()) and not (is_frozen(variance) or holds_tracers(method)):
         _try_variance(variance, n, min(k, 2))
 
 

@@ -1,6 +1,5 @@
 """Estimates Ψ of the long-run variance: lag windows, cosines, and a user's own."""
 
-import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxel._base.checks import one_of, real
+from jaxel._base.labels import without_addresses
 from jaxel._core.numerics import Series, matmul, rounding, semidefinite_factor
 from jaxel._engine.programs import UserCode, is_frozen
 
@@ -119,7 +119,7 @@ class LagWindow(_BuiltinVariance):
 
     def __call__(self, residuals: Series) -> Array:
         n = residuals.real(residuals.n)
-        if self.kernel == "bartlett" and self.bandwidth == 1:
+        if self.kernel == "bartlett" and isinstance(self.bandwidth, float) and self.bandwidth == 1:
             # Each window of length n that overlaps the series is a head or a tail of it.
             sums = jnp.cumsum(residuals.values, axis=1)
             heads = residuals.masked(sums)
@@ -254,8 +254,7 @@ def checked_variance(variance: object) -> LongRunVariance:
 
 
 def label_of(variance: LongRunVariance) -> str:
-    """The same in every process."""
-    return re.sub(" at 0x[0-9a-fA-F]+", "", repr(variance))
+    return without_addresses(repr(variance))
 
 
 def kernel_name(given: object) -> str:
@@ -263,7 +262,9 @@ def kernel_name(given: object) -> str:
     return one_of("kernel", {"qs": "quadratic-spectral"}.get(name, name), KERNELS)
 
 
-def checked_bandwidth(given: object) -> float:
+def checked_bandwidth(given: object) -> float | Array:
+    if isinstance(given, jax.core.Tracer):
+        return given  # type: ignore[return-value]
     if not 0 < (bandwidth := real("bandwidth", given)) <= 1:
         raise ValueError(f"bandwidth is a fraction of n in (0, 1], got {bandwidth:g}")
     return bandwidth

@@ -1,0 +1,61 @@
+"""Designs over a grid of parameters."""
+
+import copy
+import inspect
+import itertools
+import math
+from collections.abc import Callable
+
+from jaxel._base.checks import several, whole
+
+from ._process import Custom, Process
+
+_MOST_DESIGNS = 100_000
+
+
+def grid(factory: Callable[..., Process | Callable], /, **values: object) -> list[Process]:
+    """Make a design for each combination of parameters. Each parameter is a column of a result.
+
+    The designs share their random numbers, and one compilation where only numbers differ.
+
+    Parameters
+    ----------
+    factory : callable
+        Returns a process, or a function (key, n), from keyword arguments. For one of jaxel's
+        processes, ``df`` alone asks for t innovations.
+    **values
+        One value or several for each argument.
+
+    Examples
+    --------
+    >>> from jaxel import processes
+    >>> processes.grid(processes.AR, rho=[0, 0.5], df=8)
+    [AR(0, t(8)), AR(0.5, t(8))]
+    """
+    if not callable(factory):
+        raise TypeError(f"give a class such as processes.AR, or a function; got {factory!r}")
+    axes = {name: several(name, given) for name, given in values.items()}
+    whole("the number of designs", math.prod(map(len, axes.values())), high=_MOST_DESIGNS)
+    is_own = getattr(factory, "__module__", "").startswith(__package__)
+    implies_t = is_own and "df" in axes and "innovations" in inspect.signature(factory).parameters
+
+    designs = []
+    for point in itertools.product(*axes.values()):
+        coordinates = dict(zip(axes, point, strict=True))
+        made = factory(**{"innovations": "t"} | coordinates if implies_t else coordinates)
+        if not (isinstance(made, Process) or callable(made)):
+            raise TypeError(f"the factory must return a process or a function, got {made!r}")
+        design = copy.copy(made) if isinstance(made, Process) else Custom(made)
+        design._coordinates = coordinates
+        design._is_traced = len(axes.get("df", ())) > 1
+        designs.append(design)
+    _share_burn_in(designs)
+    return designs
+
+
+def _share_burn_in(designs: list[Process]) -> None:
+    """Or the same shocks would fall in different periods."""
+    burning = [vars(design) for design in designs if vars(design).get("_burn_in")]
+    longest = max((state["_burn_in"] for state in burning), default=0)
+    for state in burning:
+        state["_burn_in"] = longest
