@@ -19,26 +19,26 @@ if TYPE_CHECKING:
 _STAGE = 2**22  # numbers that are held at once
 
 
-class _Moments(NamedTuple):
+class _Sums(NamedTuple):
     """Of each output, over the replications in which it is not NaN."""
 
-    count: np.ndarray
+    known: np.ndarray  # their number
     mean: np.ndarray
     squares: np.ndarray  # about the mean
 
     @classmethod
-    def of(cls, values: np.ndarray) -> "_Moments":
-        known = ~np.isnan(values)
-        count = known.sum(axis=0)
-        mean = np.sum(values, axis=0, where=known) / np.maximum(count, 1)
-        return cls(count, mean, np.sum((values - mean) ** 2, axis=0, where=known))
+    def of(cls, values: np.ndarray) -> "_Sums":
+        is_known = ~np.isnan(values)
+        count = is_known.sum(axis=0)
+        mean = np.sum(values, axis=0, where=is_known) / np.maximum(count, 1)
+        return cls(count, mean, np.sum((values - mean) ** 2, axis=0, where=is_known))
 
-    def joined(self, other: "_Moments") -> "_Moments":
-        count = self.count + other.count
-        share = other.count / np.maximum(count, 1)
-        between = self.count * share * (other.mean - self.mean) ** 2
+    def joined(self, other: "_Sums") -> "_Sums":
+        count = self.known + other.known
+        share = other.known / np.maximum(count, 1)
+        between = self.known * share * (other.mean - self.mean) ** 2
         mean = (1 - share) * self.mean + share * other.mean
-        return _Moments(count, mean, self.squares + other.squares + between)
+        return _Sums(count, mean, self.squares + other.squares + between)
 
 
 def simulate(
@@ -99,10 +99,10 @@ def simulate(
                 for start in range(0, replications, stage):
                     stop = min(start + stage, replications)
                     values = run.replicate(task, stop, start, replications)["values"]
-                    part = _Moments.of(values.astype(float))
+                    part = _Sums.of(values.astype(float))
                     total = total.joined(part) if total else part
                 assert total is not None
-                sds = np.sqrt(total.squares / np.where(total.count > 1, total.count - 1, np.nan))
+                sds = np.sqrt(total.squares / np.where(total.known > 1, total.known - 1, np.nan))
             rows += [
                 {
                     **labels,
@@ -115,7 +115,7 @@ def simulate(
                     "failures": replications - count,
                     **run.record,
                 }
-                for name, count, mean, sd in zip(outputs, total.count, total.mean, sds, strict=True)
+                for name, count, mean, sd in zip(outputs, total.known, total.mean, sds, strict=True)
             ]
     table = pd.DataFrame(rows)
     if failures := int(table.failures.sum()):

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .centuries import MONTH, with_centuries
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -15,10 +17,14 @@ TIME_NAME = re.compile(
     r"|observation_date|time_period",
     re.IGNORECASE,
 )
-_MONTH = r"[^\W\d_]{3,9}\.?"
+# Beside such a column, a year may repeat.
+PART_OF_YEAR = re.compile(
+    r"q|qtr|quarter|m|mo|mon|month|mm|monat|mois|mes|week|wk|day|doy|season|half|period",
+    re.IGNORECASE,
+)
 _DAY = (
     r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4})([ T]\d\d?:\d\d.*)?"
-    rf"|\d\d?\.?[- ]{_MONTH}[- ](\d\d|\d{{4}})|{_MONTH}[- ]\d\d?,? (\d\d|\d{{4}})"
+    rf"|\d\d?\.?[- ]{MONTH}[- ](\d\d|\d{{4}})|{MONTH}[- ]\d\d?,? (\d\d|\d{{4}})"
 )
 # The first form that fits counts. Years, and months written as one number, are numbers too.
 _FORMS = {
@@ -27,8 +33,10 @@ _FORMS = {
     "days": _DAY,
     "months": r"[12]\d{3}(0[1-9]|1[0-2])(?P<number>)|\d{4}[-/]\d\d?|\d\d?/\d{4}"
     r"|\d{4}[- :]?[Mm]\d\d?"
-    rf"|{_MONTH}[- ](\d\d|\d{{4}})|\d{{4}}[- ]{_MONTH}",
+    rf"|{MONTH}[- ](\d\d|\d{{4}})|\d{{4}}[- ]{MONTH}",
 }
+_DAYS_IN_MONTH = 365.25 / 12
+_HOLIDAYS = 0.1  # the most that they take of the working days
 _PATTERNS = {name: re.compile(form) for name, form in _FORMS.items()}
 _DATE = re.compile("|".join(_FORMS.values()).replace("(?P<number>)", "(?!)"))
 
@@ -55,6 +63,8 @@ def parsed_dates(cells: Sequence[str]) -> Any:
             re.sub(r"(?<=\d{4})[- :]?[Qq]0?([1-4])$", lambda q: f"-{month(q[1])}", c) for c in cells
         ]
 
+    cells = with_centuries(cells).cells
+
     def disorder(dates: "pd.Index") -> tuple[int, float]:
         steps = np.diff(days_of(dates.dropna()))
         faults = dates.isna().sum() + min(np.sum(steps < 0), np.sum(steps > 0))
@@ -78,8 +88,22 @@ def days_of(dates: "pd.Index") -> np.ndarray:
     return (stamps - np.zeros((), stamps.dtype)) / np.timedelta64(1, "D")
 
 
-def order_doubt(times: np.ndarray, name: str, place: Callable[[int], str], dated: bool) -> str:
-    """What is wrong with a sequence of times, if anything. If ``dated``, they are `days_of`."""
+def century_doubt(cells: Sequence[str], name: str) -> str:
+    if not with_centuries(cells).is_unordered:
+        return ""
+    return (
+        f"the years in {name} have two digits and are out of order, so their century cannot be "
+        "settled; write four digits, and sort the rows by date"
+    )
+
+
+def order_doubt(
+    times: np.ndarray, name: str, place: Callable[[int], str], dated: bool, repeats: bool = False
+) -> str:
+    """What is wrong with a sequence of times, if anything. If ``dated``, they are `days_of`.
+
+    Plain numbers are allowed ``repeats`` where another column tells their rows apart.
+    """
     rows = np.flatnonzero(~np.isnan(times))[1:]
     times = times[~np.isnan(times)]
     steps = np.diff(times)
@@ -89,16 +113,16 @@ def order_doubt(times: np.ndarray, name: str, place: Callable[[int], str], dated
     if (steps < 0).any():
         where = place(rows[steps < 0][0])
         return f"{subject} are out of order or repeated at {where}; sort the rows by date"
-    if not (dated and len(steps)):
+    if not len(steps):
         return ""
-    if not steps.all():
+    if not (steps.all() or (repeats and not dated)):
         where = place(rows[steps == 0][0])
         return f"{subject} are repeated at {where}; keep one row a period, and one series at a time"
-    if (change := _change_of_frequency(steps)) is not None:
+    if dated and (change := _change_of_frequency(steps)) is not None:
         return (
             f"{subject} are of mixed frequency, from {place(rows[change])} on; keep one frequency"
         )
-    if (jumps := _jumps(times, steps)).any():
+    if (jumps := _jumps(times, steps) if dated else _skipped_numbers(times)).any():
         where = place(rows[jumps][0])
         return f"{subject} skip a period before {where}, so rows may be missing; restore them"
     return ""
@@ -120,7 +144,28 @@ def _jumps(days: np.ndarray, steps: np.ndarray) -> np.ndarray:
     """Weekends, holidays and the nights between trading hours are no gap."""
     usual = np.median(steps)
     weekend = np.mean((np.floor(days + 0.5) + 3) % 7 >= 5)
-    if usual < 0.9 or (usual < 1.1 and weekend < 0.24):
+    if usual < 0.9:
         return steps > 14
-    regular = np.mean(np.abs(steps - usual) < 0.15 * usual) > 0.8
-    return regular & (steps > 1.5 * usual)
+    if steps.min() < 1.1 and weekend < 0.1:
+        dates = np.floor(days + 0.5).astype("datetime64[D]")
+        absent = np.maximum(np.busday_count(dates[:-1], dates[1:]) - 1, 0)
+        is_sparse = absent.sum() > _HOLIDAYS * len(days) + 5
+        return (steps > 14) | (is_sparse & (absent > 0))
+    if usual < 1.1 and weekend < 0.24:
+        return steps > 14
+    # However many are absent, the steps are whole numbers of the period.
+    unit = np.quantile(steps, 0.1)
+    unit = _DAYS_IN_MONTH * round(unit / _DAYS_IN_MONTH) if unit > 27 else unit
+    periods = steps / unit
+    regular = np.mean(np.abs(periods - np.round(periods)) < 0.15) > 0.8
+    return regular & (periods > 1.5)
+
+
+def _skipped_numbers(times: np.ndarray) -> np.ndarray:
+    """Of whole years, or of months written as 200112. Other numbers may count in any way."""
+    if 100_000 < times.min() <= times.max() < 300_000 and np.isin(times % 100, range(1, 13)).all():
+        times = times // 100 * 12 + times % 100
+    elif times.max() > 3000:
+        return np.zeros(len(times) - 1, bool)
+    steps = np.diff(times)
+    return (steps > steps[steps > 0].min(initial=np.inf)) & (times % 1 == 0).all()

@@ -94,6 +94,7 @@ class GLM(Model):
             length = jnp.where(reach > 0.1, jnp.log1p(reach) / reach, 1)
             # Under separation the steps never shrink, until the variances round to nothing.
             lost = jnp.any(kept != jnp.any(x != 0, axis=1))
+            lost |= jnp.max(basis**2) * matmul(shares, variance) > rounding(x) ** -0.75
             return _Scoring(theta + length * step, jnp.where(lost, jnp.nan, reach), state.steps + 1)
 
         def running(state: _Scoring) -> Array:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxel._base.checks import whole
@@ -142,6 +143,11 @@ class IV(_LeastSquares):
 
     def __post_init__(self) -> None:
         whole("regressors", self.regressors)
+
+    def objection(self, data: np.ndarray) -> str:
+        if (data[:, 1 + self.regressors :] == data[:, :1]).all(axis=0).any():
+            return "the response cannot be an instrument; use its lag"
+        return ""
 
     def _layout(self, columns: int) -> tuple[list[int], list[int]]:
         if columns < 1 + 2 * self.regressors:

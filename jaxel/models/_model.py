@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxel._base.hooks import Extensible
-from jaxel._core.numerics import gauss_newton, matmul, safe_inverse
+from jaxel._core.numerics import matmul, nearest_minimum, safe_inverse
 from jaxel._engine.programs import UserCode
 
 
@@ -118,6 +118,10 @@ class Model(Extensible):
         unit = jnp.ones_like(spread)
         if len(spread) == len(start):
             unit = jnp.where(spread > 0, safe_inverse(spread), 1)
-        theta, left = gauss_newton(lambda x: unit * matmul(shares, self.moments(data, x)), start)
-        tolerance = 1e-3 * jnp.linalg.norm(shares)  # of a standard error
-        return Estimate(theta, data, theta, left <= tolerance * jnp.min(unit * size(theta)))
+        share = 1e-3 * jnp.linalg.norm(shares)  # of a standard error
+        theta, converged = nearest_minimum(
+            lambda x: unit * matmul(shares, self.moments(data, x)),
+            start,
+            lambda x: share * jnp.min(unit * size(x)),
+        )
+        return Estimate(theta, data, theta, converged)

@@ -12,6 +12,8 @@ from jaxel._core.numerics import safe_inverse
 
 from ._model import Estimate, Model
 
+_NEAREST = 5
+
 
 @dataclass(frozen=True)
 class Quantile(Model):
@@ -19,7 +21,8 @@ class Quantile(Model):
 
     Values that equal θ count as below it by the share that best balances the moment, so ties are
     allowed. The ends of an interval are values of the series. Only ``stderr`` and the Wald
-    statistics need the density, which comes from a normal kernel with Silverman's bandwidth.
+    statistics need the density, which comes from a normal kernel with Silverman's bandwidth,
+    widened if need be to reach the five nearest values.
 
     Parameters
     ----------
@@ -47,7 +50,9 @@ class Quantile(Model):
         values = lax.stop_gradient(data[:, 0])
         quartiles = jnp.ptp(jnp.quantile(values, jnp.array([0.25, 0.75], values.dtype))) / 1.34
         spread = jnp.minimum(jnp.std(values), jnp.where(quartiles > 0, quartiles, jnp.inf))
-        smooth = ndtr(gaps * safe_inverse(0.9 * spread * len(values) ** -0.2))
+        # Far out in a tail, or where most values tie, that rule would reach no value at all.
+        reach = jnp.sort(jnp.abs(lax.stop_gradient(gaps)))[min(_NEAREST, len(values)) - 1]
+        smooth = ndtr(gaps * safe_inverse(jnp.maximum(0.9 * spread * len(values) ** -0.2, reach)))
         return (below + share * tied - self.q + (smooth - lax.stop_gradient(smooth)))[:, None]
 
     def initial(self, columns: int) -> Any:

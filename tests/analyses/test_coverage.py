@@ -59,7 +59,6 @@ def test_failed_samples_are_counted_and_do_not_cover():
     assert row.coverage <= 1 - row.failures / 400
 
 
-@pytest.mark.slow
 def test_a_bootstrap_supplies_the_truth_of_any_model(rng):
     data = rng.normal(size=(400, 2)) @ [[1, 0], [2, 1]]
     model = models.Regression(intercept=False)

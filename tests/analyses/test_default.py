@@ -51,6 +51,7 @@ def test_the_level_of_a_seasonal_mean():
     assert_level([jaxel.fit(process.sample(240, i), seed=i).test(0).pvalue for i in range(400)])
 
 
+@pytest.mark.slow
 def test_profile_intervals_cover_in_an_experiment_as_they_do_in_fits():
     process, method = Equation(AR(0.5), Event(-30)), EWC(factor=0.7)
     row = jaxel.coverage(
@@ -74,7 +75,6 @@ def test_profile_intervals_of_the_likelihood_cover():
     assert abs(row.coverage - 0.95) < 3.3 * row.stderr and not row.failures
 
 
-@pytest.mark.slow
 def test_units_change_nothing():
     frame = frame_of(Equation(AR(0.5), AR(0.5), scale=lambda x: 1 + jnp.abs(x[:, 0])))
     moved = pd.DataFrame({"y": 1e6 * frame.y + 1e9, "x": 1e-4 * frame.x + 2000})
@@ -109,7 +109,6 @@ def test_a_sample_that_no_test_suits_draws_a_warning(process, words):
         jaxel.fit(frame_of(process), "y ~ x")
 
 
-@pytest.mark.slow
 def test_weak_instruments_draw_a_warning_and_an_unbounded_set():
     e, v, z = AR(0.3, 3).sample(N).T
     z -= np.polyval(np.polyfit(e + v, z, 1), e + v) * 0.9  # all but irrelevant in this sample

@@ -53,7 +53,6 @@ def test_regression_matches_statsmodels_on_stackloss():
     np.testing.assert_allclose(fit.summary().table.statistic, expected, rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_a_series_far_from_zero_gives_the_shifted_interval():
     series = (AR(0.3).sample(N) + 1e9) - 1e9
     np.testing.assert_allclose(
@@ -65,7 +64,6 @@ def test_a_series_far_from_zero_gives_the_shifted_interval():
 @pytest.mark.parametrize(
     "method", [BEL(b=0.1), PBEL(b=0.1, c=0.2), PEBEL(c=0.1), SelfNormalized()], ids=str
 )
-@pytest.mark.slow_after_first
 def test_at_each_end_the_profile_equals_the_critical_value(method):
     y, x = AR(0.3, 2).sample(N).T
     design = np.column_stack([np.ones(N), x])
@@ -87,7 +85,6 @@ def test_at_each_end_the_profile_equals_the_critical_value(method):
 
 
 @pytest.mark.parametrize("method", [EBEL(), EBEL("linear"), PEBEL(c=1)], ids=str)
-@pytest.mark.slow
 def test_profiling_a_drift_just_drops_its_coordinate(method):
     # This is why the expansive methods need no law of their own for a profile.
     x = AR(0.0, 2).sample(N)
@@ -98,7 +95,6 @@ def test_profiling_a_drift_just_drops_its_coordinate(method):
     assert least.fun == pytest.approx(jaxel.statistic(method, x[:, 0]).value, rel=1e-7)
 
 
-@pytest.mark.slow
 def test_a_moment_function_gives_the_built_in_model_in_other_coordinates():
     series = AR(0.3).sample(N) + 5
     model = models.Moments(lambda z, theta: z - jnp.exp(theta), start=0.0)
@@ -107,7 +103,6 @@ def test_a_moment_function_gives_the_built_in_model_in_other_coordinates():
     np.testing.assert_allclose(np.exp(ends(logged)), ends(plain), rtol=1e-8)
 
 
-@pytest.mark.slow
 def test_an_over_identified_model_follows_the_papers_remark():
     y, x, z = instrumented(N, 0, instruments=2)
     method, weight = PBEL(b=0.1, c=0.2), np.linalg.inv(z.T @ z)
@@ -130,7 +125,6 @@ def test_an_over_identified_model_follows_the_papers_remark():
     assert test.pvalue == pytest.approx(jaxel.pvalue(BEL(b=0.1), least.fun).value, rel=1e-5)
 
 
-@pytest.mark.slow
 def test_a_rejected_model_gives_an_empty_set():
     data = instrumented(N, 0, instruments=2, leak=3)
     fit = jaxel.fit(data, models.IV(intercept=False), method=BEL(b=0.02), calibration="chi2")
@@ -139,7 +133,6 @@ def test_a_rejected_model_gives_an_empty_set():
     assert interval.status == ("empty",) and np.isnan(interval.low[0])
 
 
-@pytest.mark.slow
 def test_a_weak_instrument_gives_two_rays():
     y, x, z = instrumented(N, 0, strength=0)
     y = y + z[:, 0]
@@ -169,7 +162,6 @@ def test_a_failed_optimiser_is_never_an_endpoint(monkeypatch):
     assert interval.status == ("failed", "failed") and np.isnan([interval.low, interval.high]).all()
 
 
-@pytest.mark.slow
 def test_an_end_at_the_edge_of_the_parameter_space_is_flagged():
     series = AR(0.3).sample(N)
     model = models.Moments(lambda z, theta: z - jnp.sqrt(theta), start=0.01)
@@ -201,7 +193,6 @@ def test_a_fit_repeats_and_a_second_of_the_same_shape_compiles_nothing(compilati
     assert not compilations
 
 
-@pytest.mark.slow
 def test_the_default_method_follows_the_model_and_the_calibration():
     data, model = AR(0.3, 2).sample(N), models.Regression()
     assert jaxel.fit(data).method == PBEL(block_size=14, c=0.5)

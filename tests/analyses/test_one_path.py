@@ -115,7 +115,6 @@ def test_the_same_sample_gets_the_same_statistic_decision_and_interval(seed):
     [(MyBEL(0.13), BEL(b=0.13)), (MyBEL(0.1, 0.2), PBEL(b=0.1, c=0.2))],
     ids=["BEL", "PBEL"],
 )
-@pytest.mark.slow
 def test_a_users_copy_matches_the_built_in_method_in_every_study(mine, own):
     studies = [
         lambda m: jaxel.critical_table(m, replications=256),
@@ -137,7 +136,6 @@ def test_a_users_copy_matches_the_built_in_method_in_every_study(mine, own):
     assert jaxel.pvalue(mine, 3.0) == jaxel.pvalue(own, 3.0)
 
 
-@pytest.mark.slow
 def test_an_overridden_hook_outranks_the_fast_path_and_the_tables():
     x = AR(0.3).sample(N)
     expected = 2 * 46 / 10 * oracles.owen(oracles.block_means(x, 10)[::2])
@@ -206,7 +204,6 @@ def test_blocks_of_a_fixed_size_get_the_law_of_their_own_length(rng):
     assert abs(share - 0.05) < 3.5 * np.sqrt(2 * 0.05 * 0.95 / count)
 
 
-@pytest.mark.slow
 def test_a_users_rule_can_choose_its_blocks():
     series = AR(0.7).sample(N)
     fits = [jaxel.fit(series, method=m, calibration="chi2") for m in (MyBEL("auto"), BEL(b="auto"))]
@@ -231,7 +228,6 @@ def test_each_level_chooses_its_own_penalty():
 
 
 @pytest.mark.parametrize("offset", [0, 100])
-@pytest.mark.slow
 def test_ties_stay_ties_in_both_precisions(offset):
     coin = Custom(
         lambda key, n: offset + (jax.random.uniform(key, (n,), jnp.float32) < 0.1), offset + 0.1
@@ -255,7 +251,6 @@ def test_moments_without_a_derivative_are_refused_everywhere():
         jaxel.coverage(EL(), AR(0.0), N, model=sign, truth=0)
 
 
-@pytest.mark.slow
 def test_a_weak_instrument_gives_an_unbounded_set_in_an_experiment_too():
     e, v, z = AR(0.3, 3).sample(200).T
     sample, model = np.column_stack([3 * e + 2 * v + z, e + v, z]), models.IV(intercept=False)

@@ -58,7 +58,6 @@ def test_the_euclidean_statistic_is_its_closed_form_even_outside_the_hull(shift)
     assert found == pytest.approx(39 * mean @ np.linalg.solve(spread, mean) / 2, rel=1e-7)
 
 
-@pytest.mark.slow
 def test_the_boundary_is_finite_above_the_likelihoods_index_and_the_outside_never():
     on_face = np.array([[0.0, 1], [0, -1], [1, 0], [2, 3], [1, -2]])
 
@@ -80,7 +79,6 @@ def test_the_boundary_is_finite_above_the_likelihoods_index_and_the_outside_neve
 
 
 @pytest.mark.parametrize("index", [0, -0.5])
-@pytest.mark.slow
 def test_just_outside_the_hull_is_inf_and_an_interval_can_end_there(index):
     x, method = np.array([0.0, 0.3, 0.4, 1.1, 2.0]), EL(divergence=index)
     assert jaxel.statistic(method, x + 5e-11).value == np.inf
@@ -123,7 +121,6 @@ def test_with_no_limit_law_fixed_b_is_exact_for_normal_data(method):
     assert abs(row.coverage - 0.95) < 3.5 * row.stderr
 
 
-@pytest.mark.slow
 def test_an_adjusted_region_can_be_the_whole_line():
     with pytest.warns(jaxel.JaxelWarning, match="unbounded"):
         fit = jaxel.fit(X[:6, 0], method=EL(adjust=True), calibration="chi2")

@@ -161,7 +161,6 @@ def test_without_float64_the_default_is_float32(monkeypatch):
     )
 
 
-@pytest.mark.slow
 def test_everything_runs_without_a_cpu_backend(monkeypatch):
     def run():
         series = AR(0.3).sample(200)

@@ -128,12 +128,16 @@ def in_clean_process(program, **variables):
     return subprocess.check_output([sys.executable, "-c", program], env=environment, text=True)
 
 
+@pytest.mark.parametrize("half", [0, pytest.param(1, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("place", PLACES)
-def test_every_change_is_followed_or_refused(place, folder, client, forget, tmp_path, computed):
+def test_every_change_is_followed_or_refused(
+    place, half, folder, client, forget, tmp_path, computed
+):
+    ways = list(WAYS.items())[(PLACES.index(place) + half) % 2 :: 2]
     write(folder, "clean", "GLOBAL", AFTER)
     clean = json.loads(in_clean_process(f"import clean; print(clean.PLACES[{place!r}]())"))
     expected = pytest.approx(clean, rel=1e-5)
-    for way, (expression, change) in WAYS.items():
+    for way, (expression, change) in ways:
         write(folder, name := f"{place}_{way}", expression, BEFORE)
         module, stored = importlib.import_module(name), tmp_path / way
 

@@ -227,7 +227,7 @@ def test_what_is_wrong_with_the_dates_is_said(table, doubt):
     for times in CALENDARS[doubt]:
         indexed = table[["y"]].set_axis(times)
         for data in (indexed, indexed.rename_axis(times.name or "when").reset_index()):
-            said = " ".join(dataset(data, "y ~ 1", "raise").doubts)
+            said = " ".join(dataset(data, "y ~ 1", "raise").caveats)
             assert doubt in said and bool(said) == bool(doubt), times
     with pytest.warns(JaxelWarning, match=doubt) if doubt else warnings.catch_warnings():
         notes = jaxel.fit(indexed.y, **OWEN).summary().notes
@@ -243,7 +243,6 @@ def test_series_are_never_matched_by_position_against_their_dates(table):
             dataset((convert(y), convert(later)), models.Regression(), "raise")
 
 
-@pytest.mark.slow
 def test_parameters_go_in_by_name_and_come_out_labelled(table):
     fit = jaxel.fit(table.rename(columns={"x": "<x>"}), "y ~ `<x>`", **OWEN)
     backwards = pd.Series({"<x>": 0.1, "Intercept": -0.2})

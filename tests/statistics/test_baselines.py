@@ -53,7 +53,6 @@ def test_ewc_is_its_definition_with_the_f_law(n, terms):
     assert found == pytest.approx(stats.f.sf(wald / 2 * (terms - 1) / terms, 2, terms - 1))
 
 
-@pytest.mark.slow
 def test_a_wald_interval_of_a_nonlinear_model_is_the_delta_methods():
     series, options = FRAME.y + 5, {"method": EWC(), "calibration": "fixed-b"}
     model = models.Moments(lambda z, theta: z - theta**2, 1.0)

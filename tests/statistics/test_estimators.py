@@ -59,7 +59,6 @@ def test_the_two_step_estimate_matches_gmm_and_the_one_step_one_warns_of_units()
         np.testing.assert_allclose(normal_fit(method=EL()).estimate, ONE_STEP, atol=1e-5)
 
 
-@pytest.mark.slow
 def test_with_instruments_the_weights_are_those_of_the_blocks_and_the_errors_a_sandwich():
     e, v, *z = AR(0.3, 4).sample(200).T
     x, z = sum(z) + e + v, np.column_stack(z)
@@ -76,7 +75,6 @@ def test_with_instruments_the_weights_are_those_of_the_blocks_and_the_errors_a_s
         assert fit.stderr[0] == pytest.approx(wald**-0.5, rel=1e-7)
 
 
-@pytest.mark.slow
 def test_the_likelihood_estimate_of_a_mean_is_the_mean_of_its_blocks():
     fit = jaxel.fit(NORMALS, method=PBEL(block_size=20), calibration="chi2", estimator="likelihood")
     assert fit.estimate[0] == pytest.approx(np.convolve(NORMALS, np.ones(20) / 20, "valid").mean())
@@ -103,7 +101,6 @@ def test_glm_estimates_and_errors_equal_those_of_statsmodels(family, rng):
     np.testing.assert_allclose(fit.covariance, peer.cov_params(), rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_a_logit_interval_ends_where_the_profile_meets_the_critical_value(rng):
     frame, method = responses(rng), BEL(b=0.05)
     fit = jaxel.fit(frame, "binomial ~ x", family="binomial", method=method, calibration="chi2")
@@ -122,7 +119,6 @@ def test_a_logit_interval_ends_where_the_profile_meets_the_critical_value(rng):
 
 @pytest.mark.parametrize("q", [0.5, 0.9])
 @pytest.mark.parametrize("digits", [9, 0], ids=["distinct", "tied"])
-@pytest.mark.slow_after_first
 def test_a_quantiles_interval_is_what_trying_every_value_gives(q, digits):
     series, method = (3 * AR(0.5).sample(200)[:, 0]).round(digits), BEL(b=0.05)
     fit = jaxel.fit(series, models.Quantile(q), method=method, calibration="chi2")
@@ -138,7 +134,6 @@ def test_a_quantiles_interval_is_what_trying_every_value_gives(q, digits):
     assert (interval.low[0], interval.high[0]) == (accepted[0], accepted[-1])
 
 
-@pytest.mark.slow
 def test_a_quantile_beyond_the_data_has_no_upper_end():
     with pytest.warns(JaxelWarning) as caught:
         fit = jaxel.fit(AR(0.0).sample(200), models.Quantile(0.995))
@@ -170,7 +165,6 @@ def test_bad_input_names_its_cause(call, cause):
         call(NORMALS[:200])
 
 
-@pytest.mark.slow
 def test_the_command_line(rng):
     frame = responses(rng).astype(float)
 

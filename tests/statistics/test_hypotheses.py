@@ -65,7 +65,6 @@ def test_restrictions_equal_those_of_statsmodels():
 
 
 @pytest.mark.parametrize("options", [{}, BLOCKS], ids=["default", "blocks"])
-@pytest.mark.slow
 def test_a_sum_of_slopes_is_a_slope_of_the_rewritten_regression(options):
     fit, other = (jaxel.fit(FRAME, x, **options) for x in ("y ~ a + b", "y ~ a + I(b - a)"))
     found, expected = fit.test("a + b = 0.2"), other.test({"a": 0.2})
@@ -90,7 +89,6 @@ def ratio(theta):
 
 
 @pytest.mark.parametrize(("shift", "status"), [(2, "bounded"), (0.1, "pieces")])
-@pytest.mark.slow
 def test_a_ratio_has_fiellers_set(shift, status):
     means = FRAME[["a", "b"]] - FRAME[["a", "b"]].mean() + [1, shift]
     with warnings.catch_warnings(record=True, action="always"):
@@ -101,7 +99,6 @@ def test_a_ratio_has_fiellers_set(shift, status):
     np.testing.assert_allclose(found, [interval.critical_value[0]] * 2, rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_a_monotone_function_of_one_parameter_moves_the_ends():
     fit = jaxel.fit(FRAME.y)
     np.testing.assert_allclose(ends(fit.transform(jnp.exp)), np.exp(ends(fit)), rtol=1e-6)
@@ -110,7 +107,6 @@ def test_a_monotone_function_of_one_parameter_moves_the_ends():
 
 @pytest.mark.parametrize("formula", [None, "y ~ a"])
 @pytest.mark.filterwarnings("ignore::jaxel.JaxelWarning")
-@pytest.mark.slow
 def test_one_sided_tests_split_the_draws_and_follow_a_skewed_error(formula):
     frame = pd.DataFrame(Equation(AR(0.0), lags=0.9).sample(200), columns=["y", "a"])
     fit = jaxel.fit(frame if formula else frame.a, formula)

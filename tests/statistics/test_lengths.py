@@ -49,7 +49,6 @@ STUDIES = {
 
 
 @pytest.mark.parametrize("study", STUDIES)
-@pytest.mark.slow_after_first
 def test_a_study_is_the_same_without_padding_and_another_length_compiles_nothing(
     study, monkeypatch, compilations
 ):
@@ -78,7 +77,6 @@ def test_other_lengths_and_blocks_compile_nothing(model, compilations):
     assert not compilations
 
 
-@pytest.mark.slow
 def test_a_regions_plot_compiles_nothing_more(compilations):
     fit = jaxel.fit(AR(0.3, 2).sample(200), models.Regression())
     region, _ = fit.confidence_region(), (fit.summary(), fit.test([0, 0]))
@@ -88,7 +86,6 @@ def test_a_regions_plot_compiles_nothing_more(compilations):
 
 
 @pytest.mark.parametrize("expanding", [False, True])
-@pytest.mark.slow_after_first
 def test_each_row_of_rolling_is_the_fit_of_its_window(expanding):
     months = pd.period_range("2001-01", periods=230, freq="M")
     frame = pd.DataFrame(AR(0.3, 2).sample(230), months, ["y", "x"])

@@ -36,7 +36,6 @@ def test_composed_derivatives_match_finite_differences(x64, rng, method):
     np.testing.assert_allclose(hessians, curvatures.swapaxes(0, 1), rtol=1e-5)
 
 
-@pytest.mark.slow
 def test_derivatives_in_c_and_in_the_weight_function(x64, rng):
     series = rng.normal(size=40)
 

@@ -114,8 +114,8 @@ class Fit(Result):
     def transform(self, function: Callable | str, *, name: str | None = None) -> Transformed:
         """Study one smooth function of θ, such as a long-run multiplier or a Sharpe ratio.
 
-        ``function`` maps the vector θ to a number, with JAX operations; or it is a sum of
-        parameters, such as "a + 2 * b". See `Transformed`.
+        ``function`` maps the vector θ to a number, with JAX operations; or it is arithmetic
+        on the parameters, such as "a + 2 * b" or "a / b". See `Transformed`.
         """
         label = function if isinstance(function, str) else getattr(function, "__name__", "g")
         label = "g" if label == "<lambda>" else label

@@ -38,7 +38,10 @@ def pieces_of(answer: Answer, critical: float) -> Pieces:
         notes = ["the set is unbounded: the data do not pin this parameter down"]
     if (skipped := skipped[~np.isnan(skipped)]).size:
         nearest = answer.estimate[0] + min(skipped, key=abs)
-        notes.append(f"{len(skipped)} probe(s) for further pieces failed, from {nearest:.3g} on")
+        notes.append(
+            f"the statistic could not be computed at {len(skipped)} value(s), of which the nearest "
+            f"is {nearest:.3g}, so the set may have another piece there"
+        )
     notes += [
         f"at {end:.6g} the statistic jumps past the critical value, as it can at the edge of the "
         "hull or of the parameter space"

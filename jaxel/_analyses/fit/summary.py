@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxel._base.results import Result, html_of, labelled
+from jaxel._io.data import Dataset
+from jaxel.models import GLM, IV, Regression
 
 from .findings import ConfidenceInterval, HypothesisTest
 from .sample import FittedSample
@@ -24,7 +26,7 @@ class Summary(Result):
     table : pandas.DataFrame
         One row a parameter.
     facts : dict
-        The model, method, block size, calibration and hypothesis.
+        The model, its variables and rows, the method, block size, calibration and hypothesis.
     notes : tuple of str
 
     Examples
@@ -74,6 +76,15 @@ class Summary(Result):
         return html_of(self._shown(), f"<p>{facts}</p>", notes)
 
 
+def _variables(data: Dataset) -> dict[str, str]:
+    if isinstance(data.model, IV):
+        instruments = ["Intercept"] * data.model.intercept + data.columns[
+            1 + data.model.regressors :
+        ]
+        return {"Response": data.columns[0], "Instruments": ", ".join(instruments)}
+    return {"Response": data.columns[0]} if isinstance(data.model, GLM | Regression) else {}
+
+
 def _resampling(fitted: FittedSample) -> dict[str, str]:
     if not (fitted.calibration.refits and fitted.bootstraps):
         return {}
@@ -119,6 +130,8 @@ def summarize(
     facts = {
         "Model": f"{type(fitted.data.model).__name__}, {fitted.n} observations"
         + f", {fitted.estimator} estimate" * (fitted.estimator != "one-step"),
+        **_variables(fitted.data),
+        "Rows": fitted.data.rows,
         "Method": repr(fitted.method),
         **fitted.method._facts(fitted.n),
         "Calibration": fitted.calibration.name

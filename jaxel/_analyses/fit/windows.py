@@ -1,17 +1,22 @@
 """``jaxel.rolling``."""
 
+import contextlib
+import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from jaxel._base.checks import collected_warnings, warn, whole
 from jaxel._base.results import labelled
 from jaxel._engine.programs import Progress
-from jaxel._io.data import Rows
+from jaxel._io.data import Coding, Rows, coding_of, collinear_term, dataset, without_collinear
 from jaxel.models import Model
 
 from .fitting import fit
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_FIELDS = ("estimate", "low", "high", "status")
 
 
 def rolling(
@@ -44,7 +49,8 @@ def rolling(
     pandas.DataFrame
         One row a window, indexed by its last period: ``estimate``, ``low``, ``high``, ``status``,
         then ``n`` and a ``note`` of any warning or failure. With several parameters the first four
-        come for each, as ``NAME_estimate`` and so on.
+        come for each, as ``NAME_estimate`` and so on. A formula codes its categories alike in all
+        windows; a coefficient that a window cannot identify is NaN there.
 
     Examples
     --------
@@ -59,6 +65,7 @@ def rolling(
     if window > len(rows.labels):
         raise ValueError(f"the window of {window} is longer than the {len(rows.labels)} rows")
     stops = range(window, len(rows.labels) + 1, step)
+    coding = _shared_coding(data, model)
     bar = Progress("windows", progress)
     bar.expect(len(stops))
     results = []
@@ -68,7 +75,10 @@ def rolling(
             with collected_warnings() as notes:
                 try:
                     row = _row(
-                        rows.between(0 if expanding else stop - window, stop), model, options
+                        rows.between(0 if expanding else stop - window, stop),
+                        model,
+                        coding,
+                        options,
                     )
                 except ValueError as error:
                     errors.append(error)
@@ -87,12 +97,40 @@ def rolling(
     return table[sorted(table, key=lambda name: (name == "note", name == "n"))]
 
 
-def _row(data: object, model: Model | str | None, options: dict[str, Any]) -> dict[str, Any]:
+def _shared_coding(data: object, model: Model | str | None) -> Coding | None:
+    """None if there is no formula, or if a fault of the whole must be left for each fit to name."""
+    if isinstance(model, str):
+        with collected_warnings(), contextlib.suppress(ValueError):
+            if not collinear_term(dataset(data, model, "drop")):
+                return coding_of(data, model)
+    return None
+
+
+def _row(
+    data: object, model: Model | str | None, coding: Coding | None, options: dict[str, Any]
+) -> dict[str, Any]:
+    names: Sequence[str] = ()
+    unidentified: list[str] = []
+    if coding:
+        coded = dataset(data, model, options.get("missing", "raise"), options.get("family"), coding)
+        names = coded.model.parameter_names(coded.columns)
+        data, unidentified = without_collinear(coded)
+    if unidentified:
+        warn(f"this window cannot identify {', '.join(unidentified)}")
     fitted = fit(data, model, **options)
-    interval = fitted.confidence_interval()
-    row = {"n": fitted.n}
-    for j, name in enumerate(fitted.names):
-        prefix = f"{name}_" if len(fitted.names) > 1 else ""
-        row[f"{prefix}estimate"] = fitted.estimate[j]
-        row |= {prefix + field: getattr(interval, field)[j] for field in ("low", "high", "status")}
+    names = names or fitted.names
+    known = [name for name in names if name not in unidentified]
+    table = {}
+    if known:
+        interval = fitted.confidence_interval(parameters=known if unidentified else None)
+        estimates = [
+            x for x, name in zip(fitted.estimate, fitted.names, strict=True) if name in known
+        ]
+        cells = zip(estimates, interval.low, interval.high, interval.status, strict=True)
+        table = dict(zip(known, cells, strict=True))
+    row: dict[str, Any] = {"n": fitted.n}
+    for name in names:
+        prefix = f"{name}_" if len(names) > 1 else ""
+        values = table.get(name, (math.nan, math.nan, math.nan, "unidentified"))
+        row |= dict(zip([prefix + field for field in _FIELDS], values, strict=True))
     return row

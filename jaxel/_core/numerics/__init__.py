@@ -47,7 +47,7 @@ from .linalg import (
     triangular_inverse,
     typical_size,
 )
-from .minimizers import bfgs, gauss_newton, least_squares_step
+from .minimizers import bfgs, gauss_newton, least_squares_step, nearest_minimum
 from .recursion import autoregress, companion, spectral_radius
 from .resampling import Resampling
 from .roots import FAR, crossing

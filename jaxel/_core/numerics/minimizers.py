@@ -56,6 +56,48 @@ def gauss_newton(residual: Callable[[Array], Array], start: Array) -> tuple[Arra
     return end.point, end.removable
 
 
+class _Restart(NamedTuple):
+    best: Array
+    converged: Array
+    last: Array  # where the latest search ended
+    stage: (
+        Array  # 0 is the first search; 2j + 1 holds coordinate j at its start, and 2j + 2 frees it
+    )
+
+
+def nearest_minimum(
+    residual: Callable[[Array], Array], start: Array, tolerance: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """`gauss_newton`, and whether no more than the tolerance is left to remove.
+
+    A long first step can carry a coordinate past zero to a mirror image of the root, or against
+    a region of NaN. Then that coordinate is held at its start until the others have settled.
+    """
+    size = len(start)
+    places = jnp.arange(size, dtype=jnp.int32)
+
+    def search(state: _Restart) -> _Restart:
+        holds = state.stage % 2 == 1
+        held = holds & (places == state.stage // 2)
+        origin = jnp.where(held, start, jnp.where(holds, state.best, state.last))
+        point, left = gauss_newton(lambda x: residual(jnp.where(held, start, x)), origin)
+
+        allowed = tolerance(point)
+        converged = ~holds & (left <= allowed)
+        as_low = jnp.linalg.norm(residual(point)) <= jnp.linalg.norm(residual(state.best)) + allowed
+        nearer = jnp.linalg.norm(point - start) < jnp.linalg.norm(state.best - start)
+        is_better = (state.stage == 0) | (converged & (~state.converged | (as_low & nearer)))
+        best, converged = choose(jnp, is_better, (point, converged), (state.best, state.converged))
+
+        doubtful = (~converged | (best * start < 0)) & (places >= state.stage // 2)
+        following = 2 * jnp.min(jnp.where(doubtful, places, size)) + 1
+        return _Restart(best, converged, point, jnp.where(holds, state.stage + 1, following))
+
+    first = _Restart(start, jnp.bool_(False), start, jnp.int32(0))
+    end = loop(jnp, lambda state: state.stage <= 2 * size, search, first)
+    return end.best, end.converged
+
+
 class _Descent(NamedTuple):
     point: Array
     value: Array

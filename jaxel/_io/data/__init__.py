@@ -1,4 +1,6 @@
 """Any table, with any formula and its dates, to float64 arrays with labels."""
 
-from .dataset import Dataset, Rows, collinear_term, dataset
+from .collinearity import collinear_term, without_collinear
+from .dataset import Dataset, Rows, coding_of, dataset
+from .formula import Coding
 from .terms import CALENDAR, formula_variables

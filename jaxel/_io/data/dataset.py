@@ -10,7 +10,7 @@ from jaxel.models import GLM, IV, Mean, Model, Regression
 
 from .columns import settled
 from .containers import as_frame, is_pandas
-from .formula import Formula
+from .formula import Coding, Formula
 from .timeline import timeline_of
 
 _FAMILIES = ("gaussian", "binomial", "poisson")
@@ -21,6 +21,7 @@ class Dataset(NamedTuple):
     columns: list[str]
     model: Model
     caveats: tuple[str, ...] = ()  # about its dates
+    rows: str = ""  # those that are used, in words
 
 
 def _parts(data: Any) -> tuple:
@@ -66,8 +67,18 @@ class Rows(NamedTuple):
         return parts if len(parts) > 1 else parts[0]
 
 
-def dataset(data: Any, model: Any, missing: str, family: str | None = None) -> Dataset:
-    given = _as_given(data, model, missing)
+def dataset(
+    data: Any, model: Any, missing: str, family: str | None = None, coding: Coding | None = None
+) -> Dataset:
+    if isinstance(data, Dataset):
+        return data
+    one_of("missing", missing, ["raise", "trim", "drop"])
+    is_formula = isinstance(model, str)
+    given = (
+        _from_formula(data, model, missing, coding)
+        if is_formula
+        else _as_given(data, model, missing)
+    )
     if family is not None and one_of("family", family, _FAMILIES) != "gaussian":
         if not isinstance(given.model, Regression):
             raise ValueError("family needs a regression with no instruments, such as 'y ~ x'")
@@ -78,9 +89,6 @@ def dataset(data: Any, model: Any, missing: str, family: str | None = None) -> D
 
 
 def _as_given(data: Any, model: Any, missing: str) -> Dataset:
-    one_of("missing", missing, ["raise", "trim", "drop"])
-    if isinstance(model, str):
-        return _from_formula(data, model, missing)
     model = Mean() if model is None else checked_model(model)
     given = _parts(data)
     stems = ["y", "x", "z"] if isinstance(model, GLM | IV | Regression) else []
@@ -101,7 +109,17 @@ def _as_given(data: Any, model: Any, missing: str) -> Dataset:
     values = np.hstack([part.values for part in parts])
     columns = [x for part in parts for x in part.columns]
     rows = _finite_rows(values, columns, indexes[0] if indexes else None, missing)
-    return Dataset(values[rows], columns, model, tuple({part.doubt for part in parts} - {""}))
+    caveats = tuple({part.doubt for part in parts} - {""})
+    words = _rows_used(np.arange(len(values))[rows], len(values), indexes[0] if indexes else None)
+    return Dataset(values[rows], columns, model, caveats, words)
+
+
+def _rows_used(rows: np.ndarray, total: int, labels: Any, lagged: int = 0) -> str:
+    ends = (rows[i] if labels is None else labels[rows[i]] for i in (0, -1))
+    span = " to ".join(str(end).removesuffix(" 00:00:00") for end in ends)
+    dropped = {"to lags": lagged, "as missing": total - len(rows) - lagged}
+    reasons = ", ".join(f"{count} {reason}" for reason, count in dropped.items() if count)
+    return f"{span}; dropped {reasons or 'none'}"
 
 
 class _Matrix(NamedTuple):
@@ -135,7 +153,8 @@ def _matrix(data: Any, stem: str) -> _Matrix:
     return _Matrix(values, list(frame.columns), labels, timeline.doubt() if timeline else "")
 
 
-def _from_formula(data: Any, text: str, missing: str) -> Dataset:
+def _complete_formula(data: Any, text: str, missing: str) -> tuple[Formula, np.ndarray, Any, tuple]:
+    """Also returns the rows that it can use, the labels of all, and any caveat about them."""
     if (frame := as_frame(data, "x")) is None:
         raise TypeError(f"a formula needs a DataFrame, got {type(data).__name__}")
     fits_memory("the data", 128.0 * len(frame), "use a shorter series")
@@ -147,15 +166,26 @@ def _from_formula(data: Any, text: str, missing: str) -> Dataset:
         raise ValueError(f"the {len(frame)} rows of the data leave none for {text!r}")
     absent, names = formula.absent()
     rows = rows[_complete_rows(absent[rows], names, labels[rows], missing)]
-    parts = formula.matrices(rows)
+    caveats = (doubt,) if timeline and (doubt := timeline.doubt()) else ()
+    return formula, rows, labels, caveats
+
+
+def coding_of(data: Any, text: str) -> Coding:
+    """How a formula codes the categories of all the data, for parts of it to share."""
+    formula, rows, _, _ = _complete_formula(data, text, "drop")
+    return formula.coding(rows)
+
+
+def _from_formula(data: Any, text: str, missing: str, coding: Coding | None) -> Dataset:
+    formula, rows, labels, caveats = _complete_formula(data, text, missing)
+    parts = formula.matrices(rows, coding)
     values = np.hstack([part[0] for part in parts])
     columns = [x for part in parts for x in part[1]]
     fits_memory("the data", 128.0 * values.size, "use a shorter series")
     model = Regression(False) if len(parts) == 2 else IV(len(parts[1][1]), intercept=False)
-    caveats = (doubt,) if timeline and (doubt := timeline.doubt()) else ()
-    return Dataset(
-        values[_finite_rows(values, columns, labels[rows], missing)], columns, model, caveats
-    )
+    kept = _finite_rows(values, columns, labels[rows], missing)
+    words = _rows_used(rows[kept], len(labels), labels, sum(formula.lost))
+    return Dataset(values[kept], columns, model, caveats, words)
 
 
 def _first(bad: np.ndarray, columns: list[str], labels: Any) -> str:
@@ -195,28 +225,3 @@ def _complete_rows(absent: np.ndarray, columns: list[str], labels: Any, missing:
     )
     warn(notice + (f", and dropped {gaps} inside" if gaps else ""))
     return rows
-
-
-def collinear_term(data: Dataset) -> str:
-    """Name the first column that the ones before it, on its side of the model, already span."""
-    model = data.model
-    count = len(data.columns)
-    if isinstance(model, IV):
-        sides = [range(1, 1 + model.regressors), range(1 + model.regressors, count)]
-    else:
-        sides = (
-            [range(1, count)]
-            if isinstance(model, GLM | Regression)
-            else [range(count)] * model.separable
-        )
-    for side in sides:
-        constant = int(getattr(model, "intercept", True))
-        values = np.column_stack([np.ones((len(data.values), constant)), data.values[:, side]])
-        names = ["a constant"] * constant + [repr(data.columns[j]) for j in side]
-        values /= np.maximum(np.linalg.norm(values, axis=0), 1e-300)
-        triangle = np.linalg.qr(values, mode="r")
-        for j in np.flatnonzero(np.abs(np.diag(triangle)) < 1e-11)[:1]:
-            shares = np.linalg.solve(triangle[:j, :j], triangle[:j, j])
-            others = ", ".join(names[i] for i in np.flatnonzero(np.abs(shares) > 1e-7))
-            return f"{names[j]} is collinear with {others}" if others else f"{names[j]} is all zero"
-    return ""

@@ -9,11 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxel._base.checks import warn
+
 from .columns import Column, as_labels, settled
+from .operators import check_operators, sides_of, terms_of
 from .terms import (
     CALENDAR,
     Word,
     called,
+    first_condition,
     needs_all_rows,
     periods_of,
     unreadable,
@@ -24,6 +28,10 @@ from .timeline import Timeline, years_since_first
 
 _NUMBERS, _LABELS, _LEVELS = "numbers", "labels", "levels"  # what a variable is used as
 _PLACEHOLDER = re.compile(r"_v(\d+)_")
+_ONE = "_one_"
+_CONTEXT = {_ONE: 1}
+
+Coding = list[Any]  # formulaic's description of each side
 
 
 class _Variable(NamedTuple):
@@ -42,17 +50,71 @@ class Formula:
         self._timeline = timeline
         self._variables: list[_Variable] = []
         self._columns: dict[str, Column | None] = {}
-        words = words_of(text)
-        if Word(".") in words:
-            words = [
-                one
-                for word in words
-                for one in (self._others(words) if word == Word(".") else [word])
-            ]
-        self._rewritten = " ".join(map(self._written, words))
-        self._used = self._named_in(self._rewritten)
+        typed = words_of(text)
+        words = self._with_dots(typed)
+        self._rewritten = " ".join(words)
         with self._formulaic() as formulaic:  # bad syntax is reported before bad data
+            sides = sides_of(words)
+            for side in sides[1:]:
+                self._check_numbers(side)
             formulaic.Formula(self._rewritten)
+            for side in sides[1:]:
+                check_operators(side, self._shown, self._is_numeric)
+            terms = [terms_of(side) for side in sides]
+            self._check_instruments(typed, sides, terms)
+        self._used = self._named_in(" ".join(x for side in terms for term in side for x in term))
+        if Word(".") not in typed:  # with a dot, removing a variable is the way to leave it out
+            for side, kept in zip(sides[1:], terms[1:], strict=True):
+                self._check_all_are_used(side, kept)
+
+    def _with_dots(
+        self, typed: list[Word], among_instruments: list[Word] | None = None
+    ) -> list[str]:
+        others = self._others(typed) if Word(".") in typed else []
+        words: list[str] = []
+        for i, word in enumerate(typed):
+            dot = among_instruments if among_instruments and Word("|") in typed[:i] else others
+            words += map(self._written, dot if word == Word(".") else [word])
+        return words
+
+    def _check_numbers(self, side: list[str]) -> None:
+        for before, word, after in zip(["+", *side], side, [*side[1:], "+"], strict=False):
+            is_alone = {before, after}.isdisjoint(["^", "**", ":"])
+            if is_alone and re.fullmatch(r"[\d.]+", word) and word not in ("0", "1"):
+                raise ValueError(
+                    f"the number {word} is no term of {self._text!r}; put arithmetic inside "
+                    f"I(...), as in I(x * {word})"
+                )
+
+    def _is_numeric(self, word: str) -> bool:
+        named = self._named_in(word).values()
+        return not word.startswith("C(") and all(one.role == _NUMBERS for one in named)
+
+    def _check_instruments(self, typed: list[Word], sides: list[list[str]], terms: list) -> None:
+        if len(sides) != 3 or Word("~") not in typed or Word("|") not in typed:
+            return
+        bar = typed.index(Word("|"))
+        if Word(".") in typed[bar:]:
+            regressors = [Word("("), *typed[typed.index(Word("~")) + 1 : bar], Word(")")]
+            if Word(".") not in regressors and terms[2] != terms_of(
+                sides_of(self._with_dots(typed, regressors))[2]
+            ):
+                raise ValueError(
+                    "a dot among the instruments could mean the regressors, as in R's ivreg, or "
+                    "every column, and here they differ; list the instruments"
+                )
+        response, instruments = (
+            {one.shown for one in self._named_in(" ".join(x for t in side for x in t)).values()}
+            for side in (terms[0], terms[2])
+        )
+        if len(response) == 1 and response <= instruments:
+            raise ValueError(f"the response {min(response)} cannot be an instrument; use its lag")
+
+    def _check_all_are_used(self, side: list[str], terms: set[frozenset[str]]) -> None:
+        factors = frozenset().union(*terms)
+        for word in dict.fromkeys(filter(self._named_in, side)):
+            if not any(term <= factors for term in terms_of([word])):
+                warn(f"{self._shown(word)} is in the formula, but no term is left that uses it")
 
     @property
     def lost(self) -> tuple[int, int]:
@@ -66,8 +128,27 @@ class Formula:
             variable.shown for variable in used
         ]
 
-    def matrices(self, rows: np.ndarray) -> list[tuple[np.ndarray, list[str]]]:
-        """The response, the regressors and any instruments."""
+    def matrices(
+        self, rows: np.ndarray, coding: Coding | None = None
+    ) -> list[tuple[np.ndarray, list[str]]]:
+        """The response, the regressors and any instruments; with a ``coding``, in its columns."""
+        if coding is None:
+            parts = self._parts(rows)
+        else:
+            with self._formulaic(), np.errstate(all="ignore"):
+                frame = self._frame_for(self._used, rows)
+                # What center and the like learn from the data is learnt afresh.
+                specs = [spec.update(transform_state={}) for spec in coding]
+                parts = [spec.get_model_matrix(frame, context=_CONTEXT) for spec in specs]
+        return [
+            (part.to_numpy(float), [self._shown(name) for name in part.columns]) for part in parts
+        ]
+
+    def coding(self, rows: np.ndarray) -> Coding:
+        """With the levels of the categories in these rows."""
+        return [part.model_spec for part in self._parts(rows)]
+
+    def _parts(self, rows: np.ndarray) -> list[Any]:
         matrices = self._evaluated(self._rewritten, rows)
         sides = getattr(matrices, "rhs", ())
         sides = sides if isinstance(sides, tuple) else (sides,)
@@ -75,10 +156,7 @@ class Formula:
             raise ValueError(
                 f"a formula has the form y ~ x or y ~ x | z, with a numeric y; got {self._text!r}"
             )
-        parts = (matrices.lhs, *sides)
-        return [
-            (part.to_numpy(float), [self._shown(name) for name in part.columns]) for part in parts
-        ]
+        return [matrices.lhs, *sides]
 
     def _others(self, words: list[Word]) -> list[Word]:
         """What a dot stands for: each column but the response and the dates."""
@@ -138,6 +216,8 @@ class Formula:
             raise ValueError(f"{part} needs dates: give the data a date index or a date column")
         if part == "trend":
             return settled(pd.Series(years_since_first(dates)), part)
+        if part in ("year", "weekday") and self._timeline and self._timeline.guesses_century:
+            warn(f"{part} depends on the century, and the years have two digits; write four")
         values = pd.Series(getattr(pd.DatetimeIndex(dates), part)).astype("Int64")
         return settled(values, part)._replace(is_factor=part != "year")
 
@@ -166,6 +246,8 @@ class Formula:
             or isinstance(node, ast.Compare | ast.Attribute)
         )
         typed |= labels and isinstance(getattr(node, "op", None), ast.FloorDiv | ast.Mod)
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+            node.left = _counted(node.left)
         for field, child in ast.iter_fields(node):
             if field == "func" and called(node):
                 continue
@@ -238,19 +320,23 @@ class Formula:
         return {match[0]: self._variables[int(match[1])] for match in _PLACEHOLDER.finditer(text)}
 
     def _shown(self, text: Any) -> str:
-        return _PLACEHOLDER.sub(lambda match: self._variables[int(match[1])].shown, str(text))
+        plain = str(text).replace(f"{_ONE} * ", "")
+        return _PLACEHOLDER.sub(lambda match: self._variables[int(match[1])].shown, plain)
 
     def _unknown(self, problem: str) -> ValueError:
         return ValueError(f"{problem} The columns are: {', '.join(self._frame.columns)}")
 
     def _evaluated(self, text: str, rows: np.ndarray) -> Any:
-        import pandas as pd
-
-        values = {name: _values(variable, rows) for name, variable in self._named_in(text).items()}
-        frame = pd.DataFrame(values, index=range(len(rows)))
+        frame = self._frame_for(self._named_in(text), rows)
         # The log of a negative number is reported as a gap.
         with self._formulaic() as formulaic, np.errstate(all="ignore"):
-            return formulaic.model_matrix(text, frame, na_action="ignore", context={})
+            return formulaic.model_matrix(text, frame, na_action="ignore", context=_CONTEXT)
+
+    def _frame_for(self, variables: dict[str, _Variable], rows: np.ndarray) -> Any:
+        import pandas as pd
+
+        values = {name: _values(variable, rows) for name, variable in variables.items()}
+        return pd.DataFrame(values, index=range(len(rows)))
 
     @contextlib.contextmanager
     def _formulaic(self) -> Iterator[Any]:
@@ -263,6 +349,15 @@ class Formula:
             raise unreadable(self._text, ValueError(self._shown(error))) from None
         except formulaic.errors.FormulaicError as error:
             raise self._unknown(self._shown(error).splitlines()[0]) from None
+
+
+def _counted(node: ast.expr) -> ast.expr:
+    """NumPy would take a sum of conditions for their "or"."""
+    if first_condition(node) is node:
+        return ast.BinOp(ast.Name(_ONE), ast.Mult(), node)
+    if first_condition(node) and isinstance(node, ast.BinOp):
+        node.left = _counted(node.left)
+    return node
 
 
 def _absent(column: Column) -> np.ndarray:

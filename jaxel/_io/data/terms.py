@@ -10,6 +10,9 @@ _ACROSS_ROWS = re.compile(
     r"shift|diff|pct_change|rolling|ewm|expanding|cum\w+|interpolate|\w?fill(na)?|(is|not)(na|null)"
     r"|isnan|nan_to_num"
 )
+_PERIOD_NAMES = ("periods", "period", "k", "n", "lag", "lags", "offset")
+_ASKS = re.compile(r"(is|not|logical_)\w+|between|contains|\w+swith|[gl][te]|eq|ne|duplicated")
+_OPERATOR = re.compile(r"\*\*|\S")
 _QUOTED = re.compile(r"""`([^`]*)`|("[^"]*"|'[^']*')|\^""")
 
 
@@ -23,13 +26,32 @@ class Word(NamedTuple):
 
 def words_of(formula: str) -> list[Word]:
     import formulaic
-    from formulaic.parser.algos import tokenize
 
-    tokens = getattr(tokenize, "tokenize", tokenize)
     try:
-        return [word for token in tokens(formula) for word in _words(token.token, token.kind.value)]
+        tokens = _tokens(formula)
+        tilde = next((i for i, token in enumerate(tokens) if token == ("~", "operator")), 0)
+        if tilde > 1:  # the left side is arithmetic, as in R
+            left = "".join(f"`{x}`" if kind == "name" else x for x, kind in tokens[:tilde])
+            tokens[:tilde] = [(left, "python")]
+        return [word for token in tokens for word in _words(*token)]
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
         raise unreadable(formula, error) from None
+
+
+def _tokens(formula: str) -> list[tuple[str, str]]:
+    """Formulaic's, but with operators apart, and with a call joined to the methods after it."""
+    from formulaic.parser.algos import tokenize
+
+    tokens: list[tuple[str, str]] = []
+    for token in getattr(tokenize, "tokenize", tokenize)(formula):
+        text, kind = token.token, token.kind.value
+        if re.match(r"\.[^\W\d]", text) and tokens and tokens[-1][1] == "python":
+            tokens[-1] = tokens[-1][0] + text, "python"
+        elif kind == "operator" and text != "in":
+            tokens += [(mark, kind) for mark in _OPERATOR.findall(text)]
+        else:
+            tokens.append((text, kind))
+    return tokens
 
 
 def unreadable(formula: str, error: Exception) -> ValueError:
@@ -83,8 +105,27 @@ def needs_all_rows(node: Any) -> bool:
     return bool(_ACROSS_ROWS.fullmatch(node.func.attr)) or needs_all_rows(node.func.value)
 
 
+def first_condition(node: ast.expr) -> ast.expr | None:
+    """The condition that the expression begins with, if it may itself be True or False."""
+    operator = getattr(node, "op", None)
+    if isinstance(node, ast.BinOp) and isinstance(operator, ast.Mult):
+        return first_condition(node.right) and first_condition(node.left)
+    if isinstance(node, ast.Call):
+        if called(node) == "I" and node.args:
+            return first_condition(node.args[0]) and node
+        return node if _ASKS.fullmatch(getattr(node.func, "attr", "")) else None
+    is_logical = isinstance(operator, ast.BitAnd | ast.BitOr | ast.Invert)
+    return node if is_logical or isinstance(node, ast.Compare) else None
+
+
 def periods_of(call: ast.Call) -> Any:
     """The second argument of lag or diff: a whole number, or a list of them."""
+    for keyword in call.keywords:
+        if keyword.arg not in _PERIOD_NAMES:
+            raise ValueError(
+                f"{called(call)} takes a variable and its periods, and no {keyword.arg}; for more, "
+                "write diff(diff(x)), or a method of pandas such as x.shift(1, fill_value=0)"
+            )
     given = [*call.args[1:], *(keyword.value for keyword in call.keywords)]
     try:
         (node,) = given or [ast.Constant(1)]

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxel._io.times import TIME_NAME, days_of, order_doubt
+from jaxel._io.centuries import with_centuries
+from jaxel._io.times import PART_OF_YEAR, TIME_NAME, century_doubt, days_of, order_doubt
 
 from .columns import settled
 
@@ -17,6 +18,16 @@ class Timeline(NamedTuple):
     name: str | None  # of its column; None for the index
     labels: Any  # an Index
     dates: Any  # a DatetimeIndex; None if the times are plain numbers, such as years
+    has_parts: bool = False  # whether another column divides each of those
+
+    @property
+    def _texts(self) -> list[str]:
+        is_text = self.dates is not None and self.labels.dtype.kind == "O"
+        return self.labels.dropna().tolist() if is_text and isinstance(self.labels[0], str) else []
+
+    @property
+    def guesses_century(self) -> bool:
+        return with_centuries(self._texts).is_guess
 
     def doubt(self) -> str:
         times = (
@@ -25,7 +36,9 @@ class Timeline(NamedTuple):
             else days_of(self.dates)
         )
         where = "the index" if self.name is None else repr(self.name)
-        return order_doubt(times, where, lambda row: str(self.labels[row]), self.dates is not None)
+        return century_doubt(self._texts, where) or order_doubt(
+            times, where, lambda row: str(self.labels[row]), self.dates is not None, self.has_parts
+        )
 
 
 def timeline_of(frame: "pd.DataFrame") -> Timeline | None:
@@ -42,10 +55,12 @@ def timeline_of(frame: "pd.DataFrame") -> Timeline | None:
     dated = []
     counted = []
     for name, labels in [*levels, *columns]:
+        others = (x for x in (*frame.columns, *index.names) if x != labels.name)
+        has_parts = any(PART_OF_YEAR.fullmatch(str(other)) for other in others)
         is_named = TIME_NAME.fullmatch(str(labels.name))
         if labels.dtype.kind in "fiu":
             counted += (
-                [Timeline(name, labels, None)]
+                [Timeline(name, labels, None, has_parts)]
                 if is_named and labels.name not in ("t", "T", "time")
                 else []
             )

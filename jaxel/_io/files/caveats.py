@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from jaxel._io.times import days_of, order_doubt, parsed_dates
+from jaxel._io.times import PART_OF_YEAR, century_doubt, days_of, order_doubt, parsed_dates
 
 from .layout import Layout
 from .words import number
@@ -36,6 +36,9 @@ def time_doubt(layout: Layout, column: int) -> str:
         times = days_of(parsed_dates(cells))
     else:
         times = np.array([number(cell, ".") or number(cell, ",") for cell in cells], float)
-    return order_doubt(
-        times, repr(layout.names[column]), lambda i: f"line {layout.body[i].line}", dated
+    name = repr(layout.names[column])
+    others = (other for j, other in enumerate(layout.names) if j != column)
+    has_parts = any(map(PART_OF_YEAR.fullmatch, others))
+    return (century_doubt(cells, name) if dated else "") or order_doubt(
+        times, name, lambda i: f"line {layout.body[i].line}", dated, has_parts
     )

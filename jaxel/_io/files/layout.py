@@ -5,12 +5,13 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jaxel._io.times import is_date
+from jaxel._io.times import TIME_NAME, is_date
 
 from .rows import Row, word_spans
 from .words import is_missing, is_number, is_value, number, plain_name
 
 _SAMPLE = 300
+_COUNTER = re.compile(r"id|i|n|no\.?|obs|index|row|#", re.IGNORECASE)
 _TOTAL = re.compile(
     r"(grand )?(totals?|sum|summe|gesamt|mean|average|count|source|notes?)\b.*", re.IGNORECASE
 )
@@ -22,6 +23,7 @@ class Layout(NamedTuple):
     body: list[Row]
     headed: bool  # a heading was found with one cell a column
     notes: list[str]
+    unplaced: tuple[str, ...] = ()  # the names of a heading that is too short to be matched
 
     @classmethod
     def of(cls, names: list[str], body: list[Row]) -> "Layout":
@@ -95,7 +97,7 @@ def find_layout(rows: list[Row], wanted: Sequence[str]) -> Layout | None:
     anchors = [
         i
         for i, row in enumerate(filled[:200])
-        if is_heading(row) and _width(row.cells) >= typed[-1]
+        if is_heading(row) and _width(row.cells) >= min(typed[-1], 2)
     ]
     anchors = [
         i for i in anchors if not any(is_number(_cell(filled[i], j)) for j in typed)
@@ -127,7 +129,7 @@ def find_layout(rows: list[Row], wanted: Sequence[str]) -> Layout | None:
     body = [row for row in filled[first : last + 1] if row.cells != again]
     usual = Counter(len(row.cells) for row in numeric).most_common(1)[0][0]
     kinds = kinds[: max(usual, len(repeated or ()))]  # an odd long row makes no new column
-    names, headed = _names(heading, body[0], len(kinds))
+    names, headed, unplaced = _names(heading, body, len(kinds))
     kinds += ["text"] * (len(names) - len(kinds))
     between = [row for row in filled[:first] if heading and row.line > heading.line]
     if suspect := [row for row in between if any(re.search(r"\d", _cell(row, j)) for j in typed)]:
@@ -143,7 +145,7 @@ def find_layout(rows: list[Row], wanted: Sequence[str]) -> Layout | None:
             f"skipped {skipped} empty or comment line(s) inside the data; write NA for a missing "
             "value"
         )
-    return Layout(names, kinds, body, headed, notes)
+    return Layout(names, kinds, body, headed, notes, unplaced)
 
 
 def _is_numbered_heading(row: Row, later: list[Row], kinds: list[str]) -> bool | None:
@@ -178,7 +180,8 @@ def _heading(above: list[Row], kinds: list[str]) -> Row | None:
         if not any(row.cells) or (best and last == 0):
             break
         if row.text and row.comment:  # a heading of several lines, in a whitespace table
-            if len(row.cells) > len(kinds) or (best and len(row.cells) < len(best.cells)):
+            is_long = len(row.cells) > len(kinds) != len(_phrases(row))
+            if is_long or (best and len(row.cells) < len(best.cells)):
                 break
             best = row
         elif len(row.cells) == len(kinds) if row.text else last < _width(row.cells) <= len(kinds):
@@ -188,16 +191,40 @@ def _heading(above: list[Row], kinds: list[str]) -> Row | None:
     return best or (above[-1] if above and not above[-1].comment else None)
 
 
-def _names(heading: Row | None, example: Row, width: int) -> tuple[list[str], bool]:
+def _phrases(row: Row) -> list[str]:
+    """In a table that is lined up by spaces, a name may hold single ones."""
+    return re.split(r"\s\s+|\t", row.text.strip())
+
+
+def _has_row_names(names: list[str], body: list[Row]) -> bool:
+    """Whether the first cells are certain to be R's row numbers, over which it writes no name."""
+    firsts = [_cell(row, 0) for row in body]
+    counts = firsts == [str(i + 1) for i in range(len(body))] and len(body) > 2
+    return counts and not (TIME_NAME.fullmatch(names[0]) or _COUNTER.fullmatch(names[0]))
+
+
+def _names(
+    heading: Row | None, body: list[Row], width: int
+) -> tuple[list[str], bool, tuple[str, ...]]:
+    """Also returns whether the heading fits; and its names, if they cannot be given to columns."""
     cells = list(heading.cells) if heading else []
     headed = heading is not None and width in (len(cells), _width(cells))
+    unplaced: tuple[str, ...] = ()
+    is_short = min(2, width - 1) <= len(cells) < width == _width(body[0].cells)
     if heading and not headed and heading.text:
+        phrases = _phrases(heading) if len(_phrases(heading)) == width else None
         # R writes no name over the row labels.
-        cells = _by_position(heading, example) or (["", *cells] if len(cells) == width - 1 else [])
-    elif len(cells) == width - 1 and _width(example.cells) == width:
-        cells = []  # a name is missing, and there is no telling which
+        labelled = ["", *cells] if len(cells) == width - 1 else []
+        cells = _by_position(heading, body[0]) or phrases or labelled
+    elif is_short and cells and len(cells) == width - 1 and _has_row_names(cells, body):
+        cells = ["", *cells]
+        headed = True
+    elif is_short:  # a name is missing, and there is no telling which
+        unplaced = tuple(cells)
+        cells = []
     cells = cells[: max(_width(cells), width)] + [""] * (width - len(cells))
-    return [" ".join(name.split()) or f"column {i + 1}" for i, name in enumerate(cells)], headed
+    names = [" ".join(name.split()) or f"column {i + 1}" for i, name in enumerate(cells)]
+    return names, headed, unplaced
 
 
 def _by_position(heading: Row, example: Row) -> list[str] | None:

@@ -64,7 +64,7 @@ def _chosen(rows: list[Row], wanted: list[str], table: int | None) -> Layout | N
 
 
 def _has(layout: Layout, wanted: list[str]) -> bool:
-    names = {plain_name(name) for name in layout.names}
+    names = {plain_name(name) for name in (*layout.names, *layout.unplaced)}
     return all(plain_name(name) in names or name.isdigit() for name in wanted)
 
 

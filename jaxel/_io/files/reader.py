@@ -164,6 +164,12 @@ def _position(layout: Layout, name: str) -> int:
             )
     if name.isdecimal() and 1 <= int(name) <= len(layout.names):
         return int(name) - 1
+    if layout.unplaced:
+        raise ValueError(
+            f"the heading has {len(layout.unplaced)} name(s) and the rows have {len(layout.names)} "
+            f"fields, so it is not clear which is {name!r}; give its position, "
+            "or complete the heading"
+        )
     raise ValueError(f"no column {name!r}; the columns are: {', '.join(layout.names)}")
 
 

@@ -1,5 +1,6 @@
 """The ways in which a user names parameters and gives them values."""
 
+import contextlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +12,7 @@ from jaxel._base.checks import finite_array, several, warn
 from jaxel._engine.programs import UserCode
 
 from .estimands import Estimand
-from .statements import linear_hypothesis
+from .statements import Expression, linear_hypothesis
 from .validity import check_function
 
 ParameterValues = ArrayLike | Mapping | str
@@ -60,14 +61,15 @@ class Parameters:
         return Estimand.linear(rows[order]), values[order]
 
     def combination(self, given: Callable | str) -> Estimand:
-        """One function of θ: JAX code, or a sum such as "a + 2 * b"."""
-        if not isinstance(given, str):
-            check_function(given, len(self.names))
-            return Estimand(function=UserCode(given))
-        estimand, values = self.statement(given)
-        if estimand.size != 1 or values.any():
-            raise ValueError(f'give one sum of parameters, such as "a + 2 * b"; got {given!r}')
-        return estimand
+        """One function of θ: JAX code, or arithmetic such as "a / b"."""
+        if isinstance(given, str):
+            with contextlib.suppress(ValueError):
+                estimand, values = self.statement(given)
+                if estimand.size == 1 and not values.any():
+                    return estimand
+            given = Expression(given, self.names)
+        check_function(given, len(self.names))
+        return Estimand(function=UserCode(given))
 
     def whole(self, theta: Any) -> np.ndarray:
         return self._complete(self.hypothesis(theta)[1])

@@ -1,12 +1,24 @@
-"""Linear hypotheses as people write them."""
+"""Linear hypotheses, and functions of θ, as people write them."""
 
+import ast
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 _NUMBER = re.compile(r"(?<![\w.])(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?(?![\w.])")
+_FUNCTIONS = ("exp", "log", "sqrt")
+_OPERATORS: dict[type, Callable] = {
+    ast.Add: jnp.add,
+    ast.Sub: jnp.subtract,
+    ast.Mult: jnp.multiply,
+    ast.Div: jnp.divide,
+    ast.Pow: jnp.power,
+}
 
 
 def linear_hypothesis(text: str, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
@@ -51,3 +63,39 @@ def _with_placeholders(text: str, names: Sequence[str]) -> str:
     order = sorted(range(len(names)), key=lambda j: -len(names[j]))
     either = "|".join(f"(?P<_p{j}_>{pattern(names[j])})" for j in order)
     return re.sub(either, lambda match: str(match.lastgroup), text)
+
+
+@dataclass(frozen=True)
+class Expression:
+    """Arithmetic on the parameters' names, as a function of θ."""
+
+    text: str
+    names: tuple[str, ...]
+
+    def __call__(self, theta: Array) -> Array:
+        def value(node: ast.expr) -> Array | float:
+            match node:
+                case ast.Constant(int() | float() as number):
+                    return number
+                case ast.Name(name) if re.fullmatch(r"_p\d+_", name):
+                    return theta[int(name[2:-1])]
+                case ast.Name(name):
+                    raise ValueError(f"no parameter {name!r}; there are {', '.join(self.names)}")
+                case ast.UnaryOp(ast.USub(), operand):
+                    return -value(operand)
+                case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
+                    return _OPERATORS[type(operator)](value(left), value(right))
+                case ast.Call(ast.Name(name) | ast.Attribute(_, name), [inner], []) if (
+                    name in _FUNCTIONS
+                ):
+                    return getattr(jnp, name)(value(inner))
+            raise SyntaxError
+
+        plain = _with_placeholders(self.text, self.names).replace("^", "**").strip()
+        try:
+            return jnp.asarray(value(ast.parse(plain, mode="eval").body))
+        except SyntaxError:
+            raise ValueError(
+                f"cannot read {self.text!r} as one function of {', '.join(self.names)}; use + - "
+                f"* / ^ and {', '.join(_FUNCTIONS)}, or give a Python function of θ"
+            ) from None

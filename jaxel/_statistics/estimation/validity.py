@@ -36,7 +36,10 @@ def checked_model(model: object) -> Model:
 def fault_of(model: Model, problem: Problem) -> str:
     """Why a sample gives no estimate; empty if it gives one."""
     if isinstance(model, GLM) and not problem.converged:
-        return "no finite estimate exists: some regressors predict part of the response perfectly"
+        return (
+            "no finite estimate exists: some regressors predict part of the response perfectly, as "
+            "a dummy does if y is 0 wherever it is 1; drop it, or those rows"
+        )
     if not np.isfinite(problem.jacobian + problem.residuals.values.sum(1, keepdims=True)).all():
         return "the moments are NaN or infinite at the start; give another start"
     if not problem.converged:

@@ -162,12 +162,12 @@ class ResponseSurface(Result):
     @classmethod
     def _checked(cls, stored: dict[str, Any]) -> "ResponseSurface":
         names = "tails", "coefficients", "covariances", "fit_statistics"
-        arrays = {name: np.array(stored[name], float) for name in names}
+        arrays: dict[str, Any] = {name: np.array(stored[name], float) for name in names}
         rows, terms = arrays["coefficients"].shape
         shapes = [(rows,), (rows, terms), (rows, terms, terms), (rows,)]
         if [x.shape for x in arrays.values()] != shapes or stored["tail"] not in ("upper", "lower"):
             raise ValueError
-        surface = cls(**stored | arrays)
+        surface = cls(**{**stored, **arrays})
         return dataclasses.replace(surface, n=tuple(surface.n), levels=tuple(surface.levels))
 
 

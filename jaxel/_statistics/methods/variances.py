@@ -264,7 +264,7 @@ def kernel_name(given: object) -> str:
 
 def checked_bandwidth(given: object) -> float | Array:
     if isinstance(given, jax.core.Tracer):
-        return given  # type: ignore[return-value]
+        return given
     if not 0 < (bandwidth := real("bandwidth", given)) <= 1:
         raise ValueError(f"bandwidth is a fraction of n in (0, 1], got {bandwidth:g}")
     return bandwidth
