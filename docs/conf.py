@@ -1,10 +1,10 @@
 """Settings of the site that scripts/make_site.py builds. It loads nothing from a network."""
 
 from docutils import nodes
-from jaxel._results import Result
 from latex2mathml.converter import convert
 
 import jaxel
+from jaxel._base.results import Result
 
 project, release, author, copyright = "jaxel", jaxel.__version__, "", "the jaxel contributors"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
