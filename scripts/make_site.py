@@ -17,7 +17,8 @@ ROOT = Path(__file__).resolve().parents[1]
 MODULES = ["", ".models", ".processes", ".calibrations", ".plots", ".differentiable", ".reproduce"]
 CONTENTS = {
     "Start": "install tutorial hull which-method coming-from",
-    "How to": "large-table coverage-experiment own-moments own-method differentiate cluster",
+    "How to": "large-table coverage-experiment own-moments own-method own-statistic "
+    "differentiate cluster",
     "Notebooks": "../notebooks/*",
     "Reference": "api ../reference/* data command-line scaling",
     "Background": "methods glossary bibliography differences performance",
