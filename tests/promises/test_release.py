@@ -24,6 +24,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxel.JaxelWarning")
 FIRST = PROMISED["1b03d69"]
 FIRST["names"]["jaxel.fit"][3][2] = FIRST["flags"]["fit --calibration"] = "'auto'"
 FIRST["flags"]["fit --method"] = "None"
+# Like a Fit, it is made from private objects, so no user can have called its constructor.
+PROMISED["ed77aa6"]["names"]["jaxel.Transformed"] = None
 
 
 @pytest.mark.parametrize("commit", PROMISED)
