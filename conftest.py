@@ -5,6 +5,8 @@ import os
 import jax
 import pytest
 
+from jaxel._engine.programs import calls
+
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -15,3 +17,11 @@ def private_cache(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     os.environ["JAXEL_CACHE_DIR"] = str(shared / "cache")
+
+
+@pytest.fixture(autouse=True)
+def no_loop_so_far():
+    """Or what one test compiles would depend on those before it."""
+    for program in calls._programs:
+        program.occasions.clear()
+        program.spent = 0.0

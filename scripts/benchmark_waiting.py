@@ -109,7 +109,7 @@ if __name__ == "__main__":
             )
             print(f"a whole OLS script: {ours:.1f} s, {ours / theirs:.1f} times statsmodels")
             continue
-        program = job(name, 20 if name in FITS else 1)
+        program = job(name, 10 if name in FITS else 1)
         old, new = (run(program, root)[0] for root in (release, here))
         words = f"{name}: waits {new[0]:.1f} s, 1/{old[0] / new[0]:.1f} of {old[0]:.1f} s; "
         if name in FITS:

@@ -111,6 +111,7 @@ def test_devices_checks_itself():
     ("folder", "flags", "kept"),
     [("cache", [], True), ("cache", ["--no-cache"], False), ("file/cache", [], False)],
 )
+@pytest.mark.slow_after_first
 def test_the_compilation_cache_can_be_off_or_unwritable(tmp_path, folder, flags, kept):
     (tmp_path / "file").touch()
     environment = {**os.environ, "JAXEL_CACHE_DIR": str(tmp_path / folder)}

@@ -12,7 +12,7 @@ from jaxel._core.numerics import safe_inverse
 
 from ._model import Estimate, Model
 
-_NEAREST = 5
+_NEAREST = 3
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Quantile(Model):
     Values that equal θ count as below it by the share that best balances the moment, so ties are
     allowed. The ends of an interval are values of the series. Only ``stderr`` and the Wald
     statistics need the density, which comes from a normal kernel with Silverman's bandwidth,
-    widened if need be to reach the five nearest values.
+    widened if need be to reach the three nearest values.
 
     Parameters
     ----------

@@ -38,7 +38,7 @@ def frame_of(process, seed=0, n=N):
     ],
     ids=repr,
 )
-@pytest.mark.slow_after_first
+@pytest.mark.slow
 def test_the_level_of_a_slope(process):
     model, truth = models.Regression(), process.truth(models.Regression(), N)[1]
     fits = (jaxel.fit(process.sample(N, seed), model, seed=seed) for seed in range(400))
@@ -46,6 +46,7 @@ def test_the_level_of_a_slope(process):
 
 
 @pytest.mark.filterwarnings("ignore::jaxel.JaxelWarning")
+@pytest.mark.slow
 def test_the_level_of_a_seasonal_mean():
     process = Seasonal(0.6, 12)
     assert_level([jaxel.fit(process.sample(240, i), seed=i).test(0).pvalue for i in range(400)])

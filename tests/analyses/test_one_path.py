@@ -115,6 +115,7 @@ def test_the_same_sample_gets_the_same_statistic_decision_and_interval(seed):
     [(MyBEL(0.13), BEL(b=0.13)), (MyBEL(0.1, 0.2), PBEL(b=0.1, c=0.2))],
     ids=["BEL", "PBEL"],
 )
+@pytest.mark.slow
 def test_a_users_copy_matches_the_built_in_method_in_every_study(mine, own):
     studies = [
         lambda m: jaxel.critical_table(m, replications=256),
@@ -228,6 +229,7 @@ def test_each_level_chooses_its_own_penalty():
 
 
 @pytest.mark.parametrize("offset", [0, 100])
+@pytest.mark.slow
 def test_ties_stay_ties_in_both_precisions(offset):
     coin = Custom(
         lambda key, n: offset + (jax.random.uniform(key, (n,), jnp.float32) < 0.1), offset + 0.1

@@ -48,6 +48,7 @@ def test_failures_are_reported():
     [grid(AR, rho=np.linspace(0, 0.9, 25), df=[3, 8]), grid(shifted, mean=np.linspace(0, 1, 50))],
     ids=["built in", "a user's"],
 )
+@pytest.mark.slow_after_first
 def test_fifty_designs_compile_as_often_as_one(designs, compilations, monkeypatch):
     monkeypatch.setenv("JAXEL_COMPILE", "always")
     jaxel.simulate(jnp.mean, designs[0], 30, replications=100)

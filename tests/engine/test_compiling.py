@@ -105,6 +105,7 @@ def test_the_oldest_code_is_released_in_memory_and_on_disk(entries, monkeypatch)
     assert len(calls._programs) == 2 and 0 < len(entries()) < 4
 
 
+@pytest.mark.slow
 def test_jax_holds_no_code_that_was_released(forget, monkeypatch):
     monkeypatch.setattr(calls, "_MOST_PROGRAMS", 2)
     live = []

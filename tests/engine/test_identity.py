@@ -2,6 +2,7 @@
 
 import dataclasses
 import importlib
+import itertools
 import json
 import os
 import subprocess
@@ -79,6 +80,7 @@ PLACES = dict(
 )
 """
 PLACES = ["process", "moments", "transform", "weight", "method", "model", "calibration"]
+QUICK = [("process", 0), ("process", 1)]
 
 
 def write(folder, name, expression, value):
@@ -128,8 +130,13 @@ def in_clean_process(program, **variables):
     return subprocess.check_output([sys.executable, "-c", program], env=environment, text=True)
 
 
-@pytest.mark.parametrize("half", [0, pytest.param(1, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("place", PLACES)
+@pytest.mark.parametrize(
+    ("place", "half"),
+    [
+        pytest.param(*case, marks=[] if case in QUICK else pytest.mark.slow)
+        for case in itertools.product(PLACES, (0, 1))
+    ],
+)
 def test_every_change_is_followed_or_refused(
     place, half, folder, client, forget, tmp_path, computed
 ):
@@ -166,7 +173,9 @@ def test_every_change_is_followed_or_refused(
     assert run() == expected
 
 
-def test_a_loop_over_a_captured_number_compiles_once(compilations):
+def test_a_loop_over_a_captured_number_compiles_once(compilations, monkeypatch):
+    monkeypatch.setenv("JAXEL_COMPILE", "always")
+
     def draw(key, n):
         return rho + jax.random.normal(key, (n,))
 

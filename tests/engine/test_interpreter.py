@@ -161,7 +161,7 @@ CALIBRATIONS = ["auto", "sieve", Signs()]
 
 @pytest.mark.filterwarnings("ignore::jaxel.JaxelWarning")
 @pytest.mark.parametrize(
-    "seed", [0, 2, 4, 5, *(pytest.param(x, marks=pytest.mark.slow) for x in (1, 3, *range(6, 18)))]
+    "seed", [0, 2, 5, *(pytest.param(x, marks=pytest.mark.slow) for x in (1, 3, 4, *range(6, 18)))]
 )
 def test_every_way_gives_the_same_statistics_and_draws(seed, monkeypatch, strict):
     rng = np.random.default_rng(seed)

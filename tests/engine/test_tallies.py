@@ -62,6 +62,7 @@ def test_infinite_and_failed_draws_are_counted(rng):
 
 
 @pytest.mark.parametrize("name", STUDIES)
+@pytest.mark.slow_after_first
 def test_tallies_merge_exactly_and_extend_format_1(
     name, tmp_path, tally_early, computed, monkeypatch
 ):

@@ -243,6 +243,7 @@ def test_series_are_never_matched_by_position_against_their_dates(table):
             dataset((convert(y), convert(later)), models.Regression(), "raise")
 
 
+@pytest.mark.slow
 def test_parameters_go_in_by_name_and_come_out_labelled(table):
     fit = jaxel.fit(table.rename(columns={"x": "<x>"}), "y ~ `<x>`", **OWEN)
     backwards = pd.Series({"<x>": 0.1, "Intercept": -0.2})

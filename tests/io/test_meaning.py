@@ -191,6 +191,7 @@ def test_the_root_nearest_the_start_is_found(rng, guarded):
 
 
 @pytest.mark.filterwarnings("ignore::jaxel.JaxelWarning")
+@pytest.mark.slow
 def test_the_stderr_of_a_tail_quantile_with_ties_is_near_its_spread(rng):
     rain = np.where(rng.random((40, 400)) < 0.7, 0, rng.exponential(5, (40, 400)).round(1))
     errors = [jaxel.fit(row, models.Quantile(0.99), **WALD).stderr[0] for row in rain]

@@ -57,6 +57,8 @@ def assert_as_promised(promised, actual, rtol):
         if column == "grid_error":
             # It weights three quantiles by (4, -5, 1)/27, and each is rounded to float32.
             atol = 10 / 27 * np.finfo(np.float32).eps * np.abs(promised["value"])
+        if column == "critical_stderr":  # half the difference of two draws
+            atol += rtol * np.abs(promised["critical_value"])
         assert np.isclose(actual[column], values, rtol, atol, equal_nan=True).all(), column
 
 
@@ -68,7 +70,8 @@ def test_results(name, commit, monkeypatch):
     if PROMISED[commit] is FIRST:
         monkeypatch.setitem(release.CORRECTED, "calibration", "sieve")
     # Normals are drawn in float32, whose last digit depends on the processor.
-    rtol = 1e-5 if name == "samples" else 1e-6
+    # A draw that needs a search is solved to five digits.
+    rtol = 1e-5 if name in ("samples", "default instruments") else 1e-6
     assert_as_promised(PROMISED[commit]["results"][name], release.RESULTS[name](), rtol)
 
 

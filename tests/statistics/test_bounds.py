@@ -20,6 +20,7 @@ def test_the_integral_matches_the_closed_form(b):
 
 
 @pytest.mark.parametrize("replications", [40_000, pytest.param(500_000, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_theorem_3_1_agrees_with_simulation(replications):
     methods = [BEL(b=b) for b in (0.4, 0.3, 0.15)]
     formula = jaxel.bound_table(methods)

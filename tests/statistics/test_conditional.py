@@ -58,6 +58,7 @@ def test_one_moment_agrees_with_separate_code_and_theorem_3_1():
     assert rows.value.iloc[-1] == np.inf
 
 
+@pytest.mark.slow
 def test_two_moments_agree_with_separate_code():
     known = [row for row in REFERENCE if isinstance(row[0], PBEL) and row[1] == 2]
     rows = table([method for method, *_ in known], 2)
@@ -65,6 +66,7 @@ def test_two_moments_agree_with_separate_code():
         assert abs(row.value - value) < 3.3 * np.hypot(stderr, row.total_error)
 
 
+@pytest.mark.slow
 def test_hotellings_law_and_that_of_the_bartlett_t():
     hotelling = table(EWC(8), 3, [0.9, 0.99])
     exact = 4 * stats.f.ppf(hotelling.level, 3, 6)
@@ -83,6 +85,7 @@ def test_chunks_and_a_resumed_run_change_nothing(tmp_path, monkeypatch, computed
     assert sum(computed) == 384
 
 
+@pytest.mark.slow
 def test_wide_batches_in_float32_give_the_same_table():
     options = {"replications": 256, "grid": 100}
     double = table([BEL(b=0.1), PBEL(b=0.1)], **options)
@@ -90,6 +93,7 @@ def test_wide_batches_in_float32_give_the_same_table():
     assert (abs(single.value - double.value) < double.stderr / 10).all()
 
 
+@pytest.mark.slow
 def test_a_small_rtol_brings_conditioning_and_a_finer_grid():
     row = jaxel.critical_table(BEL(b=0.06), rtol=0.001).iloc[0]
     assert row.grid == 1600 and row.interpolation_error > 0 and row.stderr <= 0.001 * row.value

@@ -53,6 +53,7 @@ def test_a_grid_gives_the_law_for_that_many_normals(rng):
     assert abs(np.mean(plain > found.value) - 0.05) < 3.5 * np.sqrt(2 * 0.05 * 0.95 / count)
 
 
+@pytest.mark.slow
 def test_rotated_and_reweighted_paths_give_exact_laws():
     few = jaxel.critical_table(EL(), 3, grid=6, replications=8192).iloc[0]
     assert abs(few.p_infinite - 0.5) < 3.5 * few.p_infinite_stderr  # Wendel, for n = 2k

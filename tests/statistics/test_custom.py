@@ -69,6 +69,7 @@ def test_a_bad_statistic_is_told_what_to_change(function, options, words):
 
 
 @pytest.mark.parametrize(("terms", "name"), [(0, "n"), (1, "c"), (2, "ct")])
+@pytest.mark.slow
 def test_dickey_fuller_agrees_with_mackinnon(terms, name):
     surface = jaxel.response_surface(MANUAL["dickey_fuller"](terms), SIZES, seed=1)
     for n in (25, 100, None):
@@ -80,6 +81,7 @@ def test_dickey_fuller_agrees_with_mackinnon(terms, name):
     assert abs(pvalue.value - mackinnonp(-2.5, name)) < 3.3 * pvalue.stderr + 0.001  # their error
 
 
+@pytest.mark.slow
 def test_kpss_agrees_with_its_limit_and_warns_outside_the_range():
     surface = jaxel.response_surface(CustomStatistic(MANUAL["kpss"]), SIZES, seed=1)
     for level, value in [(0.9, 0.34730), (0.95, 0.46136), (0.975, 0.58061)]:  # Anderson, Darling
@@ -95,6 +97,7 @@ def test_a_surface_that_does_not_fit_says_so():
         jaxel.response_surface(CustomStatistic(jnp.max), [2, 6, 9, 200], 0.5, degree=1)
 
 
+@pytest.mark.slow
 def test_the_surface_of_a_hull_statistic_runs_in_root_n():
     method = PBEL(b=0.25, c=0.2)
     surface = jaxel.response_surface(method, [44, 52, 64], 0.9, replications=8192)

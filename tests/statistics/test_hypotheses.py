@@ -89,6 +89,7 @@ def ratio(theta):
 
 
 @pytest.mark.parametrize(("shift", "status"), [(2, "bounded"), (0.1, "pieces")])
+@pytest.mark.slow
 def test_a_ratio_has_fiellers_set(shift, status):
     means = FRAME[["a", "b"]] - FRAME[["a", "b"]].mean() + [1, shift]
     with warnings.catch_warnings(record=True, action="always"):

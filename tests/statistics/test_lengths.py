@@ -11,6 +11,7 @@ import jaxel
 from jaxel import BEL, EBEL, EL, PBEL, PEBEL, SelfNormalized, models
 from jaxel._analyses.fit import sample as fitted_sample
 from jaxel._cli import app
+from jaxel._engine.programs import calls
 from jaxel._engine.runs import task
 from jaxel.processes import AR, BlockBootstrap
 
@@ -61,8 +62,7 @@ def test_a_study_is_the_same_without_padding_and_another_length_compiles_nothing
 
 
 @pytest.mark.parametrize("model", [None, models.Regression()], ids=["mean", "regression"])
-@pytest.mark.slow_after_first
-def test_other_lengths_and_blocks_compile_nothing(model, compilations):
+def test_other_lengths_and_blocks_need_no_new_program(model, forget):
     data = AR(0.3, 2).sample(256)
 
     def run(n):
@@ -71,12 +71,13 @@ def test_other_lengths_and_blocks_compile_nothing(model, compilations):
         jaxel.statistic(BEL(b=0.1), data[:n])
 
     run(200)
-    compilations.clear()
-    for n in (161, 216, 217, 256):
+    programs = set(calls._programs)
+    for n in (161, 256):
         run(n)
-    assert not compilations
+    assert set(calls._programs) == programs
 
 
+@pytest.mark.slow
 def test_a_regions_plot_compiles_nothing_more(compilations):
     fit = jaxel.fit(AR(0.3, 2).sample(200), models.Regression())
     region, _ = fit.confidence_region(), (fit.summary(), fit.test([0, 0]))

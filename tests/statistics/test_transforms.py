@@ -13,7 +13,6 @@ def central_differences(function, point, step=1e-5):
 
 
 @pytest.mark.parametrize("method", [BEL(b=0.1), PBEL(b=0.1, c=0.2), EBEL(), SelfNormalized()])
-@pytest.mark.slow_after_first
 def test_composed_derivatives_match_finite_differences(x64, rng, method):
     noise = rng.normal(size=(2, 41, 2))
     batch = noise[:, 1:] - 0.9 * noise[:, :-1]
@@ -36,6 +35,7 @@ def test_composed_derivatives_match_finite_differences(x64, rng, method):
     np.testing.assert_allclose(hessians, curvatures.swapaxes(0, 1), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_derivatives_in_c_and_in_the_weight_function(x64, rng):
     series = rng.normal(size=40)
 

@@ -37,6 +37,7 @@ def bartlett(x):
 
 
 @pytest.mark.parametrize("k", [1, 2])
+@pytest.mark.slow_after_first
 def test_batch_means_get_students_and_hotellings_law(k):
     critical = jaxel.critical_value(Wald(Batches(8)), k)
     exact = 7 * k / (8 - k) * stats.f.ppf(0.95, k, 8 - k)
@@ -52,6 +53,7 @@ def test_a_fit_with_batch_means_is_the_t_test_of_the_batches():
     assert fit.summary().facts["Variance"] == "Batches(count=8)"
 
 
+@pytest.mark.slow
 def test_its_coverage_is_exact_for_normals_and_its_rows_differ():
     methods = [Wald(Batches(4)), Wald(Batches(8))]
     table = jaxel.coverage(methods, AR(0.0), 40, width=False, replications=4000)
@@ -61,6 +63,7 @@ def test_its_coverage_is_exact_for_normals_and_its_rows_differ():
 
 
 @pytest.mark.parametrize("bandwidth", [0.25, 1.0])
+@pytest.mark.slow_after_first
 def test_a_window_with_bartletts_weights_is_the_built_in_one(bandwidth):
     window = LagWindow(bartlett, bandwidth)
     pairs = [
