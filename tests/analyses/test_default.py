@@ -161,3 +161,4 @@ def test_the_level_with_instruments(strength):
             PBEL(block_size=21), Custom(draw), N, calibration="auto", replications=2000, **options
         )
     oracles.assert_covers(table.iloc[0])
+    assert table.coverage[0] <= 0.97
