@@ -156,6 +156,36 @@ def test_a_pvalue_is_never_zero():
     assert (found.value, found.is_upper_bound) == (pytest.approx(0.001), True)
 
 
+def test_the_refined_tables_agree_with_the_plain_ones():
+    plain, refined = shipped.stored(), shipped.stored(shipped.REFINED_FILE)
+    usual = np.isin(plain["tails"], [0.1, 0.05, 0.01])
+    for name in ("bel", "pbel", "self-normalized"):
+        k = len(refined[f"{name}/value"])
+        old, new, *errors = (
+            file[f"{name}/{field}"][:k, ..., usual]
+            for field in ("value", "stderr", "grid_error")
+            for file in (plain, refined)
+        )
+        both = np.isfinite(old) & np.isfinite(new)
+        scores = (new[both] - old[both]) / np.linalg.norm(errors, axis=0)[both]
+        assert np.abs(scores).max() < stats.norm.isf(0.0005 / both.sum())
+        assert np.nanmedian(errors[1] / new) < 0.0015
+
+
+def test_a_low_quantile_is_never_infinite():
+    methods = [BEL(b=b) for b in (0.09, 0.1, 0.18, 0.22)]
+    simulated = jaxel.critical_table(methods, levels=[0.001, 0.002], replications=4096)
+    assert (simulated.value < 1e-3).all()
+    assert all(jaxel.critical_value(method, level=0.001).value < 1e-3 for method in methods)
+
+
+def test_the_errors_cover_a_fall_in_the_quantiles_just_short_of_infinity():
+    method = BEL(b=shipped.TABLES[0].fractions[17])
+    lower, higher = (jaxel.critical_value(method, 2, level) for level in (0.995, 0.9965))
+    assert higher.value < lower.value < higher.value + higher.total_error < np.inf
+    assert higher.grid_error > 0.3 * higher.value
+
+
 def test_shipped_tables_are_small_accurate_and_free_of_failures():
     stored = shipped.stored()
     assert (

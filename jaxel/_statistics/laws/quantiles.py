@@ -63,16 +63,24 @@ def _extrapolated(samples: list[Ranking], tails: np.ndarray, replications: int) 
         means = by_grid.mean(axis=2)
         return by_grid[0, :, _BAND_POINTS // 2] + (np.tensordot(limit, means, 1) - means[0])
 
-    reciprocal = corrected(reciprocals)
+    # Near zero a quantile's reciprocal is so noisy that a correction could change its sign.
+    finest = reciprocals[0, :, _BAND_POINTS // 2]
+    is_low = (tails > 0.9) & (shares.max() < 0.5)
+    reciprocal = np.maximum(corrected(reciprocals), np.where(is_low, finest / 2, -np.inf))
     finite = (p_infinite < tails) & (reciprocal > 0)
     value = np.where(finite, 1 / np.where(finite, reciprocal, 1), np.inf)
     slope = np.where(finite, value, np.nan) ** 2
     gap = 0 if cruder is None else (cruder.reciprocal(band) - reciprocals[0]).mean(axis=1)
+
+    # Where a grid's quantile is infinite the correction has no support, so it is all in doubt.
+    left = np.abs(residue @ reciprocals.mean(axis=2))
+    is_unsupported = (reciprocals <= 0).any(axis=(0, 2))
+    left = np.where(is_unsupported, np.maximum(left, np.abs(reciprocal - finest)), left)
     return Quantiles(
         tails,
         value,
         slope * spread(corrected(errors)),
-        slope * np.abs(residue @ reciprocals.mean(axis=2)),
+        slope * left,
         p_infinite,
         float(spread(limit @ share_errors)),
         float(abs(residue @ shares)),

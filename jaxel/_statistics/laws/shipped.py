@@ -1,8 +1,11 @@
 """The tables that come with the package, and interpolation in them."""
 
+import contextlib
+import contextvars
 import functools
 import hashlib
 import json
+from collections.abc import Iterator
 from dataclasses import dataclass
 from importlib import resources
 from typing import Any
@@ -26,6 +29,8 @@ from .quantiles import Quantiles
 
 FORMAT = 1
 FILE = "limit_laws.npz"
+REFINED_FILE = "refined_laws.npz"  # the first k of some tables, to a smaller error
+_WHOLE_CORRECTION = 7 / 16  # as a share of a value whose coarser grids gave inf
 CURVES = ("value", "stderr", "grid_error")
 SCALARS = ("p_infinite", "p_infinite_stderr", "p_infinite_grid_error", "failures", "replications")
 
@@ -71,11 +76,30 @@ TABLES = (
 )
 
 
+_is_unrefined = contextvars.ContextVar("unrefined", default=False)
+
+
+@contextlib.contextmanager
+def unrefined(wanted: bool) -> Iterator[None]:
+    """Read the tables as version 0.2.0 did, for a checkpoint that rests on their values."""
+    token = _is_unrefined.set(wanted)
+    try:
+        yield
+    finally:
+        _is_unrefined.reset(token)
+
+
 @functools.cache
-def stored() -> dict[str, Any]:
-    with (resources.files(__package__) / FILE).open("rb") as file:
+def stored(name: str = FILE) -> dict[str, Any]:
+    with (resources.files(__package__) / name).open("rb") as file:
         arrays = dict(np.load(file, allow_pickle=False))
     return {**arrays, "settings": json.loads(str(arrays["settings"]))}
+
+
+def _arrays_for(table: Table, k: int) -> dict[str, Any]:
+    refined = stored(REFINED_FILE)
+    is_refined = k <= len(refined.get(f"{table.name}/value", ()))
+    return refined if is_refined and not _is_unrefined.get() else stored()
 
 
 def shipped_digest() -> str:
@@ -105,8 +129,10 @@ def _interpolated(table: Table, method: Method, k: int) -> Law | None:
     if rows is None or columns is None:
         return None
 
+    arrays = _arrays_for(table, k)
+
     def field(name: str) -> np.ndarray:
-        return stored()[f"{table.name}/{name}"][k - 1].astype(float)
+        return arrays[f"{table.name}/{name}"][k - 1].astype(float)
 
     def mix(values: np.ndarray, row: np.ndarray, column: np.ndarray) -> Any:
         weights = np.outer(row, column)
@@ -141,13 +167,17 @@ def _interpolated(table: Table, method: Method, k: int) -> Law | None:
     def nearby(values: np.ndarray) -> Any:
         return mix(values, rows[-1], columns[-1])
 
+    # Just short of P(inf), a quantile that falls below a lower one shows a failed extrapolation.
+    has_fallen = values < np.fmax.accumulate(np.where(np.isinf(values), np.nan, values), axis=-1)
+    grid_errors = np.where(has_fallen, _WHOLE_CORRECTION, field("grid_error") / values)
+
     shares = field("p_infinite")
     bracket = shares[rows[-1] != 0][:, columns[-1] != 0]
     law = Quantiles(
-        stored()["tails"],
+        arrays["tails"],
         value,
         value * nearby(field("stderr") / values),
-        value * nearby(field("grid_error") / values),
+        value * nearby(grid_errors),
         float(np.clip(mix(shares, rows[0], columns[-1]), bracket.min(), bracket.max())),
         float(nearby(field("p_infinite_stderr"))),
         float(nearby(field("p_infinite_grid_error"))),
@@ -155,7 +185,7 @@ def _interpolated(table: Table, method: Method, k: int) -> Law | None:
         round(nearby(field("replications"))),
         error,
     )
-    settings = stored()["settings"]
+    settings = arrays["settings"]
     record = {name: settings[name] for name in ("seed", "precision", "device")}
     return Law(law, "shipped table", {"grid": round(nearby(field("grid"))), **record})
 
