@@ -30,6 +30,7 @@ from ._statistics.laws import (
 )
 from ._statistics.methods import (
     BEL,
+    CLR,
     EBEL,
     EL,
     EWC,
@@ -50,6 +51,7 @@ __version__: str
 
 __all__ = [
     "BEL",
+    "CLR",
     "EBEL",
     "EL",
     "EWC",

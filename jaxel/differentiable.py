@@ -69,14 +69,18 @@ def interval(
     data = jax_floats(data)
     model = Mean() if model is None else checked_model(model)
     data = data.reshape(len(data), -1)
-    k, p = model.shape(data.shape[1])
+    structure = structure_of(model, data.shape[1], len(data))
+    n = structure.periods or len(data)
+    k, p = structure.shape(data.shape[1])
     if p != 1:
         raise ValueError(f"interval is for a model with one parameter; this one has {p}")
-    check_sample(checked_method(method), len(data), k)
-    specification = Specification.of(structure_of(model, data.shape[1]), Definition.of(method))
+    check_sample(checked_method(method), n, k)
+    if method._conditional:
+        raise ValueError(f"the interval of {method} cannot be differentiated; use EWC")
+    specification = Specification.of(structure, Definition.of(method))
     critical = jnp.asarray(critical, data.dtype)
     problem = prepare(specification, True, Sample(data))
-    setting = Setting.of(method, len(data))
+    setting = Setting.of(method, n)
     tolerance = 1e-10 if data.dtype == jnp.float64 else 1e-5
 
     def gaps(deltas: Array) -> Array:

@@ -1,9 +1,10 @@
 """The size and power of the default and of the baselines: the evidence in docs/which-method.md.
 
-python scripts/check_level.py [field] [held-out] [further] [hostile]
+python scripts/check_level.py [GROUP ...]
 
 Rewrites those groups of docs/level.csv. Power is size-adjusted, against values 2.5 standard
-deviations of the estimate below the truth and above it.
+deviations of the estimate below the truth and above it. Where outliers more than double that, as
+with weak instruments, it is taken from the interquartile range.
 """
 
 import sys
@@ -23,35 +24,64 @@ GROUPS = {
     "held-out": designs.HELD_OUT,
     "further": designs.FURTHER,
     "hostile": designs.HOSTILE,
+    "models": designs.MODELS,
+    "other models": designs.OTHER_MODELS,
+    "slow": designs.SLOW,
 }
-SAMPLES, SEED, FITS = 2000, 2026, 200
+SAMPLES, SEED = 2000, 2026
 
 
-def study(design: designs.Design) -> list[dict]:
+def share(name: str, events: np.ndarray) -> dict[str, float]:
+    return {name: events.mean(), f"{name}_stderr": events.std() / len(events) ** 0.5}
+
+
+def in_fits(design: designs.Design, count: int) -> dict[str, float]:
+    """How often a fit and its test of the truth warn, and how often they reject without that."""
+    process, n, model, truth, draws = design
+    warned, rejected = np.zeros((2, count), bool)
+    for seed in range(count):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            fit = jaxel.fit(process.sample(n, seed), model, draws=draws, seed=seed)
+            rejected[seed] = fit.test({len(truth) - 1: truth[-1]}).pvalue <= 0.05
+        warned[seed] = bool(caught)
+    return share("warned", warned) | share("silent", rejected & ~warned) | {"fits": count}
+
+
+def spread_of(design: designs.Design) -> float:
+    process, n, model, _, _ = design
+
+    def estimate(key: jax.Array) -> jax.Array:
+        return model.estimate(process.sample(n, key), np.full(n, 1 / n)).theta[-1]
+
+    with jax.enable_x64(True):
+        estimates = np.asarray(jax.lax.map(estimate, jax.random.split(jax.random.key(SEED), 4000)))
+    robust = np.ptp(np.nanquantile(estimates, [0.25, 0.75])) / 1.349
+    return estimates.std() if estimates.std() < 2 * robust else robust
+
+
+def study(design: designs.Design, group: str) -> list[dict]:
     process, n, model, truth, draws = design
     model = model or process.default_model()
     last = model.shape(process.k)[1] - 1
     truth = np.zeros(last + 1) + (process.truth(model, n) if truth is None else truth)
-    warned = 0
-    for seed in range(FITS):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            default = jaxel.fit(process.sample(n, seed), model).method
-        warned += bool(caught)
+    design = design._replace(model=model, truth=truth)
 
-    def estimate(key: jax.Array) -> jax.Array:
-        return model.estimate(process.sample(n, key), np.full(n, 1 / n)).theta[last]
+    def default(calibration: str) -> tuple[jaxel.Method, str]:
+        with warnings.catch_warnings(action="ignore"):
+            return jaxel.fit(process.sample(n), model, calibration=calibration).method, calibration
 
-    with jax.enable_x64(True):
-        spread = float(jax.lax.map(estimate, jax.random.split(jax.random.key(SEED), 4000)).std())
     tests = {
-        "default": (default, "auto"),
+        "default": default("auto"),
         "EWC": (jaxel.EWC(), "fixed-b"),
         "Newey-West, normal": (jaxel.NeweyWest(), "chi2"),
     }
+    if group in ("slow", "hostile"):
+        tests["conservative"] = default("conservative")
+    alternatives = truth[last] + np.array([-2.5, 2.5]) * spread_of(design)
     rows = []
     for label, (method, calibration) in tests.items():
-        found = jaxel.coverage(
+        table = jaxel.coverage(
             method,
             process,
             n,
@@ -59,21 +89,20 @@ def study(design: designs.Design) -> list[dict]:
             model=model,
             truth=truth,
             parameters=last,
-            alternatives=truth[last] + np.array([-2.5, 2.5]) * spread,
-            width=False,
+            alternatives=alternatives,
+            width=group == "slow",
             draws=draws,
             replications=SAMPLES,
             seed=SEED,
             progress=False,
         )
-        row = {"test": label, "size": 1 - found.coverage[0], "size_stderr": found.stderr[0]}
+        row = {"test": label, "size": 1 - table.coverage[0], "size_stderr": table.stderr[0]}
         for i, side in enumerate(["below", "above"]):
-            row[f"power_{side}"] = found.size_adjusted_power[i]
-            row[f"power_{side}_stderr"] = found.size_adjusted_power_stderr[i]
-        row["failures"] = found.failures[0]
-        share = warned / FITS
-        warning = {"warned": share, "warned_stderr": (share * (1 - share) / FITS) ** 0.5}
-        rows.append(row | warning | {"n": n, "samples": SAMPLES, "draws": draws, "seed": SEED})
+            row[f"power_{side}"] = table.size_adjusted_power[i]
+            row[f"power_{side}_stderr"] = table.size_adjusted_power_stderr[i]
+        row |= dict(table.filter(["width_median", "width_median_stderr", "failures"]).iloc[0])
+        rows.append(row | {"n": n, "samples": SAMPLES, "draws": draws, "seed": SEED})
+    rows[0] |= in_fits(design, 1000 if group == "slow" else 200)
     return rows
 
 
@@ -81,10 +110,8 @@ if __name__ == "__main__":
     for group in sys.argv[1:] or GROUPS:
         rows = []
         for name, design in GROUPS[group].items():
-            found = study(design)
-            numbers = 100 * pd.DataFrame(found)[["size", "power_below", "power_above", "warned"]]
-            cells = ["{:.1f} | {:.0f}, {:.0f}".format(*row) for row in numbers.to_numpy()]
-            print("", name, *cells, f"{numbers.warned[0]:.0f}", "", sep=" | ", flush=True)
-            rows += [{"group": group, "design": name} | row for row in found]
+            results = study(design, group)
+            print(name, *(f"{row['test']}: {row['size']:.1%}" for row in results), flush=True)
+            rows += [{"group": group, "design": name} | row for row in results]
         others = [pd.read_csv(TABLE).query("group != @group")] if TABLE.exists() else []
         pd.concat([*others, pd.DataFrame(rows)]).round(4).to_csv(TABLE, index=False)

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtr
+from scipy import linalg, stats
 
 from jaxel import models
 from jaxel.processes import (
@@ -141,5 +143,113 @@ HOSTILE = {
     "lagged y at 0.99, with a trend": Design(Equation(AR(0.0), Trend(), lags=0.99)),
     "predictive regression at 0.99": predictive(0.99),
     "lognormal mean, n = 30": Design(LogNormal(0.6), 30),
-    "weak instruments": instrumented(0.05, 4),
+}
+
+
+def logit(regressor: Any, latent: Any, intercept: float = 0.0, n: int = 200) -> Design:
+    """The latent noise is dependent, and logistic in each period. The slope is 0.5."""
+
+    def draw(key: jax.Array, n: int) -> jax.Array:
+        first, second = jax.random.split(key)
+        x = regressor.sample(n, first)[:, 0]
+        uniform = ndtr(standard(latent, n, second))
+        return jnp.column_stack([uniform < jax.nn.sigmoid(intercept + x / 2), x]) * 1.0
+
+    return Design(Custom(draw, name="logit"), n, models.GLM("binomial"), [intercept, 0.5])
+
+
+def counts(regressor: Any, rho: float, spread: float, mean: float = 3.0, n: int = 200) -> Design:
+    """Poisson counts whose rate has a lognormal factor. The slope is 0.3."""
+
+    def draw(key: jax.Array, n: int) -> jax.Array:
+        first, second, third = jax.random.split(key, 3)
+        x = regressor.sample(n, first)[:, 0]
+        rate = mean * jnp.exp(0.3 * x + spread * standard(rho, n, second) - spread**2 / 2)
+        return jnp.column_stack([jax.random.poisson(third, rate), x]) * 1.0
+
+    return Design(Custom(draw, name="counts"), n, models.GLM("poisson"), [np.log(mean), 0.3])
+
+
+def standard(rho: float, n: int, key: jax.Array) -> jax.Array:
+    return AR(rho).sample(n, key)[:, 0] * (1 - rho**2) ** 0.5
+
+
+def quantile(rho: float, q: float, n: int = 200) -> Design:
+    return Design(AR(rho), n, models.Quantile(q), stats.norm.ppf(q) / (1 - rho**2) ** 0.5)
+
+
+def confounded(
+    strength: float, instruments: int, rho: float, n: int = 200, scaled: bool = False
+) -> Design:
+    """The errors of the two stages have correlation 0.9. Only the first instrument is relevant."""
+
+    def draw(key: jax.Array, n: int) -> jax.Array:
+        e, v, *z = AR(rho, 2 + instruments).sample(n, key).T
+        e *= jnp.abs(z[0]) if scaled else 1
+        return jnp.column_stack([e, strength * z[0] + 0.9 * e + 0.44 * v, *z])
+
+    return Design(Custom(draw, name="confounded"), n, models.IV(), 0.0, 39)
+
+
+def two_regressors(key: jax.Array, n: int) -> jax.Array:
+    """Both are endogenous. The instruments of the one that is not tested are weak."""
+    e, v, w, *z = AR(0.5, 7).sample(n, key).T
+    return jnp.column_stack([e, 0.1 * z[0] + e + v, 0.3 * z[1] + e + w, *z])
+
+
+def long_memory(d: float) -> Any:
+    def draw(key: jax.Array, n: int) -> jax.Array:
+        lags = np.arange(1, n)
+        correlations = np.cumprod(np.r_[1, (lags - 1 + d) / (lags - d)])
+        return np.linalg.cholesky(linalg.toeplitz(correlations)) @ jax.random.normal(key, (n,))
+
+    return Custom(draw, name="long memory")
+
+
+def squared_returns(alpha: float, beta: float) -> Design:
+    process = GARCH(alpha, beta)
+    return Design(Custom(lambda key, n: process.sample(n, key) ** 2), truth=1.0)
+
+
+def regimes(stay: float, shift: float) -> Any:
+    def draw(key: jax.Array, n: int) -> jax.Array:
+        first, second = jax.random.split(key)
+        switches = jax.random.uniform(first, (n,)) > jnp.full(n, stay).at[0].set(0.5)
+        return shift * (1 - 2 * (jnp.cumsum(switches) % 2)) + jax.random.normal(second, (n,))
+
+    return Custom(draw, name="regimes")
+
+
+PERSISTENT = Custom(lambda key, n: standard(0.9, n, key))
+
+# Beyond least squares. The default was tuned on these,
+MODELS = {
+    "logit, persistent regressor": logit(PERSISTENT, 0.7),
+    "Poisson, late break": counts(Event(-30), 0.5, 0.4),
+    "Poisson, short event": counts(Event(117, 124), 0.5, 0.4),
+    "median": quantile(0.7, 0.5),
+    "0.9 quantile": quantile(0.5, 0.9),
+    "four weak instruments": instrumented(0.05, 4),
+    "ten instruments": confounded(0.3, 10, 0.5),
+}
+# and not on these.
+OTHER_MODELS = {
+    "logit of a rare event, with a trend": logit(Trend(), 0.5, -2.0),
+    "logit, n = 80": logit(AR(0.5), 0.5, n=80),
+    "Poisson, low counts on a persistent regressor": counts(PERSISTENT, 0.8, 0.6, 0.5),
+    "0.05 quantile, n = 400": quantile(0.3, 0.05, 400),
+    "0.25 quantile, n = 100": quantile(0.8, 0.25, 100),
+    "one irrelevant instrument": confounded(0.0, 1, 0.7),
+    "weak instruments, heteroskedastic": confounded(0.15, 3, 0.5, scaled=True),
+    "twenty instruments": confounded(0.2, 20, 0.3),
+    "two endogenous regressors": Design(Custom(two_regressors), 200, models.IV(2), 0.0, 39),
+}
+# A slow component under noise.
+SLOW = {
+    "none: an AR(0.5) mean": Design(AR(0.5)),
+    "long memory, d = 0.2": Design(long_memory(0.2)),
+    "squared GARCH(0.1, 0.85)": squared_returns(0.1, 0.85),
+    "switching regimes": Design(regimes(0.97, 0.5)),
+    "ARMA(0.95, -0.8) mean, n = 100": HOSTILE.pop("ARMA(0.95, -0.8) mean, n = 100"),
+    "trend, ARMA(0.95, -0.8) errors": HOSTILE.pop("trend, ARMA(0.95, -0.8) errors"),
 }

@@ -25,6 +25,7 @@ METHODS = {
     "pebel": "PEBEL",
     "self-normalized": "SelfNormalized",
     "ewc": "EWC",
+    "clr": "CLR",
     "newey-west": "NeweyWest",
 }
 _SHORT = {"sn": "self-normalized", "nw": "newey-west", "neweywest": "newey-west"}
@@ -38,7 +39,7 @@ C = Annotated[str | None, Option("--c", help="Penalties.")]
 Kernel = Annotated[str | None, Option(help="bartlett, parzen or quadratic-spectral.")]
 Bandwidth = Annotated[str | None, Option(help="Of the kernel, as a fraction of n.")]
 Weight = Annotated[str | None, Option(help="constant, linear or cosine.")]
-Terms = Annotated[str | None, Option(help="Numbers of cosines, for ewc.")]
+Terms = Annotated[str | None, Option(help="Numbers of cosines, for ewc and clr.")]
 Lags = Annotated[str | None, Option(help="Numbers of lags, for newey-west.")]
 Divergence = Annotated[
     str | None, Option(help="likelihood, exponential, euclidean, or a Cressie-Read index.")

@@ -43,12 +43,15 @@ def fit(
     adjust: a.Adjust = False,
     estimator: Annotated[str, Option(help="one-step, two-step or likelihood.")] = "one-step",
     family: Annotated[str | None, Option(help="binomial or poisson, with a formula.")] = None,
+    weights: Annotated[str | None, Option(help="The column of weights, with a formula.")] = None,
     quantile: a.Quantile = None,
     test: Annotated[
         list[str] | None, Option(help='Test "a + b = 1, c = 0" in place of the summary; repeat it.')
     ] = None,
     alternative: a.Side = "two-sided",
-    calibration: Annotated[str, Option(help="auto, sieve, fixed-b or chi2.")] = FIT_CALIBRATION,
+    calibration: Annotated[
+        str, Option(help="auto, conservative, sieve, fixed-b or chi2.")
+    ] = FIT_CALIBRATION,
     level: float = 0.95,
     null: Annotated[float, Option(help="The value that each parameter is tested against.")] = 0.0,
     missing: Annotated[str, Option(help="trim the ends, drop inner rows too, or raise.")] = "trim",
@@ -78,6 +81,8 @@ def fit(
     probability(level)
     if column and formula:
         raise ValueError("give --column or --formula, not both")
+    if weights and not formula:
+        raise ValueError('--weights needs --formula; a weighted mean is "y ~ 1"')
     if formula and quantile is not None:
         raise ValueError("--quantile is of one column, so it takes no --formula")
     if (test and window is not None) or (alternative != "two-sided" and not test):
@@ -106,6 +111,7 @@ def fit(
     wanted = column
     if formula:
         wanted = [IfPresent(x) if x in CALENDAR else x for x in formula_variables(formula)]
+        wanted += [weights] if weights and weights not in wanted else []
     frame = jaxel.read_table(
         file,
         wanted,
@@ -127,6 +133,7 @@ def fit(
         "seed": seed,
         "estimator": estimator,
         "family": family,
+        "weights": weights,
     }
     needs_times = window is not None or any(word in (formula or "") for word in CALENDAR)
     if "times" in frame.attrs and needs_times:

@@ -1,6 +1,6 @@
 """Moment-condition models, for `jaxel.fit` and `jaxel.coverage`."""
 
-from ._glm import GLM
+from ._glm import GLM, WeightedGLM  # noqa: F401
 from ._least_squares import IV, Mean, Regression
 from ._model import Estimate, Model
 from ._moments import Moments

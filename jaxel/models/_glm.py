@@ -1,7 +1,7 @@
 """Generalised linear models with their canonical links."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +9,19 @@ import numpy as np
 from jax import Array
 
 from jaxel._base.checks import one_of
-from jaxel._core.numerics import loop, matmul, orthonormal_basis, rounding
+from jaxel._core.numerics import loop, matmul, orthonormal_basis, rounding, safe_inverse
 
 from ._least_squares import Regression
 from ._model import Estimate, Model
 
 _MAX_STEPS = 300
+
+
+class _Columns(NamedTuple):
+    response: Array
+    regressors: Array
+    weights: Array | float
+    offset: Array | float
 
 
 class _Scoring(NamedTuple):
@@ -46,7 +53,8 @@ class GLM(Model):
 
     family: str
     intercept: bool = True
-    any_length = connected = True
+    any_length = connected = _generalised = True
+    _extras: ClassVar[int] = 0  # columns after the regressors
 
     def __post_init__(self) -> None:
         one_of("family", self.family, ["binomial", "poisson"])
@@ -58,18 +66,31 @@ class GLM(Model):
     def _mean(self, index: Array) -> Array:
         return jax.nn.sigmoid(index) if self.family == "binomial" else jnp.exp(index)
 
+    def _columns(self, data: Array) -> _Columns:
+        return _Columns(data.T[0], self._linear.sides(data)[0], 1.0, 0.0)
+
+    def _mean_and_variance(self, index: Array) -> tuple[Array, Array]:
+        return jax.jvp(self._mean, (index,), (jnp.ones_like(index),))
+
     def moments(self, data: Array, theta: Array) -> Array:
-        x = self._linear.sides(data)[0]
-        return (x * (data.T[0] - self._mean(matmul(theta, x)))[None]).T
+        y, x, weights, offset = self._columns(data)
+        return (x * (weights * (y - self._mean(matmul(theta, x) + offset)))[None]).T
+
+    def _working_regression(self, data: Array, theta: Array) -> Array:
+        """Pearson's residuals, then regressors with which they have the same moments and slopes."""
+        y, x, weights, offset = self._columns(data)
+        mean, variance = self._mean_and_variance(matmul(theta, x) + offset)
+        residuals = (y - mean) * jnp.sqrt(weights * safe_inverse(variance))
+        return jnp.concatenate([residuals[None], x * jnp.sqrt(weights * variance)[None]])
 
     def initial(self, columns: int) -> Any:
-        return self._linear.initial(columns)
+        return self._linear.initial(columns - self._extras)
 
     def parameter_names(self, columns: list[str]) -> list[str]:
-        return self._linear.parameter_names(columns)
+        return self._linear.parameter_names(columns[: len(columns) - self._extras])
 
     def shape(self, columns: int) -> tuple[int, int]:
-        return self._linear.shape(columns)
+        return self._linear.shape(columns - self._extras)
 
     def objection(self, data: np.ndarray) -> str:
         low, high = data[:, 0].min(), data[:, 0].max()
@@ -80,14 +101,13 @@ class GLM(Model):
 
     def estimate(self, data: Array, shares: Array) -> Estimate:
         """Newton's method. A step cut to log(1 + its reach) always raises the likelihood."""
-        x = self._linear.sides(data)[0]
-        y = data.T[0]
+        y, x, weights, offset = self._columns(data)
+        shares = shares * weights / jnp.sum(shares * weights)
         x, change, _ = orthonormal_basis(x, shares)
 
         def improve(state: _Scoring) -> _Scoring:
             theta = state.theta
-            index = matmul(theta, x)
-            mean, variance = jax.jvp(self._mean, (index,), (jnp.ones_like(index),))
+            mean, variance = self._mean_and_variance(matmul(theta, x) + offset)
             rows, basis, kept = orthonormal_basis(x, shares * variance)
             step = matmul(matmul(rows, shares * (y - mean)), basis)
             reach = jnp.max(jnp.abs(matmul(step, x)))
@@ -105,3 +125,13 @@ class GLM(Model):
         theta, reach, _ = loop(jnp, running, improve, start)
         theta = matmul(theta, change)
         return Estimate(theta, data, theta, reach <= small, change)
+
+
+@dataclass(frozen=True)
+class WeightedGLM(GLM):
+    """The data's last two columns are the weights and the offset."""
+
+    _extras = 2
+
+    def _columns(self, data: Array) -> _Columns:
+        return super()._columns(data[:, :-2])._replace(weights=data.T[-2], offset=data.T[-1])

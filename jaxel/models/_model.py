@@ -71,11 +71,24 @@ class Model(Extensible):
     separable: ClassVar[bool] = False
     linear: ClassVar[bool] = False
     stepwise: ClassVar[bool] = False
+    _generalised: ClassVar[bool] = False  # whether it has GLM's ``_working_regression``
     _plain = ("moments",)
-    _fast = ("estimate", "shape", "any_length", "connected", "separable", "linear", "stepwise")
+    _fast = (
+        "estimate",
+        "shape",
+        "any_length",
+        "connected",
+        "separable",
+        "linear",
+        "stepwise",
+        "_generalised",
+    )
 
     def moments(self, data: Array, theta: Array) -> Array:
-        """Map (n, columns) data to (n, k) moments with JAX; NaN puts θ outside its space."""
+        """Map (n, columns) data to (m, k) moments with JAX; NaN puts θ outside its space.
+
+        Lags or a periodogram may leave an m other than n, which is then the size of the sample.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define moments(self, data, theta)")
 
     def initial(self, columns: int) -> Any:
@@ -86,35 +99,48 @@ class Model(Extensible):
         """Name the parameters, given the names of the columns."""
         return [f"theta{i}" for i in range(np.size(self.initial(len(columns))))]
 
+    def _with_columns(self, columns: list[str]) -> "Model":
+        """The model for data whose columns have these names."""
+        return self
+
     def objection(self, data: np.ndarray) -> str:
         """Why the model does not suit these (n, columns) data; empty if it does."""
         return ""
 
     def shape(self, columns: int) -> tuple[int, int]:
         """The numbers of moments and of parameters."""
+        return self._dimensions(columns, 100)[1:]
+
+    def _dimensions(self, columns: int, n: int) -> tuple[int, int, int]:
+        """For n rows of data: the rows of the moments, their columns, and the parameters."""
         p = np.size(self.initial(columns))
         try:
-            shape = UserCode(self.moments).shape_for(np.zeros((100, columns)), np.zeros(p)).shape
+            shape = UserCode(self.moments).shape_for(np.zeros((n, columns)), np.zeros(p)).shape
         except jax.errors.JAXTypeError as error:
             raise TypeError(
                 "the moment function must be written with jax.numpy, and without Python branches "
                 f"on its arguments ({type(error).__name__})"
             ) from None
-        if len(shape) != 2 or shape[0] != 100:
-            raise ValueError(f"moments must have shape (n, k), but n = 100 gave {shape}")
+        if len(shape) != 2 or not shape[0]:
+            raise ValueError(f"moments must have a row for each period, but {n} rows gave {shape}")
+        if self.any_length and shape[0] != n:
+            raise ValueError("moments that span rows cannot be padded; remove any_length")
         if shape[1] < p:
             raise ValueError(f"{shape[1]} moment(s) cannot identify {p} parameters")
-        return shape[1], p
+        return shape[0], shape[1], p
 
     def estimate(self, data: Array, shares: Array) -> Estimate:
         """One-step GMM with equal weights. The rows have shares that sum to one."""
         start = jnp.asarray(self.initial(data.shape[1]), data.dtype).reshape(-1)
+        at_start = self.moments(data, start)
+        if len(at_start) != len(shares):  # the moments span rows
+            shares = jnp.full(len(at_start), 1 / len(at_start), shares.dtype)
 
         def size(theta: Array) -> Array:
             return jnp.sqrt(matmul(shares, self.moments(data, theta) ** 2))
 
         # A root does not depend on the weights, so then the moments can be put on one scale.
-        spread = size(start)
+        spread = jnp.sqrt(matmul(shares, at_start**2))
         unit = jnp.ones_like(spread)
         if len(spread) == len(start):
             unit = jnp.where(spread > 0, safe_inverse(spread), 1)

@@ -1,6 +1,8 @@
 """A model given by any JAX moment function."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+import copy
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +15,39 @@ from jaxel._base.checks import finite_array
 from ._model import Model
 
 
+class _NamedRow:
+    """A row that is read by name, or by position."""
+
+    def __init__(self, values: Array, names: tuple[str, ...], asked: list[object]) -> None:
+        self._values = values.reshape(-1)
+        self._names = names
+        self._asked = asked
+
+    def __getitem__(self, key: Any) -> Array:
+        names = key if isinstance(key, list) else [key]
+        if not all(isinstance(name, str) for name in names):
+            return self._values[key]
+        self._asked += names
+        for name in names:
+            if self._names.count(name) != 1:
+                raise ValueError(
+                    f"the moments read z[{name!r}], but the columns are: {', '.join(self._names)}"
+                )
+        values = [self._values[self._names.index(name)] for name in names]
+        return jnp.stack(values) if isinstance(key, list) else values[0]
+
+    def __getattr__(self, name: str) -> Array:
+        if name.startswith("_") or name not in self._names:
+            raise AttributeError(f"z has no column {name!r}; it has {', '.join(self._names)}")
+        return self[name]
+
+    def __iter__(self) -> Iterator[Array]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+
 @dataclass(frozen=True)
 class Moments(Model):
     """The model E f(z_t, θ) = 0, estimated by one-step GMM with equal weights.
@@ -21,8 +56,9 @@ class Moments(Model):
     ----------
     function : callable
         ``function(z, theta)``, written with JAX and differentiable in θ, returns the k ≥ p moments
-        of one observation. ``z`` is a row of the data, or a number if there is one column;
-        ``theta`` is a vector. Where it returns NaN, θ counts as outside the parameter space.
+        of one observation. ``z`` is a row of the data, or a number if there is one column; it can
+        be read by the columns' names, as ``z["price"]``. ``theta`` is a vector. Where the function
+        returns NaN, θ counts as outside the parameter space.
     start : float, array or dict
         Where the search for the estimate begins. A dict or a Series also names the parameters.
     names : sequence of str, optional
@@ -63,6 +99,22 @@ class Moments(Model):
             return jnp.concatenate([jnp.ravel(part) for part in jax.tree.leaves(parts)])
 
         return jax.vmap(one, out_axes=1)(data).astype(theta.dtype).T
+
+    def _with_columns(self, columns: list[str]) -> Model:
+        """A function that can read a plain array is given one."""
+        with contextlib.suppress(TypeError, AttributeError, IndexError, ValueError):
+            self.shape(len(columns))
+            return self
+        asked: list[object] = []
+
+        def by_name(z: Array, theta: Array) -> Any:
+            return self.function(_NamedRow(z, tuple(columns), asked), theta)  # type: ignore[arg-type]
+
+        named = copy.copy(self)
+        object.__setattr__(named, "function", by_name)
+        with contextlib.suppress(Exception):  # the model that is returned meets its fault again
+            named.shape(len(columns))
+        return named if asked else self
 
     def initial(self, columns: int) -> Any:
         return self.start

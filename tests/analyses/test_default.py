@@ -2,16 +2,18 @@
 
 import warnings
 
+import designs
 import jax.numpy as jnp
 import numpy as np
 import oracles
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from scipy import optimize
+from scipy import fft, linalg, optimize
 
 import jaxel
 from jaxel import BEL, EWC, PBEL, JaxelWarning, models
+from jaxel._analyses.fit.slowness import CLEAR, MILD, slow_score
 from jaxel.processes import AR, Custom, Equation, Event, Seasonal, Trend
 
 N = 200
@@ -108,6 +110,60 @@ def test_the_summary_says_what_was_resampled(process, words):
 def test_a_sample_that_no_test_suits_draws_a_warning(process, words):
     with pytest.warns(JaxelWarning, match=words):
         jaxel.fit(frame_of(process), "y ~ x")
+
+
+def slow_series(seed):
+    return jaxel.processes.ARMA(0.95, -0.8).sample(N, seed)
+
+
+def test_a_slow_component_is_warned_of_and_an_autoregression_seldom_is():
+    for process, n in [(AR(0.0), 200), (AR(0.8), 100), (AR([0.5, 0.3]), 5000), (AR(0.5, 8), 200)]:
+        scores = [slow_score(np.asarray(process.sample(n, seed)).T) for seed in range(200)]
+        assert np.mean(np.array(scores) > CLEAR) < 0.02 + 3.3 * (0.02 / 200) ** 0.5
+    wave = np.cos(np.linspace(0, 3 * np.pi, N)) / 2 + AR(0.0).sample(N)[:, 0]
+    with pytest.warns(JaxelWarning, match='slow component.*calibration="conservative"'):
+        jaxel.fit(wave)
+    jaxel.fit(wave, calibration="conservative")
+
+
+def test_only_a_narrow_rejection_is_called_fragile():
+    samples = (slow_series(seed) for seed in range(100))
+    fit = jaxel.fit(next(x for x in samples if MILD < slow_score(x.T) < CLEAR))
+    reach = fit.confidence_interval().high - fit.estimate
+    assert fit.test(fit.estimate + 0.9 * reach).pvalue > 0.05
+    assert fit.test(fit.estimate + 9 * reach).pvalue < 0.05
+    with pytest.warns(JaxelWarning, match='fragile.*calibration="conservative"'):
+        fit.test(fit.estimate + 1.1 * reach)
+
+
+def test_conservative_has_the_critical_value_of_its_slowest_autoregression(rng):
+    rho = np.exp(-5 / N)
+    root = np.linalg.cholesky(linalg.toeplitz(rho ** np.arange(N)))
+    cosines = fft.dct(rng.normal(size=(40_000, N)) @ root.T, norm="ortho")
+    statistics = cosines[:, 0] ** 2 / np.mean(cosines[:, 1:5] ** 2, axis=1)
+    fit = jaxel.fit(AR(0.0).sample(N), calibration="conservative", draws=3999)
+    assert fit.method == EWC(4)
+    beyond = np.mean(statistics > fit.confidence_interval().critical_value[0])
+    assert abs(beyond - 0.05) < 3.3 * (0.0475 * (1 / 4000 + 1 / 40_000)) ** 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", designs.SLOW)
+def test_conservative_covers_under_a_slow_component(name):
+    process, n, _, truth, _ = designs.SLOW[name]
+    options = {"truth": truth, "parameters": process.k - 1, "width": False, "draws": 99}
+    method = EWC(3 + process.k)
+    row = jaxel.coverage(method, process, n, 0.95, "conservative", **options, replications=2000)
+    assert row.coverage[0] > 0.95 - 3.3 * row.stderr[0] and not row.failures[0]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxel.JaxelWarning")
+@pytest.mark.parametrize("name", ["Poisson, short event", "four weak instruments"])
+def test_the_level_beyond_least_squares(name):
+    process, n, model, truth, _ = designs.MODELS[name]
+    fits = (jaxel.fit(process.sample(n, i), model, draws=99, seed=i) for i in range(400))
+    assert_level([fit.test({1: np.ravel(truth)[-1]}).pvalue for fit in fits])
 
 
 def test_weak_instruments_draw_a_warning_and_an_unbounded_set():

@@ -1,5 +1,6 @@
 """Programs written against a release keep working, and what they stored still opens."""
 
+import dataclasses
 import json
 import shutil
 from pathlib import Path
@@ -9,6 +10,7 @@ import pytest
 import release
 
 import jaxel
+from jaxel._statistics.laws import unrefined
 
 FOLDERS = {
     path.name.removeprefix("release-"): path
@@ -26,6 +28,11 @@ FIRST["names"]["jaxel.fit"][3][2] = FIRST["flags"]["fit --calibration"] = "'auto
 FIRST["flags"]["fit --method"] = "None"
 # Like a Fit, it is made from private objects, so no user can have called its constructor.
 PROMISED["ed77aa6"]["names"]["jaxel.Transformed"] = None
+
+
+@dataclasses.dataclass(frozen=True)
+class OfMoments(jaxel.calibrations.Auto):
+    refits = False
 
 
 @pytest.mark.parametrize("commit", PROMISED)
@@ -69,10 +76,16 @@ def assert_as_promised(promised, actual, rtol):
 def test_results(name, commit, monkeypatch):
     if PROMISED[commit] is FIRST:
         monkeypatch.setitem(release.CORRECTED, "calibration", "sieve")
+    # These defaults rejected true nulls too often. Asked for by name, they give what they gave.
+    if name in ("default instruments", "logit"):
+        monkeypatch.setitem(release.CORRECTED, "method", jaxel.PBEL(block_size=21))
+    if name == "logit":
+        monkeypatch.setitem(release.CORRECTED, "calibration", OfMoments())
     # Normals are drawn in float32, whose last digit depends on the processor.
     # A draw that needs a search is solved to five digits.
     rtol = 1e-5 if name in ("samples", "default instruments") else 1e-6
-    assert_as_promised(PROMISED[commit]["results"][name], release.RESULTS[name](), rtol)
+    with unrefined(True):  # test_critical_values.py holds the refined tables to the old ones
+        assert_as_promised(PROMISED[commit]["results"][name], release.RESULTS[name](), rtol)
 
 
 @pytest.mark.parametrize("name", release.STUDIES)

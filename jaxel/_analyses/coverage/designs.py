@@ -39,8 +39,13 @@ class Design(NamedTuple):
     estimand: Estimand  # what they are about; the rest of θ is profiled out
     sign: int  # of a one-sided test's alternative
 
+    @property
+    def periods(self) -> int:
+        """The rows of the moments."""
+        return self.candidates.specification.structure.periods or self.n
+
     def objection(self, calibration: Calibration) -> str:
-        return calibration.objection(self.candidates.methods[-1][0], self.n)
+        return calibration.objection(self.candidates.methods[-1][0], self.periods)
 
     def identities(self, decisions: list[tuple[Calibration, float]], draws: int) -> list[Any]:
         common = {
@@ -107,8 +112,9 @@ def designs_of(methods: object, processes: object, lengths: object, aim: Aim) ->
         [whole("n", value, 2) for value in several("n", lengths)],
     ):
         model = checked_model(process.default_model() if aim.model is None else aim.model)
+        model = model._with_columns(_columns_of(process))
         check_length(process, n)
-        structure = structure_of(model, process.k)
+        structure = structure_of(model, process.k, n)
         candidates = [
             candidates_of(method, structure, n, process.k, aim.estimator) for method in methods
         ]
@@ -123,13 +129,17 @@ def designs_of(methods: object, processes: object, lengths: object, aim: Aim) ->
     return designs
 
 
+def _columns_of(process: Process) -> list[str]:
+    """The names that `fit` gives to those of a sample."""
+    return [f"x{i + 1}" for i in range(process.k)]
+
+
 def _hypotheses(process: Process, model: Model, n: int, aim: Aim) -> tuple[np.ndarray, Estimand]:
     if (truth := process.truth(model, n) if aim.truth is None else aim.truth) is None:
         raise ValueError(f"give truth=, the value of θ under {process} for this model")
     if aim.parameters is not None and aim.transform is not None:
         raise ValueError("give parameters or transform, not both")
-    # The columns have the names that `fit` gives to those of a sample.
-    parameters = Parameters(tuple(model.parameter_names([f"x{i + 1}" for i in range(process.k)])))
+    parameters = Parameters(tuple(model.parameter_names(_columns_of(process))))
     truth = parameters.filled(truth, np.nan)
     others = aim.alternatives
     estimand = Estimand.of(sorted(set(parameters.indices(aim.parameters))))

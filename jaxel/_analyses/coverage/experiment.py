@@ -90,7 +90,7 @@ class ExperimentKernel:
 
         def criticals(reference: Reference, law: Calibration, k: int, sign: int) -> np.ndarray:
             values = [
-                reference.beforehand(Tabulated(law, method, design.n, k), level, sign)
+                reference.beforehand(Tabulated(law, method, design.periods, k), level, sign)
                 for level in levels
                 for row in methods
                 for method in row

@@ -20,10 +20,11 @@ from jaxel._engine.runs import (
     checked_replications,
     checked_seed,
     grouped,
+    is_from_a_release,
     study_capacity,
 )
 from jaxel._statistics.calibration import Calibration, calibration_of, reference_of, sign_of
-from jaxel._statistics.laws import shipped_digest, table_of
+from jaxel._statistics.laws import shipped_digest, table_of, unrefined
 from jaxel._statistics.methods import (
     Method,
     fraction_of,
@@ -60,6 +61,7 @@ def coverage(
     alternatives: object = None,
     parameters: object = None,
     transform: object = None,
+    alternative: str = "two-sided",
     side: str = "two-sided",
     estimator: str = "one-step",
     width: bool = True,
@@ -74,6 +76,7 @@ def coverage(
     ----------
     methods, process, n, level, calibration
         One value or several; every combination is run. A process may be a function (key, n).
+        The calibration is "fixed-b" unless given, where that of `fit` is "auto".
     model : Model, optional
         By default the mean, or a regression for `processes.Regression`.
     truth : array, optional
@@ -85,14 +88,16 @@ def coverage(
         Test only these, with the others profiled out. An alternative may then list just them.
     transform : callable or str, optional
         Test this function of θ, as in `Fit.transform`. An alternative may be a value of it.
-    side : {"two-sided", "less", "greater"}
-        The ``alternative`` of `Fit.test`. One-sided sets have no width.
+    alternative : {"two-sided", "less", "greater"}
+        As for `Fit.test`. One-sided sets have no width.
+    side : str
+        Another name for ``alternative``.
     estimator : str
         As for `fit`.
     width : bool
         Whether to find the intervals of a lone parameter, which takes about ten times longer.
     draws : int
-        Bootstrap draws in each sample, for "auto" and "sieve".
+        Bootstrap draws in each sample, for "auto", "conservative" and "sieve".
     replications, seed, **options
         As for `critical_table`.
 
@@ -118,7 +123,9 @@ def coverage(
     levels = list(map(probability, several("level", level)))
     for_laws: Options = {**checked_options(options), "checkpoint": None}
     laws = [calibration_of(value, draws, for_laws) for value in several("calibration", calibration)]
-    if (sign := sign_of(side)) and min(levels) <= 0.5:
+    if sign_of(side) * sign_of(alternative) < 0:
+        raise ValueError("side is another name for alternative; give one of them")
+    if (sign := sign_of(side) or sign_of(alternative)) and min(levels) <= 0.5:
         raise ValueError("a one-sided level must be above 0.5")
     aim = Aim(model, estimator, truth, alternatives, parameters, transform, sign)
     designs = designs_of(methods, process, n, aim)
@@ -135,7 +142,9 @@ def coverage(
         "seed": seed,
     }
     suited = [tuple(law for law in laws if not design.objection(law)) for design in designs]
-    kernels = [_kernel(*pair, bool(width)) for pair in zip(designs, suited, strict=True)]
+    # A run that a release began ends as it began: with its tables, and its bootstrap for a GLM.
+    released = is_from_a_release(options.get("checkpoint"))
+    kernels = [_kernel(*pair, bool(width), released) for pair in zip(designs, suited, strict=True)]
     ranks = [[one.ranks(levels) for one in kernel.references] for kernel in kernels]
     keys = [
         (suited[i], kernels[i], id(design.process), estimator != "one-step" and i)
@@ -158,7 +167,8 @@ def coverage(
         if capacity and kernel.any_length:
             kernel = dataclasses.replace(kernel, n=capacity)
             length = first.n
-        entries = [kernel.entry(designs[i], suited[i], levels, for_laws) for i in members]
+        with unrefined(released):
+            entries = [kernel.entry(designs[i], suited[i], levels, for_laws) for i in members]
         numbers = (first.hypotheses, np.array(levels), ranks[members[0]], Cells.of(entries))
         shelves = _shelves(places, kernel, suited[members[0]], len(levels))
         task = Task(
@@ -228,12 +238,16 @@ def _check_format_1(designs: list[Design], kernels: list[ExperimentKernel]) -> N
         warn(message)
 
 
-def _kernel(design: Design, laws: tuple[Calibration, ...], width: bool) -> ExperimentKernel:
+def _kernel(
+    design: Design, laws: tuple[Calibration, ...], width: bool, released: bool
+) -> ExperimentKernel:
     columns = design.process.k
     method = design.method
+    structure = design.candidates.specification.structure
+    has_regression = structure.has_errors if released else structure.has_regression
     return ExperimentKernel(
         design.candidates.specification,
-        tuple(reference_of(law, design.candidates.specification.structure) for law in laws),
+        tuple(reference_of(law, has_regression) for law in laws),
         design.n,
         columns,
         width and design.hypotheses.shape[1] == 1 and not design.sign,

@@ -78,10 +78,12 @@ def size_and_power(
     import pandas as pd
 
     model = fitted.data.model
-    n = fitted.n
+    n = len(fitted.data.values)
+    if fitted.structure.periods:
+        raise ValueError("check resamples rows, which these moments span; use jaxel.coverage")
     seed = checked_seed(seed)
     own: Any = fitted.calibration
-    if own.name in ("auto", "sieve"):
+    if own.name in ("auto", "conservative", "sieve"):
         own = type(own)(min(own.draws, max(COVERAGE_DRAWS, round(10 / (1 - level)) - 1)))
     tests = dict.fromkeys([(fitted.method, own), (EWC(), FixedB()), (NeweyWest(), ChiSquare())])
     rows = []

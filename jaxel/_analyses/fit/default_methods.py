@@ -3,11 +3,12 @@
 import numpy as np
 
 from jaxel._io.data import Dataset
-from jaxel._statistics.calibration import Calibration
+from jaxel._statistics.calibration import Calibration, Conservative
 from jaxel._statistics.estimation import Structure
-from jaxel._statistics.methods import EWC, PBEL, Cosines, Method
+from jaxel._statistics.methods import CLR, EWC, PBEL, Cosines, Method
 
 _COSINES = 0.7  # more terms than the field's rule, as the bootstrap removes their bias
+_SLOW_COSINES = 3  # beyond one for each moment: only the slowest waves show a slow component
 
 
 def default_block_size(n: int, *, mean: bool) -> int:
@@ -24,12 +25,18 @@ def default_method(
     data: Dataset, structure: Structure, calibration: Calibration, estimator: str
 ) -> Method:
     """For a regression, blockwise EL has less power: its blocks slight the ends of the sample."""
-    n = len(data.values)
-    is_regression = structure.has_errors and structure.connected
-    if not (calibration.refits and is_regression) or estimator == "likelihood":
+    n = structure.periods or len(data.values)
+    k, p = structure.shape(len(data.columns))
+    is_instrumented = structure.has_errors and not structure.connected
+    kind = CLR if is_instrumented else EWC
+    if estimator == "likelihood":
         return default_likelihood(structure, n)
-    if not np.ptp(data.values[:, 1:], axis=0).any():  # a mean, written as a regression
-        return PBEL(block_size=default_block_size(n, mean=True))
-    fewest = min(2 * structure.shape(len(data.columns))[1], n - 1)
+    if isinstance(calibration, Conservative):
+        return kind(max(min(k + _SLOW_COSINES, n - 1), 1))
+    if not (calibration.refits and structure.has_regression) or k >= n - 1 > p:
+        return default_likelihood(structure, n)
+    if structure.has_errors and not np.ptp(data.values[:, 1:], axis=0).any():
+        return PBEL(block_size=default_block_size(n, mean=True))  # a mean, written as a regression
+    fewest = min(2 * k, n - 1)
     is_enough = Cosines(None, _COSINES).count(n) >= fewest
-    return EWC(factor=_COSINES) if is_enough else EWC(max(fewest, 1))
+    return kind(factor=_COSINES) if is_enough else kind(max(fewest, 1))

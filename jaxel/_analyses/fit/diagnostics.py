@@ -1,13 +1,14 @@
 """Reasons to distrust a fit."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from jaxel._core.numerics import Numbers, autocorrelation
 from jaxel._engine.programs import is_frozen
 from jaxel._statistics.bounds import coverage_bound, random_walk
+from jaxel._statistics.calibration import Auto, Conservative
 from jaxel._statistics.methods import (
     Definition,
     Expanding,
@@ -20,6 +21,7 @@ from jaxel._statistics.methods import (
 from jaxel.models import IV
 from jaxel.processes import AR
 
+from . import slowness
 from .sample import FittedSample
 
 _UNIT_ROOT = 11.3  # n(1 - ρ) under a unit root stays below this 90% of the time (Dickey-Fuller)
@@ -27,26 +29,25 @@ _DRIFT = 1.0  # the KPSS statistic of a stationary series passes this about 0.2%
 _ENOUGH = 10  # periods; and Staiger and Stock's rule for the first-stage F
 _LARGEST_SIMULATED = 2000
 _SWAMPING = 1e10  # times the typical deviation
+_SLOW_ADVICE = 'which makes tests reject too often; calibration="conservative" allows for one'
 
 
 def caveats(fitted: FittedSample) -> Iterator[str]:
     data = fitted.data.values
-    model = fitted.data.model
     problem = fitted.whole.problem
-    series = (problem.frame[:1] if fitted.structure.has_errors else problem.residuals.values)[
-        :, : fitted.n
-    ]
-    if _looks_nonstationary(series) or _lag_is_near_one(fitted):
+    if _looks_nonstationary(fitted.noise) or _lag_is_near_one(fitted):
         yield (
             f"the series looks non-stationary, or its root is too near 1 for n = {fitted.n} (a "
             "trend, a break or a unit root); no test holds its level then, so consider "
             "differencing it"
         )
+    elif fitted.slowness > slowness.CLEAR and not isinstance(fitted.calibration, Conservative):
+        yield f"the series shows a slow component under its noise, {_SLOW_ADVICE}"
     if not fitted.structure.is_location and (
         thin := _weak_instruments(fitted) or _few_periods(fitted)
     ):
         yield thin
-    k, p = model.shape(data.shape[1])
+    k, p = fitted.structure.shape(data.shape[1])
     if k > p and problem.weighting is None:
         yield (
             "with more moments than parameters, the one-step estimate depends on the units of the "
@@ -55,6 +56,20 @@ def caveats(fitted: FittedSample) -> Iterator[str]:
     sizes = np.abs(data - np.median(data, axis=0))
     if any(0 < _SWAMPING * np.median(column) < column.max() for column in sizes.T):
         yield "an outlier is so large that rounding swamps the other values; correct or remove it"
+
+
+def fragile_rejection(
+    fitted: FittedSample, pvalue: Callable[[float], float], statistic: float, level: float
+) -> str | None:
+    """A slow component is hardest to see in the very samples that it leads to a rejection."""
+    if (
+        type(fitted.calibration) is not Auto
+        or not slowness.MILD < fitted.slowness <= slowness.CLEAR
+    ):
+        return None
+    if not pvalue(statistic) <= round(1 - level, 12) < pvalue(statistic / slowness.MARGIN):
+        return None
+    return f"this rejection is fragile: the series hints at a slow component, {_SLOW_ADVICE}"
 
 
 def _near_one(persistence: Numbers, n: int) -> bool:
@@ -98,9 +113,9 @@ def _weak_instruments(fitted: FittedSample) -> str:
         variance = max(noise @ noise, 1e-300) * (1 + rho) / (1 - rho)
         strength = (explained @ explained) ** 2 / variance / (z.shape[1] - x.shape[1] + 1)
         weak += [f"{name!r} (first-stage F about {strength:.1f})"] * int(strength < _ENOUGH)
-    advice = "an unbounded set is the honest answer, and bounded ones may cover too little"
-    if fitted.whole.specification.shifts:
-        advice = "a Wald interval is unreliable then, so use the default method"
+    advice = 'this method\'s tests are unreliable then, so use CLR, the default under "auto"'
+    if fitted.whole.specification.conditions:
+        advice = "two-sided tests keep their level, but the estimate and its stderr are unreliable"
     return f"weak instruments for {', '.join(weak)}: {advice}" if weak else ""
 
 

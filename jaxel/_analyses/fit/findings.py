@@ -107,7 +107,7 @@ class ConfidenceRegion(Result):
     _parameters: Parameters = field(repr=False)
 
     def _compared(self) -> Any:
-        return self.level, self.critical_value, self._fitted.data, self._fitted.method
+        return self.level, self.critical_value, self._fitted.data.content, self._fitted.method
 
     def contains(self, theta: ParameterValues) -> bool:
         """Whether the region holds a value of the whole parameter."""

@@ -11,7 +11,7 @@ from jaxel._engine.runs import Options
 from jaxel._statistics.estimation import Parameters, ParameterValues
 from jaxel._statistics.methods import has_built_in_rule, points_of, simplest, with_fields
 
-from . import diagnostics, pictures
+from . import diagnostics, pictures, predictions
 from .checking import size_and_power
 from .default_methods import default_likelihood
 from .findings import ConfidenceInterval, ConfidenceRegion, HypothesisTest
@@ -72,9 +72,53 @@ class Fit(Result):
         """From `covariance`, so robust to autocorrelation. Tests and intervals do not use it."""
         return np.sqrt(np.diag(self._fitted.covariance))
 
+    @property
+    def fitted_values(self) -> "pd.Series":
+        """The fitted mean of a regression's or a GLM's response, on the data's index."""
+        return predictions.fitted_values(self._fitted.data, self.estimate)
+
+    @property
+    def residuals(self) -> "pd.Series":
+        """The response less `fitted_values`, without any weights."""
+        return predictions.residuals(self._fitted.data, self.estimate)
+
+    def predict(self, data: object, level: float | None = None) -> "pd.DataFrame":
+        """Return the mean of the response at new regressors, with its confidence interval.
+
+        The interval is calibrated as the fit's are. It is for the mean, not for an outcome.
+
+        Parameters
+        ----------
+        data : DataFrame or array
+            The variables of the formula's regressors and offset; without a formula, X. A lag is
+            taken within these rows, and a row that lacks a value gives NaN.
+        level : float, optional
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``low`` and ``high``, on the index of ``data``.
+
+        Examples
+        --------
+        >>> import jaxel
+        >>> x, e = jaxel.processes.AR(0.3, k=2).sample(200).T
+        >>> fit = jaxel.fit({"y": 1 + 2 * x + e, "x": x}, "y ~ x")
+        >>> fit.predict({"x": [0, 1]}).round().to_dict("list")
+        {'estimate': [1.0, 3.0], 'low': [1.0, 3.0], 'high': [1.0, 3.0]}
+        """
+        return predictions.predict(self._inference, data, level)
+
     def _compared(self) -> Any:
         fitted = self._fitted
-        return fitted.data, self.method, fitted.calibration, fitted.seed, self.estimator, self.level
+        return (
+            fitted.data.content,
+            self.method,
+            fitted.calibration,
+            fitted.seed,
+            self.estimator,
+            self.level,
+        )
 
     def to_frame(self) -> "pd.DataFrame":
         """Return the table of `summary`, indexed by the parameters' names."""
@@ -124,6 +168,9 @@ class Fit(Result):
     def overidentification_test(self) -> HypothesisTest:
         """Test the over-identifying restrictions, by the least unpenalised statistic over θ.
 
+        For a Wald method that is Hansen's J, with the method's long-run variance of the centred
+        moments at the one-step estimate.
+
         Examples
         --------
         >>> import jaxel
@@ -135,20 +182,23 @@ class Fit(Result):
         """
         fitted = self._fitted
         method = self.method
-        k, p = fitted.data.model.shape(len(fitted.data.columns))
+        k, p = fitted.structure.shape(len(fitted.data.columns))
         if k == p:
             raise ValueError(
                 "the model has as many moments as parameters, so there is nothing to test"
             )
-        if method.score_statistic:
-            raise ValueError("the over-identification test needs an EL method, such as BEL or PBEL")
         fitted.check_unchanged()
-        method = with_fields(method, c=np.inf) if hasattr(method, "c") else method
-        method = simplest(method) if has_built_in_rule(method) else method
-        fitted = dataclasses.replace(fitted, method=method)
+        if method._linearised:
+            fitted = dataclasses.replace(fitted, is_hansen=True)
+        elif method.score_statistic:
+            raise ValueError("the over-identification test needs an EL or a Wald method")
+        else:
+            method = with_fields(method, c=np.inf) if hasattr(method, "c") else method
+            method = simplest(method) if has_built_in_rule(method) else method
+            fitted = dataclasses.replace(fitted, method=method)
         self._inference.check_hull(fitted, k - p, self.level)
         words = f"all {k} moments hold at some θ"
-        return self._inference.judged(fitted, [], fitted.whole.lowest.value, words)
+        return self._inference.judged(fitted, [], fitted.least_statistic(), words)
 
     def confidence_interval(
         self, level: float | None = None, parameters: object = None

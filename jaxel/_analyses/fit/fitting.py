@@ -51,6 +51,7 @@ def fit(
     seed: int = 0,
     estimator: str = "one-step",
     family: str | None = None,
+    weights: object = None,
 ) -> Fit:
     """Estimate a model on a time series, ready for tests and confidence sets.
 
@@ -62,11 +63,12 @@ def fit(
         By default the mean of each column. A formula ``"y ~ x"`` is a regression, and
         ``"y ~ x + w | z + w"`` lists instruments after the bar. docs/data.md has lags and dates.
     method : Method, optional
-        By default `PBEL` with c = 0.5, and blocks of √n for a mean or 1.5 √n for other models; but
-        ``EWC(factor=0.7)`` for a regression under "auto". ``b`` and ``c`` may be "auto".
-    calibration : {"auto", "sieve", "fixed-b", "chi2"} or Calibration
-        Resample what the model says is random; simulate a VAR fitted to the moments; use the limit
-        law; or use χ².
+        By default `PBEL` with c = 0.5, and blocks of √n for a mean or 1.5 √n for other models.
+        Under "auto" a regression or a GLM gets `EWC`, and one with instruments `CLR`; under
+        "conservative" every model gets one of those. ``b`` and ``c`` may be "auto".
+    calibration : {"auto", "conservative", "sieve", "fixed-b", "chi2"} or Calibration
+        Resample what the model says is random; also allow for a hidden slow component; simulate a
+        VAR fitted to the moments; use the limit law, as `coverage` does by default; or use χ².
     level : float
         The default level of the sets, and the one that ``c="auto"`` aims for.
     missing : {"raise", "trim", "drop"}
@@ -79,6 +81,9 @@ def fit(
         method's unpenalised statistic.
     family : {"gaussian", "binomial", "poisson"}, optional
         Makes a regression a logit or a Poisson one.
+    weights : str or array, optional
+        For a regression or a GLM: a column's name, or a number for each row. Each multiplies its
+        period's moments, as in weighted least squares. A formula may also have an ``offset(...)``.
 
     Returns
     -------
@@ -98,12 +103,12 @@ def fit(
     calibration = calibration_of(calibration, whole("draws", draws, 19, 10**6), {})
     if method is not None:
         checked_method(method, auto=True)
-    data = dataset(data, model, missing, family)
+    data = dataset(data, model, missing, family, weights=weights)
     n, columns = data.values.shape
-    structure = structure_of(data.model, columns)
+    structure = structure_of(data.model, columns, n)
     method = method or default_method(data, structure, calibration, estimator)
     candidates = candidates_of(method, structure, n, columns, estimator)
-    if objection := calibration.objection(candidates.methods[-1][0], n):
+    if objection := calibration.objection(candidates.methods[-1][0], structure.periods or n):
         raise ValueError(objection)
     evidence = None
     if candidates.settings.c.size > 1 or candidates.methods[0][0] != method:
@@ -120,10 +125,9 @@ def _tuned(
 ) -> tuple[Method, dict[str, Any] | None]:
     """Replace "auto" by numbers. Also returns the bootstrap coverage of each candidate c."""
     specification = candidates.specification
-    n = len(data.values)
-    sample = sample_of(
-        data.values, specification, reference_of(calibration, specification.structure)
-    )
+    n = specification.structure.periods or len(data.values)
+    reference = reference_of(calibration, specification.structure.has_regression)
+    sample = sample_of(data.values, specification, reference)
     k = specification.dimension(len(data.columns))
 
     def criticals(choices: Choices, row: Numbers) -> np.ndarray:

@@ -12,6 +12,10 @@ class Pieces(NamedTuple):
     status: str
     notes: tuple[str, ...]
 
+    @property
+    def span(self) -> tuple[float, float]:
+        return (self.pieces[0][0], self.pieces[-1][1]) if self.pieces else (np.nan, np.nan)
+
 
 def pieces_of(answer: Answer, critical: float) -> Pieces:
     assert answer.sets is not None

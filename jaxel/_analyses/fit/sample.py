@@ -21,6 +21,7 @@ from jaxel._statistics.calibration import (
 )
 from jaxel._statistics.estimation import (
     Estimand,
+    HansenSpecification,
     Problem,
     Profile,
     Restriction,
@@ -36,6 +37,7 @@ from jaxel._statistics.inference import Choices, analyse, infer
 from jaxel._statistics.methods import EWC, Cosines, Definition, Method, Setting
 
 from .pieces import Pieces, pieces_of
+from .slowness import slow_score
 
 Tested = Estimand | Sequence[int]
 
@@ -77,6 +79,7 @@ class FittedSample:
     estimator: str
     structure: Structure
     occasion: int
+    is_hansen: bool = False  # whether a Wald method is to see all the moments
     _profiles: dict[tuple[int, ...], Profile] = field(default_factory=dict, init=False)
     _laws: dict[tuple[Estimand, int], Tabulated | Draws] = field(default_factory=dict, init=False)
 
@@ -84,12 +87,14 @@ class FittedSample:
         self._specification = Specification.of(
             self.structure, Definition.of(self.method), self.estimator
         )
+        if self.is_hansen:
+            self._specification = HansenSpecification(self.structure, Definition.of(self.method))
         self._setting = Setting.of(self.method, self.n)
-        self.reference = reference_of(self.calibration, self.structure)
+        self.reference = reference_of(self.calibration, self.structure.has_regression)
 
     @property
     def n(self) -> int:
-        return len(self.data.values)
+        return self.structure.periods or len(self.data.values)
 
     @property
     def whole(self) -> Profile:
@@ -133,6 +138,17 @@ class FittedSample:
         return covariance_of(definition.variance, self.whole.problem)
 
     @property
+    def noise(self) -> np.ndarray:
+        """A regression's residuals, or else the moments at the estimate, as rows."""
+        problem = self.whole.problem
+        rows = problem.frame[:1] if self.structure.has_errors else problem.residuals.values
+        return rows[:, : self.n]
+
+    @functools.cached_property
+    def slowness(self) -> float:
+        return slow_score(self.noise)
+
+    @property
     def bootstraps(self) -> list[Bootstrap]:
         """What each bootstrap so far took account of."""
         return [law.bootstrap for law in self._laws.values() if law.bootstrap]
@@ -165,6 +181,12 @@ class FittedSample:
             values[np.argmin(abs(values - x))] if abs(x) < np.inf else x for x in pieces.pieces[0]
         ]
         return pieces._replace(pieces=((float(ends[0]), float(ends[1])),))
+
+    def least_statistic(self) -> float:
+        """Over all θ."""
+        if self.is_hansen:
+            return self.statistics([], np.zeros((1, 0)))[0]
+        return self.whole.lowest.value
 
     def check_unchanged(self) -> None:
         """Before the method itself is asked anything again."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxel._base.results import Result, html_of, labelled
 from jaxel._io.data import Dataset
-from jaxel.models import GLM, IV, Regression
+from jaxel.models import GLM, IV, Regression, WeightedGLM
 
 from .findings import ConfidenceInterval, HypothesisTest
 from .sample import FittedSample
@@ -77,12 +77,11 @@ class Summary(Result):
 
 
 def _variables(data: Dataset) -> dict[str, str]:
+    facts = {"Response": data.columns[0]} if isinstance(data.model, GLM | IV | Regression) else {}
     if isinstance(data.model, IV):
-        instruments = ["Intercept"] * data.model.intercept + data.columns[
-            1 + data.model.regressors :
-        ]
-        return {"Response": data.columns[0], "Instruments": ", ".join(instruments)}
-    return {"Response": data.columns[0]} if isinstance(data.model, GLM | Regression) else {}
+        listed = data.columns[1 + data.model.regressors :]
+        facts["Instruments"] = ", ".join(["Intercept"] * data.model.intercept + listed)
+    return facts | (data.equation.facts if data.equation else {})
 
 
 def _resampling(fitted: FittedSample) -> dict[str, str]:
@@ -93,8 +92,12 @@ def _resampling(fitted: FittedSample) -> dict[str, str]:
     _, _, spread, responding = fitted.bootstraps[0]
     if responding is None:
         return {"Resampled": f"the moments, from {source}"}
-    moved = dict.fromkeys(np.array(fitted.data.columns[1:])[responding])
-    words = "the errors, " + ("as independent" if moved else f"from {source}")
+    columns = fitted.data.columns[1:]
+    if not fitted.structure.has_errors:
+        columns = fitted.data.model.parameter_names(fitted.data.columns)
+    moved = dict.fromkeys(np.array(columns)[responding])
+    words = "the errors, " if fitted.structure.has_errors else "Pearson's residuals, "
+    words += "as independent" if moved else f"from {source}"
     words += ", on a scale that follows the regressors" * bool(spread > 1.5)
     words += f"; {'regressors' if fitted.structure.connected else 'instruments'} held fixed"
     return {
@@ -127,8 +130,9 @@ def summarize(
     }
     draws = fitted.reference.draws
     alone = " (each alone)" * (len(tests) > 1)
+    kind = GLM if isinstance(fitted.data.model, WeightedGLM) else type(fitted.data.model)
     facts = {
-        "Model": f"{type(fitted.data.model).__name__}, {fitted.n} observations"
+        "Model": f"{kind.__name__}, {fitted.n} observations"
         + f", {fitted.estimator} estimate" * (fitted.estimator != "one-step"),
         **_variables(fitted.data),
         "Rows": fitted.data.rows,

@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxel._base.checks import probability, warn
 from jaxel._statistics.calibration import check_one_sided, sign_of
+from jaxel._statistics.laws import Tail
 
 from . import diagnostics
 from .findings import ConfidenceInterval, HypothesisTest
@@ -47,8 +48,13 @@ class Inference:
             self.warn(f"the optimiser failed under the hypothesis {words}")
             return HypothesisTest(np.nan, np.nan, np.nan, False, dimension, words)
         law = fitted.law(tested)
-        tail = law.one_sided(statistic, sign) if sign else law.tail(statistic)
-        return HypothesisTest(float(abs(statistic)), *tail, dimension, words)
+
+        def tail(value: float) -> Tail:
+            return law.one_sided(value, sign) if sign else law.tail(value)
+
+        doubt = diagnostics.fragile_rejection(fitted, lambda x: tail(x)[0], statistic, self._level)
+        self.warn(doubt and f"{words}: {doubt}")
+        return HypothesisTest(float(abs(statistic)), *tail(statistic), dimension, words)
 
     def intervals(self, named: list[tuple[str, Tested]], level: float | None) -> ConfidenceInterval:
         level = self.level(level)
@@ -62,8 +68,8 @@ class Inference:
                 self.warn(f"{name}: {note}")
         values, errors = np.array(criticals).T
         return ConfidenceInterval(
-            np.array([one.pieces[0][0] if one.pieces else np.nan for one in sets]),
-            np.array([one.pieces[-1][1] if one.pieces else np.nan for one in sets]),
+            np.array([one.span[0] for one in sets]),
+            np.array([one.span[1] for one in sets]),
             tuple(one.status for one in sets),
             tuple(one.pieces for one in sets),
             values,

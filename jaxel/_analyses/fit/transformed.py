@@ -48,7 +48,7 @@ class Transformed(Result):
         self.stderr = np.sqrt([slopes @ fitted.covariance @ slopes])
 
     def _compared(self) -> Any:
-        return self._inference.fitted.data, self._inference.fitted.method, self._estimand
+        return self._inference.fitted.data.content, self._inference.fitted.method, self._estimand
 
     def __repr__(self) -> str:
         return f"<Transformed {self.names[0]} = {self.estimate[0]:.12g}>"

@@ -8,7 +8,15 @@ from typing import TYPE_CHECKING, Any
 from jaxel._base.checks import collected_warnings, warn, whole
 from jaxel._base.results import labelled
 from jaxel._engine.programs import Progress
-from jaxel._io.data import Coding, Rows, coding_of, collinear_term, dataset, without_collinear
+from jaxel._io.data import (
+    Coding,
+    Rows,
+    coding_of,
+    collinear_term,
+    dataset,
+    weights_of,
+    without_collinear,
+)
 from jaxel.models import Model
 
 from .fitting import fit
@@ -65,21 +73,22 @@ def rolling(
     if window > len(rows.labels):
         raise ValueError(f"the window of {window} is longer than the {len(rows.labels)} rows")
     stops = range(window, len(rows.labels) + 1, step)
-    coding = _shared_coding(data, model)
+    coding = _shared_coding(data, model, options.get("weights"))
     bar = Progress("windows", progress)
     bar.expect(len(stops))
+    weights = options.get("weights")
+    if is_listed := not isinstance(weights, str | None):
+        weights = weights_of(weights, data, len(rows.labels))
     results = []
     errors = []
     try:
         for stop in stops:
+            start = 0 if expanding else stop - window
+            if is_listed:
+                options["weights"] = weights[start:stop]  # type: ignore[index]
             with collected_warnings() as notes:
                 try:
-                    row = _row(
-                        rows.between(0 if expanding else stop - window, stop),
-                        model,
-                        coding,
-                        options,
-                    )
+                    row = _row(rows.between(start, stop), model, coding, options)
                 except ValueError as error:
                     errors.append(error)
                     row = {"note": f"failed: {error}"}
@@ -97,12 +106,12 @@ def rolling(
     return table[sorted(table, key=lambda name: (name == "note", name == "n"))]
 
 
-def _shared_coding(data: object, model: Model | str | None) -> Coding | None:
+def _shared_coding(data: object, model: Model | str | None, weights: object) -> Coding | None:
     """None if there is no formula, or if a fault of the whole must be left for each fit to name."""
     if isinstance(model, str):
         with collected_warnings(), contextlib.suppress(ValueError):
-            if not collinear_term(dataset(data, model, "drop")):
-                return coding_of(data, model)
+            if not collinear_term(dataset(data, model, "drop", weights=weights)):
+                return coding_of(data, model, weights)
     return None
 
 
@@ -112,7 +121,8 @@ def _row(
     names: Sequence[str] = ()
     unidentified: list[str] = []
     if coding:
-        coded = dataset(data, model, options.get("missing", "raise"), options.get("family"), coding)
+        missing = options.get("missing", "raise")
+        coded = dataset(data, model, missing, options.get("family"), coding, options.get("weights"))
         names = coded.model.parameter_names(coded.columns)
         data, unidentified = without_collinear(coded)
     if unidentified:

@@ -43,7 +43,7 @@ class Shapes(NamedTuple):
 
 
 RULES: dict[str, Callable[..., Operation]] = {}
-GIVING_LISTS = {"split", "unstack", "sort", "qr"}
+GIVING_LISTS = {"split", "unstack", "sort", "qr", "svd"}
 
 
 def rule(*names: str) -> Callable[[Callable[..., Operation]], Callable[..., Operation]]:
@@ -622,6 +622,20 @@ def _qr(shapes: Shapes, pivoting: bool, full_matrices: bool) -> Operation:
     if pivoting:
         raise UnsupportedError
     return lambda x: list(np.linalg.qr(x, "complete" if full_matrices else "reduced"))
+
+
+@rule("svd")
+def _svd(shapes: Shapes, full_matrices: bool, compute_uv: bool) -> Operation:
+    if not compute_uv:
+        raise UnsupportedError
+
+    def factors(x: Value) -> list[Value]:
+        is_finite = np.isfinite(x).all(axis=(-2, -1), keepdims=True)
+        left, values, right = np.linalg.svd(np.where(is_finite, x, 0), full_matrices)
+        blank = np.where(is_finite, 0, np.nan).astype(x.dtype)
+        return [values + blank[..., 0], left + blank, right + blank]
+
+    return factors
 
 
 @rule("cholesky")

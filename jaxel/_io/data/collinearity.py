@@ -12,7 +12,7 @@ from .dataset import Dataset
 def _sides(data: Dataset) -> list[range]:
     """The columns of the regressors and of any instruments; or of the means."""
     model = data.model
-    count = len(data.columns)
+    count = len(data.columns) - getattr(model, "_extras", 0)
     if isinstance(model, IV):
         return [range(1, 1 + model.regressors), range(1 + model.regressors, count)]
     return (
@@ -55,6 +55,7 @@ def without_collinear(data: Dataset) -> tuple[Dataset, list[str]]:
     if isinstance(model, IV):
         model = dataclasses.replace(model, regressors=len(kept[0]))
     columns = [0, *(j for side in kept for j in side)]
+    columns += range(-getattr(model, "_extras", 0), 0)
     names = [data.columns[j] for j in columns]
     return data._replace(values=data.values[:, columns], columns=names, model=model), unidentified[
         0

@@ -22,9 +22,10 @@ from .terms import (
     periods_of,
     unreadable,
     variables_in,
+    without_offsets,
     words_of,
 )
-from .timeline import Timeline, years_since_first
+from .timeline import Timeline, timeline_of, years_since_first
 
 _NUMBERS, _LABELS, _LEVELS = "numbers", "labels", "levels"  # what a variable is used as
 _PLACEHOLDER = re.compile(r"_v(\d+)_")
@@ -44,14 +45,19 @@ class _Variable(NamedTuple):
 class Formula:
     """Formulaic sees only placeholders, for variables whose type and rows are settled."""
 
-    def __init__(self, text: str, frame: Any, timeline: Timeline | None) -> None:
+    def __init__(
+        self, text: str, frame: Any, timeline: Timeline | None, weights: str | None = None
+    ) -> None:
         self._text = text
         self._frame = frame
         self._timeline = timeline
         self._variables: list[_Variable] = []
+        self._in_sample: list[_Variable] = []  # the same, if this frame holds other data
         self._columns: dict[str, Column | None] = {}
-        typed = words_of(text)
-        words = self._with_dots(typed)
+        typed, self._offsets = without_offsets(words_of(text))
+        self._aside = {weights, *(name for node in self._offsets for name in variables_in(node))}
+        expanded = self._with_dots(typed)
+        words = [self._written(word) for word in expanded]
         self._rewritten = " ".join(words)
         with self._formulaic() as formulaic:  # bad syntax is reported before bad data
             sides = sides_of(words)
@@ -63,18 +69,28 @@ class Formula:
             terms = [terms_of(side) for side in sides]
             self._check_instruments(typed, sides, terms)
         self._used = self._named_in(" ".join(x for side in terms for term in side for x in term))
+        self._used |= self._offset_variables()
+        regressors = self._named_in(" ".join(x for side in terms[1:2] for t in side for x in t))
+        self._regressors = [
+            (word, written)
+            for word, written in zip(expanded, words, strict=True)
+            if word.factor is not None and self._named_in(written).keys() <= regressors.keys()
+        ]
+        # What a prediction compares with must not change when the user edits their frame.
+        needed = {*self._columns, timeline and timeline.name}
+        self.frame = frame[[name for name in dict.fromkeys(frame) if name in needed]].copy()
         if Word(".") not in typed:  # with a dot, removing a variable is the way to leave it out
             for side, kept in zip(sides[1:], terms[1:], strict=True):
                 self._check_all_are_used(side, kept)
 
     def _with_dots(
         self, typed: list[Word], among_instruments: list[Word] | None = None
-    ) -> list[str]:
+    ) -> list[Word]:
         others = self._others(typed) if Word(".") in typed else []
-        words: list[str] = []
+        words: list[Word] = []
         for i, word in enumerate(typed):
             dot = among_instruments if among_instruments and Word("|") in typed[:i] else others
-            words += map(self._written, dot if word == Word(".") else [word])
+            words += dot if word == Word(".") else [word]
         return words
 
     def _check_numbers(self, side: list[str]) -> None:
@@ -97,7 +113,7 @@ class Formula:
         if Word(".") in typed[bar:]:
             regressors = [Word("("), *typed[typed.index(Word("~")) + 1 : bar], Word(")")]
             if Word(".") not in regressors and terms[2] != terms_of(
-                sides_of(self._with_dots(typed, regressors))[2]
+                sides_of([*map(self._written, self._with_dots(typed, regressors))])[2]
             ):
                 raise ValueError(
                     "a dot among the instruments could mean the regressors, as in R's ivreg, or "
@@ -134,6 +150,7 @@ class Formula:
         """The response, the regressors and any instruments; with a ``coding``, in its columns."""
         if coding is None:
             parts = self._parts(rows)
+            self._coding = parts[1].model_spec
         else:
             with self._formulaic(), np.errstate(all="ignore"):
                 frame = self._frame_for(self._used, rows)
@@ -143,6 +160,54 @@ class Formula:
         return [
             (part.to_numpy(float), [self._shown(name) for name in part.columns]) for part in parts
         ]
+
+    def _offset_variables(self) -> dict[str, _Variable]:
+        variables = [self._whole(node) for node in self._offsets]
+        for variable in variables:
+            if variable.column.numbers is None:
+                raise ValueError(f"the offset {variable.shown} must be numbers")
+        return {self._placed(variable).id: variable for variable in variables}
+
+    def offset(self) -> tuple[np.ndarray, str]:
+        """On all rows; and in words, which are empty if there is none."""
+        parts = [self._whole(node).column.numbers.to_numpy() for node in self._offsets]
+        return sum(parts, np.zeros(len(self._frame))), " + ".join(map(ast.unparse, self._offsets))
+
+    @property
+    def counts_rows(self) -> bool:
+        """Whether it uses the built-in trend."""
+        is_given = "trend" in self.frame or "trend" in self.frame.index.names
+        return bool(self._columns.get("trend")) and not is_given
+
+    def on(self, frame: Any) -> "Formula":
+        """The regressors' variables, read from other data."""
+        other = copy.copy(self)
+        Formula._read_again(other, frame)
+        return other
+
+    def _read_again(self, frame: Any) -> None:
+        levels = [name for name in self.frame.select_dtypes("category") if name in frame]
+        self._frame = frame.astype(dict.fromkeys(levels, "category"))
+        self._timeline = timeline_of(frame)
+        self._in_sample = self._variables
+        self._variables = list(self._variables)
+        self._columns = {}
+        for word, written in self._regressors:
+            if self._written(word) != written:
+                raise self._unknown(f"The new data lack {word.text}, or give it another type.")
+        self._used = self._named_in(" ".join(written for _, written in self._regressors))
+
+    def regressors(self) -> tuple[np.ndarray, np.ndarray]:
+        """With the coding that `matrices` learnt, and the offset. Incomplete rows are NaN."""
+        rows = np.flatnonzero(~self.absent()[0].any(axis=1))
+        values = np.full((len(self._frame), len(self._coding.column_names)), np.nan)
+        if len(rows):
+            with self._formulaic(), np.errstate(all="ignore"):
+                frame = self._frame_for(self._used, rows)
+                values[rows] = self._coding.get_model_matrix(frame, context=_CONTEXT).to_numpy(
+                    float
+                )
+        return values, self.offset()[0]
 
     def coding(self, rows: np.ndarray) -> Coding:
         """With the levels of the categories in these rows."""
@@ -159,9 +224,12 @@ class Formula:
         return [matrices.lhs, *sides]
 
     def _others(self, words: list[Word]) -> list[Word]:
-        """What a dot stands for: each column but the response and the dates."""
+        """What a dot stands for: each column but the response, dates, weights and offset."""
         left = words[: next((i for i, word in enumerate(words) if "~" in word.text), 0)]
-        taken = {name for word in left if word.factor for name in variables_in(word.factor)}
+        taken: set[str | None] = {
+            name for word in left if word.factor for name in variables_in(word.factor)
+        }
+        taken |= self._aside
         if self._timeline and self._timeline.dates is not None:
             taken.add(str(self._timeline.name))
         terms = [
@@ -215,7 +283,9 @@ class Formula:
         if dates is None and (dates := self._timeline and self._timeline.dates) is None:
             raise ValueError(f"{part} needs dates: give the data a date index or a date column")
         if part == "trend":
-            return settled(pd.Series(years_since_first(dates)), part)
+            return settled(pd.Series(years_since_first(dates)), part)._replace(
+                dates=pd.Series(dates)
+            )
         if part in ("year", "weekday") and self._timeline and self._timeline.guesses_century:
             warn(f"{part} depends on the century, and the years have two digits; write four")
         values = pd.Series(getattr(pd.DatetimeIndex(dates), part)).astype("Int64")
@@ -311,10 +381,21 @@ class Formula:
         return _Variable(ast.unparse(node), settled(series, ""), _NUMBERS, _most_lost(used))
 
     def _placed(self, variable: _Variable) -> ast.Name:
+        import pandas as pd
+
         known = [(other.shown, other.role) for other in self._variables]
-        if (key := (variable.shown, variable.role)) not in known:
-            self._variables.append(variable)
-        return ast.Name(f"_v{[*known, key].index(key)}_")
+        key = variable.shown, variable.role
+        at = [*known, key].index(key)
+        column = variable.column
+        first = self._in_sample[at].column if at < len(self._in_sample) else Column(None)
+        if variable.role == _NUMBERS and (first.dates is None) != (column.dates is None):
+            if self._in_sample:
+                raise ValueError(f"{variable.shown} has another type in the new data")
+        elif variable.role == _NUMBERS and first.dates is not None:
+            years = pd.Series(years_since_first(column.dates, first.dates))
+            variable = variable._replace(column=column._replace(numbers=years))
+        self._variables[at : at + 1] = [variable]
+        return ast.Name(f"_v{at}_")
 
     def _named_in(self, text: str) -> dict[str, _Variable]:
         return {match[0]: self._variables[int(match[1])] for match in _PLACEHOLDER.finditer(text)}

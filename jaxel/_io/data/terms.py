@@ -171,3 +171,27 @@ def formula_variables(formula: str) -> list[str]:
             }
             names |= used if isinstance(word.factor, ast.Name) else used - builtin
     return sorted(names) + ["*"] * (Word(".") in words)
+
+
+def without_offsets(words: list[Word]) -> tuple[list[Word], list[ast.expr]]:
+    """Also returns what each offset(...) holds."""
+    words = list(words)
+    offsets = []
+    while places := [i for i, word in enumerate(words) if called(word.factor) == "offset"]:
+        at = places[0]
+        call: Any = words[at].factor
+        before = [word.text for word in words[:at]]
+        after = words[at + 1].text if words[at + 1 :] else "|"
+        is_regressor = "~" in before and "|" not in before
+        is_added = is_regressor and before[-1] in ("~", "+") and after in ("+", "-", "|")
+        if not is_added or before.count("(") != before.count(")"):
+            raise ValueError("an offset must be added to the regressors, as in y ~ x + offset(z)")
+        if len(call.args) != 1 or call.keywords:
+            raise ValueError(f"{ast.unparse(call)} must hold one expression")
+        offsets.append(call.args[0])
+        if "+" in (before[-1], after):
+            at -= before[-1] == "+"
+            del words[at : at + 2]
+        else:
+            words[at] = Word("1")
+    return words, offsets

@@ -85,14 +85,19 @@ def _begins_with_a_date(labels: "pd.Index") -> bool:
     return False
 
 
-def years_since_first(dates: "pd.Index") -> np.ndarray:
-    """Dates as a trend. Where they are a month or more apart, all months count alike."""
+def years_since_first(dates: "pd.Index", sample: "pd.Index | None" = None) -> np.ndarray:
+    """Dates as a trend. Where they are a month or more apart, all months count alike.
+
+    With a ``sample``, its dates set the origin and the way of counting.
+    """
     import pandas as pd
 
+    def months(times: "pd.DatetimeIndex") -> np.ndarray:
+        return np.asarray(12 * times.year + times.month, float)
+
     dates = pd.DatetimeIndex(dates)
-    months = np.asarray(12 * dates.year + dates.month, float)
-    steps = np.abs(np.diff(days := days_of(dates)))
-    years = (
-        months / 12 if np.all(np.diff(months) != 0) and not np.any(steps < 28) else days / 365.25
-    )
-    return years - np.nanmin(years)
+    sample = dates if sample is None else pd.DatetimeIndex(sample)
+    steps = np.abs(np.diff(days_of(sample)))
+    is_monthly = np.all(np.diff(months(sample)) != 0) and not np.any(steps < 28)
+    count, in_a_year = (months, 12) if is_monthly else (days_of, 365.25)
+    return count(dates) / in_a_year - np.nanmin(count(sample) / in_a_year)

@@ -2,7 +2,16 @@
 
 from .bootstraps import Bootstrap, resampled
 from .errors import fit_errors
-from .kinds import Auto, Calibration, ChiSquare, FixedB, Sieve, calibration_of, named_calibrations
+from .kinds import (
+    Auto,
+    Calibration,
+    ChiSquare,
+    Conservative,
+    FixedB,
+    Sieve,
+    calibration_of,
+    named_calibrations,
+)
 from .references import DRAWN, Reference, reference_of, report_failures
-from .seasons import fit_seasonal
+from .seasons import SEASONS, fit_seasonal
 from .tails import Draws, Tabulated, check_one_sided, sign_of

@@ -1,5 +1,6 @@
 """The statistics of resampled moments, and of a linear model with new errors."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -22,7 +23,7 @@ from jaxel._statistics.estimation import (
 from jaxel._statistics.methods import Definition, Setting
 
 from .errors import fit_errors
-from .kinds import Auto, Resampler, Sieve
+from .kinds import Auto, Resampler, Sieve, Slow
 
 
 class Bootstrap(NamedTuple):
@@ -47,7 +48,7 @@ def resampled(
     effort: Effort,
 ) -> Bootstrap:
     """The statistics of resampled moments, for one setting or for `Cells` of them."""
-    own = isinstance(calibration, Sieve | Auto)
+    own = isinstance(calibration, Sieve | Auto | Slow)
     handed = (lambda key: key) if own else standard_key
     draw = calibration.resampler(residuals.values.T, residuals.n, handed(key_of(keys[0])))
 
@@ -70,9 +71,10 @@ def resampled(
     return Bootstrap(values, getattr(draw, "period", 0) if own else 0)
 
 
-@program(static=2)
+@program(static=3)
 def refitted(
     draws: int,
+    slow: bool,
     specification: Specification,
     problem: Problem,
     cases: Cells,
@@ -80,12 +82,11 @@ def refitted(
     effort: Effort,
 ) -> Bootstrap:
     """The profile statistics of rebuilt samples; each case is a setting and a restriction."""
-    frame = problem.rows
-    draw = fit_errors(
-        specification.structure,  # type: ignore[arg-type]
-        frame,
-        key_of(keys[0]),
-    )
+    regression, values = specification.structure.regression(problem.frame, problem.origin)
+    specification = replace(specification, structure=regression)
+    frame = Series(values, problem.residuals.length)
+    draw = fit_errors(regression, frame, key_of(keys[0]))
+    draw = draw.slowed() if slow else draw
 
     def statistics(key: Array) -> Array:
         again = prepare(specification, True, Sample(draw(key), frame.length))
@@ -105,6 +106,6 @@ def refitted(
         return cases.map(statistic)
 
     draw_keys = jax.random.split(key_of(keys[1]), draws)
-    values = each(statistics, draw_keys, frame.values.size, loops=specification.definition.iterates)
+    drawn = each(statistics, draw_keys, values.size, loops=specification.definition.iterates)
     spread = jnp.max(draw.scale) / jnp.min(draw.scale)
-    return Bootstrap(values, draw.errors.period, spread, draw.feedback.reached)
+    return Bootstrap(drawn, draw.errors.period, spread, draw.feedback.reached)

@@ -24,6 +24,7 @@ from jaxel._core.numerics import (
 from jaxel._statistics.estimation import Linear
 
 from .seasons import SeasonalSieve, fit_seasonal
+from .slow import SlowNoise
 
 _SIGNIFICANT = 4.0  # in standard errors, as many coefficients are looked at
 _LEAST_SCALE = 0.6
@@ -48,7 +49,7 @@ class Feedback(NamedTuple):
 class Rebuilder(NamedTuple):
     frame: Array  # the residuals, then the other columns
     scale: Array
-    errors: SeasonalSieve
+    errors: SeasonalSieve | SlowNoise
     feedback: Feedback
 
     def __call__(self, key: Array) -> Array:
@@ -56,6 +57,11 @@ class Rebuilder(NamedTuple):
         errors = self.errors(key)[:, 0] * self.scale
         others = self.frame[1:].T + self.feedback(errors - self.frame[0])
         return jnp.concatenate([errors[:, None], others], axis=1)
+
+    def slowed(self) -> "Rebuilder":
+        """No regressor answers to slow errors, or it would be correlated with the next one."""
+        feedback = self.feedback._replace(reached=jnp.zeros_like(self.feedback.reached))
+        return self._replace(errors=SlowNoise(self.errors.series), feedback=feedback)
 
 
 def fit_errors(model: Linear, frame: Series, key: Array) -> Rebuilder:

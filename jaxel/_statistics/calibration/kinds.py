@@ -16,6 +16,7 @@ from jaxel._statistics.methods import Method, chi2_factor, equivalent_of, has_li
 
 from .seasons import fit_seasonal
 from .sieve import fit_sieve
+from .slow import SlowNoise
 
 
 class Calibration(Extensible):
@@ -149,7 +150,8 @@ class Auto(Calibration):
     """Resample what the model says is random, "auto".
 
     A regression, with or without instruments, keeps its regressors, gets new errors, and is fitted
-    again. Any other model gets the sieve, with a seasonal factor where the moments show one.
+    again; a GLM does so through its Pearson residuals. Any other model gets the sieve, with a
+    seasonal factor where the moments show one.
 
     Examples
     --------
@@ -166,6 +168,37 @@ class Auto(Calibration):
 
     def resampler(self, moments: Array, length: Count, key: Array) -> Callable[[Array], Array]:
         return fit_seasonal(_series(moments, length), key)  # type: ignore[return-value]
+
+
+@dataclass(frozen=True)
+class Conservative(Auto):
+    """Allow for a slow component that the sample may hide, "conservative".
+
+    The critical value is the larger of that of "auto", and that under an autoregression whose
+    half-life is a seventh of the sample. So the level holds for noise plus any component that is
+    no slower. With its default method, an interval for a mean is about twice as wide.
+
+    Examples
+    --------
+    >>> import jaxel
+    >>> series = jaxel.processes.AR(0.0).sample(200)
+    >>> usual = jaxel.fit(series).confidence_interval()
+    >>> wide = jaxel.fit(series, calibration="conservative").confidence_interval()
+    >>> bool(wide.high[0] - wide.low[0] > usual.high[0] - usual.low[0])
+    True
+    """
+
+    name = "conservative"
+
+
+@dataclass(frozen=True)
+class Slow:
+    """The other half of `Conservative`."""
+
+    draws: int
+
+    def resampler(self, moments: Array, length: Count, key: Array) -> Callable[[Array], Array]:
+        return SlowNoise(_series(moments, length)).__call__
 
 
 def _series(moments: Array, length: Count) -> Series:
@@ -201,7 +234,7 @@ def _draw(calibration: Calibration, moments: Array, length: Count, *keys: Array)
     return calibration.resampler(moments, length, keys[0])(keys[1])
 
 
-Resampler = Sieve | Auto | _TracedBootstrap
+Resampler = Sieve | Auto | Slow | _TracedBootstrap
 
 
 def resampler_of(calibration: Any) -> Resampler:
@@ -213,7 +246,7 @@ def resampler_of(calibration: Any) -> Resampler:
 
 
 def named_calibrations(draws: int, options: Options) -> dict[str, Calibration]:
-    kinds = Auto(draws), FixedB(options=options), ChiSquare(), Sieve(draws)
+    kinds = Auto(draws), FixedB(options=options), ChiSquare(), Sieve(draws), Conservative(draws)
     return {kind.name: kind for kind in kinds}
 
 

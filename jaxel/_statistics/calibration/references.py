@@ -2,21 +2,20 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxel._base.checks import warn
-from jaxel._core.numerics import Seed
+from jaxel._core.numerics import Seed, namespace
 from jaxel._core.solver import Effort, escalated
 from jaxel._engine.runs import MAX_CELLS, Cells
-from jaxel._statistics.estimation import Profile, Restriction, Structure
+from jaxel._statistics.estimation import Profile, Restriction
 
 from .bootstraps import Bootstrap, refitted, resampled
-from .kinds import Calibration, Resampler, resampler_of
+from .kinds import Calibration, Conservative, Resampler, Slow, resampler_of
 from .tails import Draws, Tabulated, critical_rank
 
 DRAWN = Effort(thorough=False, accuracy="draw")
@@ -54,7 +53,7 @@ class Reference:
 
 @dataclass(frozen=True)
 class _Bootstrapped(Reference):
-    at_once: ClassVar[int] = 1  # tests that can share their draws
+    at_once: int = 1  # tests that can share their draws
 
     def simulate(self, tests: Sequence[Test], keys: list[Seed], effort: Effort) -> Bootstrap:
         """A column of statistics for each test, or for each setting of a lone test."""
@@ -112,7 +111,8 @@ class _OfMoments(_Bootstrapped):
 class _OfErrors(_Bootstrapped):
     """Gives a linear model new errors, and fits it again."""
 
-    at_once = MAX_CELLS
+    at_once: int = MAX_CELLS
+    slow: bool = False
 
     def simulate(self, tests: Sequence[Test], keys: list[Seed], effort: Effort) -> Bootstrap:
         profile, restriction = tests[0]
@@ -123,21 +123,46 @@ class _OfErrors(_Bootstrapped):
             cases = settings._replace(rows=(settings.rows, copies))
         else:
             cases = Cells.of([(settings, restriction) for _, restriction in tests])
-        return refitted(self.draws, profile.specification, profile.problem, cases, keys, effort)
+        specification = profile.specification
+        return refitted(self.draws, self.slow, specification, profile.problem, cases, keys, effort)
 
 
-def reference_of(calibration: Calibration, structure: Structure) -> Reference:
+@dataclass(frozen=True, kw_only=True)
+class _Widest(_Bootstrapped):
+    """At each rank, the more extreme of two bootstraps."""
+
+    usual: _Bootstrapped
+    slow: _Bootstrapped
+
+    def simulate(self, tests: Sequence[Test], keys: list[Seed], effort: Effort) -> Bootstrap:
+        bootstrap = self.usual.simulate(tests, keys, effort)
+        xp = namespace(bootstrap.values)
+        usual = xp.sort(bootstrap.values, axis=0)
+        slow = xp.sort(self.slow.simulate(tests, keys, effort).values, axis=0)
+        is_wider = (abs(slow) > abs(usual)) | xp.isnan(slow)
+        return bootstrap._replace(values=xp.where(is_wider, slow, usual))
+
+
+def reference_of(calibration: Calibration, has_regression: bool) -> Reference:
     if not hasattr(calibration, "draws"):
         return Reference()
-    if not (calibration.refits and structure.has_errors):
-        resampler = resampler_of(calibration)
-        return _OfMoments(calibration.draws, calibration.any_length, resampler=resampler)
-    if type(calibration).resampler.__module__ != Calibration.__module__:
+    draws = calibration.draws
+    usual: _Bootstrapped
+    slow: _Bootstrapped
+    if not (calibration.refits and has_regression):
+        usual = _OfMoments(draws, calibration.any_length, resampler=resampler_of(calibration))
+        slow = replace(usual, resampler=Slow(draws))
+    elif type(calibration).resampler.__module__ == Calibration.__module__:
+        usual = _OfErrors(draws, calibration.any_length)
+        slow = replace(usual, slow=True)
+    else:
         raise TypeError(
             f"{type(calibration).__name__}.resampler would never be called, as refits = True "
-            "resamples the errors of a linear model in jaxel's own way; remove one of them"
+            "resamples the errors of a regression in jaxel's own way; remove one of them"
         )
-    return _OfErrors(calibration.draws, calibration.any_length)
+    if not isinstance(calibration, Conservative):
+        return usual
+    return _Widest(draws, usual.any_length, usual.at_once, usual=usual, slow=slow)
 
 
 def report_failures(failures: int, total: int, kind: str) -> None:

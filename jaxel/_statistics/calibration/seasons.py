@@ -13,7 +13,7 @@ from jaxel._core.numerics import Series, branch, loop, safe_inverse
 from .sieve import FittedSieve, fit_sieve, unexplained
 
 _LONGEST = 400
-_CALENDAR = (4, 7, 12, 24, 52)
+SEASONS = (4, 7, 12, 24, 52)
 # On the squared z of a lag's autocorrelation. Noise passes at some lag 5% to 15% of the time.
 _EVIDENCE, _CALENDAR_EVIDENCE = 13.0, 6.0
 
@@ -64,7 +64,7 @@ def fit_seasonal(
     spectrum = jnp.fft.rfft(left.values, 1 << int(capacity + lags[-1]).bit_length())
     products = jnp.fft.irfft(jnp.sum(jnp.abs(spectrum) ** 2, axis=0))[: len(lags)]
     evidence = (products * safe_inverse(products[0]) * n) ** 2 * k / jnp.maximum(n - lags, 1)
-    evidence -= np.where(np.isin(lags, _CALENDAR), _CALENDAR_EVIDENCE, _EVIDENCE).astype(np.float32)
+    evidence -= np.where(np.isin(lags, SEASONS), _CALENDAR_EVIDENCE, _EVIDENCE).astype(np.float32)
     evidence = jnp.where((lags >= jnp.maximum(order, 4)) & (4 * lags <= n), evidence, 0)
     period = jnp.argmax(evidence).astype(jnp.int32)  # lag 0 wins unless another has evidence
 

@@ -5,7 +5,7 @@ from .estimands import Estimand
 from .indexes import check_model_indexes
 from .nonlinear import NonlinearProfile
 from .parameters import Parameters, ParameterValues
-from .problem import Problem, Sample, Specification, prepare
+from .problem import HansenSpecification, Problem, Sample, Specification, prepare
 from .profile import Profile
 from .restriction import Restriction
 from .statements import linear_hypothesis

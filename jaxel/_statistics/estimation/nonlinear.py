@@ -75,12 +75,22 @@ class NonlinearProfile(Profile):
         vars(bound).update({name: vars(self)[name] for name in ("centre", "_balance")})
 
         def least(_: Numbers) -> Numbers:
-            if not restriction.free.size:
-                return self.value(start)
-            reach = 1 + self.distance(start - self.centre)
-            return bound.least_from(start, basis * reach, restarts, enough).value
+            if restriction.free.size:
+                reach = 1 + self.distance(start - self.centre)
+                point, value, _ = bound.least_from(start, basis * reach, restarts, enough)
+            else:
+                point, value = start, self.value(start)
+            if not self.specification.conditions:
+                return value
+            return self.xp.where(self.xp.isnan(value), value, self._on_tangent(point))
 
         return branch(self.xp, attained, least, self._real(np.inf))
+
+    def _on_tangent(self, point: Numbers) -> Numbers:
+        """Test the plane that touches the level set there. For a ratio it is the whole set."""
+        slopes = tangent_of(self.function, self.problem.estimate + point)[1]
+        plane = Restriction.spanned(self.xp.where(slopes.any(), slopes, self._linearised[1])[None])
+        return self._without_search(plane, plane.rows @ point)
 
     def at_each(
         self, restriction: Restriction, rows: Numbers, restarts: Condition, enough: Numbers | float

@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,18 +14,23 @@ from jaxel._core.numerics import (
     Series,
     Whitening,
     autocorrelation,
+    gauss_newton,
     matmul,
     orthonormal_basis,
     padded,
+    pseudo_inverse,
     safe_inverse,
+    semidefinite_factor,
     whitening,
 )
 from jaxel._core.solver import OUTSIDE, Effort, Solution
 from jaxel._engine.programs import program
-from jaxel._statistics.methods import BartlettLags, Definition, LongRunVariance, Setting
+from jaxel._statistics.methods import BartlettLags, Cosines, Definition, LongRunVariance, Setting
 from jaxel.models import Estimate
 
-from .structures import Structure
+from .instruments import conditional_statistic
+from .restriction import Restriction
+from .structures import Linear, Structure
 
 
 class Sample(NamedTuple):
@@ -74,13 +79,16 @@ class Specification:
     definition: Definition
     estimator: str = "one-step"
 
+    conditions: ClassVar[bool] = False  # whether `profiled`, and not `solve`, tests all of θ too
+
     @staticmethod
     def of(
         structure: Structure, definition: Definition, estimator: str = "one-step"
     ) -> "Specification":
-        return (_WaldSpecification if definition.linearised else Specification)(
-            structure, definition, estimator
-        )
+        kind = _WaldSpecification if definition.linearised else Specification
+        if definition.linearised and definition.conditional and not structure.connected:
+            kind = _ConditionalSpecification
+        return kind(structure, definition, estimator)
 
     def pads(self, n: int) -> bool:
         return self.structure.any_length and self.definition.pads(n)
@@ -104,10 +112,15 @@ class Specification:
         """Whose inverse weights the moments in a second step, if blocks give no estimate."""
         return BartlettLags()
 
+    @property
+    def combines(self) -> bool:
+        """Whether the statistic sees one combination of the moments for each parameter."""
+        return self.definition.variance is not None
+
     def dimension(self, columns: int) -> int:
         """The number of moments that the statistic sees."""
         k, p = self.structure.shape(columns)
-        return k if self.definition.variance is None else p
+        return p if self.combines else k
 
     def whitening(self, moments: Series) -> Whitening:
         return whitening(moments)[0]
@@ -136,6 +149,20 @@ class Specification:
         value = jnp.where(defined, solution.value, jnp.inf)
         return solution._replace(value=value, status=jnp.where(defined, solution.status, OUTSIDE))
 
+    def profiled(
+        self,
+        problem: Problem,
+        restriction: Restriction,
+        values: Array,
+        setting: Setting,
+        effort: Effort,
+    ) -> Array:
+        """Where θ `shifts`: the statistic of the influence series of the restricted values."""
+        mapping = matmul(restriction.rows, pseudo_inverse(problem.jacobian))
+        series = problem.residuals.like(matmul(mapping, problem.residuals.values) + values[:, None])
+        psi = None if problem.psi is None else matmul(matmul(mapping, problem.psi), mapping.T)
+        return self.definition.solve(series.shared(), psi, setting, effort).value
+
 
 @dataclass(frozen=True)
 class _WaldSpecification(Specification):
@@ -159,6 +186,57 @@ class _WaldSpecification(Specification):
 
     def balance(self, problem: Problem, size: Array) -> Array:
         return 0 * problem.estimate
+
+
+@dataclass(frozen=True)
+class _ConditionalSpecification(_WaldSpecification):
+    """For a linear model whose instruments may be weak."""
+
+    conditions = True
+    connected = False
+    moments = Specification.moments
+
+    def profiled(
+        self,
+        problem: Problem,
+        restriction: Restriction,
+        values: Array,
+        setting: Setting,
+        effort: Effort,
+    ) -> Array:
+        cosines = self.definition.variance
+        assert isinstance(self.structure, Linear) and isinstance(cosines, Cosines)
+        sides = self.structure.sides(problem.frame.T)
+        return conditional_statistic(problem.rows, sides, restriction, values, cosines)
+
+
+@dataclass(frozen=True)
+class HansenSpecification(Specification):
+    """For the test that restricts nothing: the objective of two-step GMM at its minimum."""
+
+    shifts = True
+    combines = False
+
+    def profiled(
+        self,
+        problem: Problem,
+        restriction: Restriction,
+        values: Array,
+        setting: Setting,
+        effort: Effort,
+    ) -> Array:
+        psi = self.definition.normalize(problem.residuals)
+        _, root, kept = semidefinite_factor(psi)
+
+        def weighted(delta: Array) -> Array:
+            moments, defined = self.moments(problem, delta)
+            return jnp.where(defined, matmul(root, moments.mean()), jnp.nan)
+
+        delta, left = gauss_newton(weighted, 0 * problem.estimate)
+        converged = kept.all() & (left <= 1e-3 * problem.rows.real(problem.residuals.n) ** -0.5)
+        moments = self.moments(problem, delta)[0].shared()
+        value = self.definition.solve(moments, psi, setting, effort).value
+        return jnp.where(converged, value, jnp.nan)
 
 
 @program(static=2)
@@ -187,7 +265,7 @@ def problem_at(
     if whiten:
         combined = jnp.eye(len(jacobian), dtype=theta.dtype) if weighting is None else weighting
         jacobian = structure.jacobian(combined, jacobian, rows)
-        if variance is not None and len(jacobian) > len(theta):
+        if specification.combines and len(jacobian) > len(theta):
             # The paper's G'W f, in a basis of our choice, as that cannot change the statistic.
             span = orthonormal_basis(jacobian.T, jnp.ones_like(jacobian[:, 0]))[0]
             combined = matmul(span, combined)

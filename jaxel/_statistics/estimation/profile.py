@@ -35,7 +35,7 @@ from .steps import (
     minimum_from,
     moments_at,
     probabilities_at,
-    reduced_value,
+    profiled_value,
     sensitivities_of,
     signed_value,
     value_at,
@@ -175,16 +175,16 @@ class Profile:
         ``restarts`` also searches from many starts, for other local minima. A finite
         ``enough`` asks only which side of it the minimum lies on, so a bound may be returned.
         """
-        if not restriction.free.size:
+        if not (restriction.free.size or self.specification.conditions):
             return self.value(self._real(restriction.moves) @ values)
         if self.specification.shifts:
-            arguments = self.problem, self._real(restriction.rows), values, self.setting
-            return escalated(
-                functools.partial(reduced_value, self.specification, *arguments),
-                self.effort,
-                np.isnan,
-            )
+            return self._without_search(restriction, values)
         return self.least_from(*self._start(restriction, values), restarts, enough).value
+
+    def _without_search(self, restriction: Restriction, values: Numbers | Stacked) -> Numbers:
+        arguments = self.problem, Restriction(*map(self._real, restriction)), values, self.setting
+        run = functools.partial(profiled_value, self.specification, *arguments)
+        return escalated(run, self.effort, lambda statistics: np.isnan(statistics).any())
 
     def at_each(
         self, restriction: Restriction, rows: Numbers, restarts: Condition, enough: Numbers | float
@@ -194,7 +194,9 @@ class Profile:
         One descent is made for all of them together, and settles most.
         """
         xp = self.xp
-        if self.specification.shifts or not restriction.free.size:
+        if self.specification.shifts:
+            return self._without_search(restriction, Stacked(rows))
+        if not restriction.free.size:
             return mapped(xp, lambda row: self.at(restriction, row, restarts, enough), rows)
 
         def finish(row: tuple[Any, Any, Setting, Minimum]) -> Numbers:
@@ -238,6 +240,8 @@ class Profile:
 
     def side(self, restriction: Restriction, values: Numbers) -> Numbers:
         """1 if the data point above one hypothesised value, and -1 if below."""
+        if not len(values):
+            return self._real(1)
         if self.specification.steps:
             return self.xp.where(self.signed(values) > 0, -1, 1)
         return self.xp.where((self._real(restriction.rows) @ self.centre)[0] < values[0], -1, 1)

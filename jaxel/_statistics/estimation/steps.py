@@ -20,6 +20,7 @@ from jaxel._engine.programs import program
 from jaxel._statistics.methods import Setting
 
 from .problem import Problem, Specification
+from .restriction import Restriction
 
 
 class Minimum(NamedTuple):
@@ -46,19 +47,15 @@ def values_at(
 
 
 @program(static=1)
-def reduced_value(
+def profiled_value(
     specification: Specification,
     problem: Problem,
-    rows: Array,
+    restriction: Restriction,
     values: Array,
     setting: Setting,
     effort: Effort,
 ) -> Array:
-    """The statistic of the influence series of the restricted values: the rest costs nothing."""
-    mapping = matmul(rows, pseudo_inverse(problem.jacobian))
-    series = problem.residuals.like(matmul(mapping, problem.residuals.values) + values[:, None])
-    psi = None if problem.psi is None else matmul(matmul(mapping, problem.psi), mapping.T)
-    return specification.definition.solve(series.shared(), psi, setting, effort).value
+    return specification.profiled(problem, restriction, values, setting, effort)
 
 
 @program(static=1)

@@ -20,7 +20,7 @@ from jaxel._core.numerics import (
     safe_inverse,
 )
 from jaxel._engine.programs import UserCode, hook, is_frozen
-from jaxel.models import Estimate, Model
+from jaxel.models import Estimate, Model, Regression
 
 Averaging = Callable[[Series], Array]  # from moments to the mean of their points
 Evaluation = Callable[[Array], tuple[Series, Array]]  # from a move of θ to moments, if defined
@@ -33,9 +33,11 @@ class Structure:
     model: Model
     any_length: bool
     connected: bool
+    periods: int | None = None  # the rows of the moments, if they are not those of the data
 
     is_location: ClassVar[bool] = False  # parameter j is the mean of column j
     has_errors: ClassVar[bool] = False  # the frame's first row holds a regression's residuals
+    has_regression: ClassVar[bool] = False  # it is one, or is one to first order
     is_stepwise: ClassVar[bool] = False
 
     @property
@@ -45,6 +47,10 @@ class Structure:
 
     def shape(self, columns: int) -> tuple[int, int]:
         return self.model.shape(columns)
+
+    def regression(self, frame: Array, origin: Array) -> tuple["Linear", Array]:
+        """Where it `has_regression`: that, and its frame."""
+        raise NotImplementedError
 
     def moved(self, data: Array, origin: Array, delta: Array) -> tuple[Array, Array]:
         """The data and the origin of an `Estimate` that is moved by delta."""
@@ -93,8 +99,11 @@ class Location(Structure):
 
 @dataclass(frozen=True)
 class Linear(Structure):
-    has_errors = True
+    has_errors = has_regression = True
     may_jump = False
+
+    def regression(self, frame: Array, origin: Array) -> tuple["Linear", Array]:
+        return self, frame
 
     def sides(self, data: Array) -> tuple[Array, Array]:
         """The regressors and the instruments."""
@@ -115,6 +124,15 @@ class Linear(Structure):
 
     def balance(self, moments: Evaluation, average: Averaging, frame: Series, zero: Array) -> Array:
         return _gauss_newton_step(_mean_of_points(moments, average), zero)[0]
+
+
+@dataclass(frozen=True)
+class Generalised(Structure):
+    has_regression = True
+
+    def regression(self, frame: Array, origin: Array) -> tuple[Linear, Array]:
+        working = self.model._working_regression(frame.T, origin)  # type: ignore[attr-defined]
+        return Linear(Regression(intercept=False), any_length=True, connected=True), working
 
 
 @dataclass(frozen=True)
@@ -165,12 +183,25 @@ class _TracedModel(Model):
     def sides(self, data: Array) -> tuple[Array, Array]:
         return self.code("sides", data)
 
+    def _working_regression(self, data: Array, theta: Array) -> Array:
+        return self.code("_working_regression", data, theta)
 
-def structure_of(model: Model, columns: int) -> Structure:
-    flagged = {Location: model.separable, Linear: model.linear, Stepwise: model.stepwise}
+
+def structure_of(model: Model, columns: int, n: int) -> Structure:
+    """For data of n rows."""
+    flagged = {
+        Location: model.separable,
+        Linear: model.linear,
+        Generalised: model._generalised,
+        Stepwise: model.stepwise,
+    }
     kind = next((kind for kind, flag in flagged.items() if flag), Structure)
-    traced = model
-    if not is_frozen(model):
-        searches = type(model).estimate is Model.estimate
-        traced = _TracedModel(UserCode(hook, model), model.shape(columns), searches)
-    return kind(traced, bool(model.any_length), bool(model.connected))
+    flags = bool(model.any_length), bool(model.connected)
+    if is_frozen(model):
+        return kind(model, *flags)
+    if type(model).shape is not Model.shape:
+        model.shape(columns)  # for its own objections
+    periods, k, p = model._dimensions(columns, n)
+    searches = type(model).estimate is Model.estimate
+    traced = _TracedModel(UserCode(hook, model), (k, p), searches)
+    return kind(traced, *flags, None if periods == n else periods)

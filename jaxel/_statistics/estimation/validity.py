@@ -66,12 +66,12 @@ def _trial(model: Model, data: Array) -> tuple[Array, Array]:
 
 
 def _tried(model: Model, columns: int, n: int) -> tuple[Array, Array]:
-    return _trial(structure_of(model, columns).model, probe_series(columns, n).T)
+    return _trial(structure_of(model, columns, n).model, probe_series(columns, n).T)
 
 
 def check_smooth(model: Model, columns: int) -> None:
     """Refuse a model that no sample could identify."""
-    if structure_of(model, columns).may_jump and not _tried(model, columns, 100)[1]:
+    if structure_of(model, columns, 100).may_jump and not _tried(model, columns, 100)[1]:
         raise ValueError(f"{_UNIDENTIFIED}. Perhaps {_STEPS}")
 
 

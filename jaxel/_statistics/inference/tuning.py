@@ -22,6 +22,7 @@ from jaxel._statistics.estimation import (
     prepare,
 )
 from jaxel._statistics.methods import (
+    Cosines,
     Definition,
     Method,
     Setting,
@@ -75,8 +76,11 @@ def candidates_of(
     method: Method, structure: Structure, n: int, columns: int, estimator: str = "one-step"
 ) -> Candidates:
     """Also checks that the method can be used on a sample of this shape."""
-    dimension(structure.shape(columns)[0])
+    moments = dimension(structure.shape(columns)[0])
     _check_combination(method, structure, one_of("estimator", estimator, ESTIMATORS))
+    n = structure.periods or n
+    if method._conditional:
+        _check_conditional(method, structure, n, moments)
     k = Specification.of(structure, Definition.of(method)).dimension(columns)
     rows = [method]
     lengths = np.ones(1)
@@ -101,7 +105,17 @@ def candidates_of(
     )
 
 
+def _check_conditional(method: Method, structure: Structure, n: int, instruments: int) -> None:
+    cosines = method._variance()
+    if not (structure.has_errors and type(cosines) is Cosines):
+        raise ValueError(f"{method} is for a linear model, and for cosines alone; use EWC or Wald")
+    if cosines.count(n) <= instruments:
+        raise ValueError(f"{method} needs more terms than the {instruments} instruments")
+
+
 def _check_combination(method: Method, structure: Structure, estimator: str) -> None:
+    if structure.periods and is_auto(penalty_of(method)):
+        raise ValueError('c="auto" resamples rows, which these moments span; give c a number')
     if estimator == "likelihood" and method.score_statistic:
         raise ValueError(f'{method} has no likelihood to maximise; use estimator="two-step"')
     if structure.is_stepwise and estimator == "likelihood":

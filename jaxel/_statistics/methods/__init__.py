@@ -1,6 +1,6 @@
 """What a statistic is: blocking rules, penalties and scales."""
 
-from .baselines import EWC, NeweyWest, Wald
+from .baselines import CLR, EWC, NeweyWest, Wald
 from .blocks import MOVING, Blocks, Expanding, weight_values
 from .catalog import BEL, EBEL, EL, PBEL, PEBEL, SelfNormalized
 from .definition import Definition, Divergence, Setting, definitions_of, score

@@ -109,6 +109,27 @@ class EWC(Wald):
 
 
 @dataclass(frozen=True, repr=False)
+class CLR(EWC):
+    """Moreira's conditional likelihood ratio test, whose level holds with weak instruments too.
+
+    It is for linear models, and uses the cosines of `EWC`, whose arguments and law it shares. With
+    one instrument for each regressor it is Anderson and Rubin's test, and with strong ones it is
+    close to `EWC`. Where the instruments say little, its sets are unbounded.
+
+    Examples
+    --------
+    >>> import jaxel
+    >>> e, v, z = jaxel.processes.AR(0.3, k=3).sample(200).T
+    >>> data = {"y": 2 * (z + v) + e + v, "x": z + v, "z": z}
+    >>> fit = jaxel.fit(data, "y ~ x | z", method=jaxel.CLR(), calibration="fixed-b")
+    >>> fit.test({"x": 2}).pvalue > 0.05 > fit.test({"x": 3}).pvalue
+    True
+    """
+
+    _conditional = True
+
+
+@dataclass(frozen=True, repr=False)
 class NeweyWest(Wald):
     """The Wald statistic with Newey and West's estimate of the long-run variance.
 

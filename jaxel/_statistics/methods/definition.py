@@ -80,6 +80,7 @@ class Definition:
     criterion: Callable[..., Solution] = Divergence()
     linearised: bool = False  # whether the moments are replaced by their tangent at the estimate
     adjusted: bool = False
+    conditional: bool = False  # on the strength of a linear model's instruments
 
     @classmethod
     def of(cls, method: Method) -> "Definition":
@@ -92,6 +93,7 @@ class Definition:
             score if method.score_statistic else Divergence(DIVERGENCES.get(index, index)),
             method._linearised,
             bool(variant.get("adjust")),
+            method._conditional,
         )
 
     @property

@@ -83,6 +83,7 @@ class Method(Extensible):
 
     score_statistic: ClassVar[bool] = False
     _linearised: ClassVar[bool] = False  # whether the moments' tangent at the estimate is used
+    _conditional: ClassVar[bool] = False  # whether it conditions on the strength of instruments
     _plain = ("points",)
     _fast = ("run_time_blocks",)
 

@@ -1,0 +1,123 @@
+"""The conditional likelihood ratio statistic of a linear model. docs/methods.md derives it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxel._core.numerics import (
+    Series,
+    inverse_form,
+    matmul,
+    orthonormal_basis,
+    orthonormalize,
+    safe_inverse,
+    semidefinite_factor,
+)
+from jaxel._statistics.methods import Cosines
+
+from .mixtures import equivalent_chi2
+from .restriction import Restriction
+
+
+class _ReducedForm(NamedTuple):
+    """The errors under a hypothesis, then the tested regressors, on the instruments left over."""
+
+    coefficients: Array  # (1 + restrictions, instruments)
+    covariance: Array  # of those, flattened
+
+
+def conditional_statistic(
+    frame: Series,
+    sides: tuple[Array, Array],
+    restriction: Restriction,
+    values: Array,
+    cosines: Cosines,
+) -> Array:
+    """On the scale of Hotelling's T². The frame's first row holds the residuals."""
+    coefficients, covariance = _reduced_form(frame, sides, restriction, values, cosines)
+    moments = coefficients[0]
+    first_stage = coefficients[1:]
+    restrictions, k = first_stage.shape
+    if k == restrictions:
+        return inverse_form(covariance[:k, :k], moments)[0]
+
+    _, root, kept = semidefinite_factor(covariance[:k, :k])
+    root = jnp.where(kept[:, None], root, 0)
+    white = matmul(root, moments)
+    anderson_rubin = jnp.sum(white**2)
+
+    # Kleibergen's first stage, which under the hypothesis is independent of the moments.
+    shared = matmul(covariance[k:, :k], root.T)
+    first_stage -= matmul(shared, white).reshape(restrictions, k)
+    directions, change, _ = orthonormalize(first_stage, jnp.ones_like(moments))
+    variance = matmul(matmul(directions, covariance[:k, :k]), directions.T)
+    score = inverse_form(variance, matmul(directions, moments))[0]
+
+    terms = cosines.count(frame.real(frame.n))
+    noise = (covariance[k:, k:] - matmul(shared, shared.T)).reshape(restrictions, k, -1, k)
+    noise = jnp.sum(noise * jnp.eye(k, dtype=noise.dtype)[None, :, None], axis=(1, 3)) / k
+    noise *= (terms + anderson_rubin) / (terms - k)  # as `shared` is itself estimated
+    weakness = jnp.maximum(jnp.sum(matmul(change, noise) * change), 0)
+
+    # Wilks's logarithms, with Bartlett's factors, make the two parts independent and nearly χ².
+    excess = k - restrictions
+    factor = terms - restrictions / 2
+    tested = jnp.log1p(score / terms)
+    misfit = jnp.maximum(jnp.log1p(anderson_rubin / terms) - tested, 0)
+    misfit *= terms - restrictions - excess / 2
+    chi2 = _as_chi2(factor * tested, misfit, weakness, restrictions, excess)
+    return terms * jnp.expm1(chi2 / factor)
+
+
+def _reduced_form(
+    frame: Series,
+    sides: tuple[Array, Array],
+    restriction: Restriction,
+    values: Array,
+    cosines: Cosines,
+) -> _ReducedForm:
+    weights = frame.weights
+    regressors, instruments = sides
+    instruments = orthonormal_basis(instruments, weights)[0]
+
+    def products(rows: Array, others: Array) -> Array:
+        return matmul(rows * weights[None], others.T)
+
+    free = matmul(restriction.free.T, regressors)
+    rows = jnp.concatenate([frame.values[:1], matmul(restriction.moves.T, regressors)])
+    null_errors = rows[0] - matmul(values, rows[1:])
+    basis = orthonormalize(jnp.concatenate([free, null_errors[None]]), weights)[0]
+    rows -= matmul(products(rows, basis[:-1]), basis[:-1])
+
+    # Far out the errors are nearly a tested regressor. Turning it away from them changes nothing.
+    squares = products(rows, rows)
+    tested = rows[1:] + jnp.outer(matmul(squares[1:, 1:], values) / squares[0, 0], rows[0])
+
+    # Limited-information maximum likelihood for the free parameters: the errors are the
+    # combination that the instruments explain least.
+    left, correlations, right = jnp.linalg.svd(products(basis, instruments))
+    canonical = matmul(left.T, basis)
+    instruments = matmul(right, instruments)
+    slopes = products(tested, instruments[: len(free)]) * safe_inverse(correlations[None, :-1])
+    rows = jnp.concatenate([canonical[-1:], tested - matmul(slopes, canonical[:-1])])
+
+    coefficients = products(rows, instruments)
+    residuals = rows - matmul(coefficients, instruments)
+    influence = (residuals[:, None] * instruments[None, len(free) :]).reshape(-1, len(weights))
+    covariance = cosines(frame.like(influence)) / frame.real(frame.n)
+    return _ReducedForm(coefficients[:, len(free) :], covariance)
+
+
+def _as_chi2(score: Array, misfit: Array, weakness: Array, restrictions: int, excess: int) -> Array:
+    """Moreira's ratio, moved to the χ² quantile that has its conditional p-value."""
+    gap = (score + misfit) * weakness - 1
+    root = jnp.sqrt(gap**2 + 4 * score * weakness)
+    ratio = jnp.where(
+        gap > 0, (gap + root) * safe_inverse(2 * weakness), 2 * score * safe_inverse(root - gap)
+    )
+
+    # Given the first stage, the ratio is exceeded as often as by χ² + share × another χ².
+    share = ratio * weakness / (1 + ratio * weakness)
+    chi2 = equivalent_chi2(ratio, share, restrictions, excess)
+    return jnp.where(jnp.isnan(gap), jnp.nan, chi2)
