@@ -16,7 +16,7 @@ def devices(
     output: a.Output = None,
     no_cache: a.NoCache = False,
     check: Annotated[
-        bool, typer.Option("--check", help="Run every study there, for a minute.")
+        bool, typer.Option("--check", help="Run and time every study there: a report for an issue.")
     ] = False,
 ) -> None:
     """Show what will be used, and check it against float64 on the CPU."""
@@ -29,11 +29,13 @@ def devices(
     from . import selftest
 
     destination = Destination(format, output)
-    say(f"JAX {jax.__version__}, backend {jax.default_backend()}, {core_count()} CPU core(s)")
-    say(f"devices: {', '.join(map(str, jax.local_devices()))}; cache: {cache_folder() or 'off'}")
+    say(f"jaxel {jaxel.__version__}, JAX {jax.__version__}, backend {jax.default_backend()}")
+    say(f"devices: {', '.join(map(str, jax.local_devices()))}; {core_count()} CPU core(s)")
+    if not check:  # a report is for others to read
+        say(f"cache: {cache_folder() or 'off'}")
 
     rows = list((selftest.checked if check else selftest.compared)(selftest.HOST, selftest.modes()))
-    destination.write(pd.DataFrame(rows), digits=7)
+    destination.write(pd.DataFrame(rows), digits=4 if check else 7)
     if any(row["check"] != "ok" for row in rows):
         raise typer.Exit(1)
 

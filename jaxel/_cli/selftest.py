@@ -3,20 +3,28 @@
 import math
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from statistics import NormalDist
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxel._analyses.coverage import coverage
 from jaxel._analyses.fit import fit
-from jaxel._engine.runs import Options, Placement
+from jaxel._analyses.simulation import simulate
+from jaxel._engine.runs import MOST_KEPT, Options, Placement
 from jaxel._statistics.bounds import bound_table
 from jaxel._statistics.laws import critical_table
 from jaxel._statistics.methods import BEL, EBEL, EL, PBEL
 from jaxel.processes import AR
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 _REPLICATIONS = 8192
+_SECONDS = 0.3
+_MOST_TIMED = 2**21
 HOST: Options = {"device": "cpu", "precision": "float64", "batching": "narrow", "progress": False}
 
 
@@ -43,54 +51,81 @@ def compared(host: Options, modes: list[Options]) -> Iterator[dict[str, Any]]:
         }
 
 
-def _studies() -> Iterator[tuple[str, Callable[..., Any], list[str], float | None]]:
-    """A name, the study, the columns of its value and error, and the true value if known."""
-    yield (
-        "limit law: P(inf) for BEL at b = 1/2",
-        lambda **options: critical_table(BEL(b=0.5), **options),
-        ["p_infinite", "p_infinite_stderr"],
-        1 / 2 - 1 / math.pi,
-    )
-    yield (
-        "bound: a random walk of 50 steps",
-        lambda **options: bound_table(EBEL(), n=50, how="simulate", **options),
-        ["value", "stderr"],
-        1 - 2 * math.comb(100, 50) / 4**50,
-    )
-    yield (
-        "coverage: the hull of 5 normals",
-        lambda **options: coverage(EL(), AR(0.0), 5, calibration="chi2", **options),
-        ["bound", "bound_stderr"],
-        1 - 2 / 2**5,
-    )
-    yield (
-        "sieve: coverage, against the host",
-        lambda **o: coverage(
-            PBEL(b=0.1, kernel="parzen"),
-            AR(0.0),
-            100,
-            calibration="sieve",
-            draws=19,
-            width=False,
-            **o,
+class _Study(NamedTuple):
+    name: str
+    run: Callable[..., "pd.DataFrame"]
+    columns: list[str]  # of its value and that value's error
+    truth: float | None = None  # where it is known without jaxel
+
+
+def _studies() -> list[_Study]:
+    half = BEL(b=0.5)
+    outside = ["p_infinite", "p_infinite_stderr"]
+    table = [BEL(b=b / 100) for b in range(6, 22, 2)]
+    sieve = {"calibration": "sieve", "draws": 19, "width": False}
+    return [
+        _Study("limit law", partial(critical_table, half), outside, 1 / 2 - 1 / math.pi),
+        _Study(
+            "conditional tallies",
+            partial(critical_table, half, estimator="conditional"),
+            outside,
+            1 / 2 - 1 / math.pi,
         ),
-        ["coverage", "stderr"],
-        None,
-    )
+        _Study("8 cells, k = 2", partial(critical_table, table, 2), ["value", "stderr"]),
+        _Study(
+            "hull bound",
+            partial(bound_table, EBEL(), n=50, how="simulate"),
+            ["value", "stderr"],
+            1 - 2 * math.comb(100, 50) / 4**50,
+        ),
+        _Study(
+            "coverage tallies",
+            partial(_long_coverage, EL(), AR(0.0), 5, calibration="chi2"),
+            ["bound", "bound_stderr"],
+            1 - 2 / 2**5,
+        ),
+        _Study(
+            "sieve",
+            partial(coverage, PBEL(b=0.1, kernel="parzen"), AR(0.0), 100, **sieve),
+            ["coverage", "stderr"],
+        ),
+        _Study("simulate", partial(simulate, jnp.var, AR(0.0), 50), ["mean", "stderr"], 49 / 50),
+    ]
+
+
+def _long_coverage(*arguments: object, replications: int, **options: object) -> "pd.DataFrame":
+    """Too long to keep its outputs."""
+    return coverage(*arguments, replications=MOST_KEPT + replications, **options)  # type: ignore[arg-type]
+
+
+def _speed(study: _Study, options: Options) -> int:
+    """Replications a second, in a run that is long enough to time. Compiling is left out."""
+
+    def timed(replications: int) -> tuple[float, int]:
+        start = time.perf_counter()
+        done = study.run(replications=replications, **options).replications[0]
+        return time.perf_counter() - start, done
+
+    replications = _REPLICATIONS
+    while (timing := timed(replications))[0] < _SECONDS and replications < _MOST_TIMED:
+        replications *= 4
+    seconds, done = min(timing, timed(replications))
+    return round(done / seconds)
 
 
 def checked(host: Options, modes: list[Options]) -> Iterator[dict[str, Any]]:
-    for name, study, columns, truth in _studies():
-        if truth is None:
-            truth = study(replications=_REPLICATIONS, **host).iloc[0][columns[0]]
+    """The gaps are in standard errors. The CPU has the same draws."""
+    for study in _studies():
+        on_host = study.run(replications=_REPLICATIONS, **host).iloc[0][study.columns[0]]
         for mode in modes:
-            for _ in range(2):  # the first run compiles
-                start = time.perf_counter()
-                result = study(replications=_REPLICATIONS, **mode).iloc[0]
-            speed = round(_REPLICATIONS / (time.perf_counter() - start))
-            value, error = result[columns]
-            row = _agreement(name, value, error, truth, not result.failures)
-            yield row | dict(result[["device", "precision"]]) | {"per_second": speed}
+            result = study.run(replications=_REPLICATIONS, **mode).iloc[0]
+            value, error = result[study.columns]
+            reference = on_host if study.truth is None else study.truth
+            gap_to_cpu = abs(value - on_host) / error
+            is_sound = not result.failures and gap_to_cpu < 1
+            row = _agreement(study.name, value, error, reference, is_sound)
+            row |= {"gap_to_cpu": gap_to_cpu, **result[["device", "precision"]]}
+            yield row | {"per_second": _speed(study, mode)}
     # Long enough to leave the host. On ±1 in equal numbers EL's interval is ±z/√n, to order 1/n.
     series = np.resize([-1.0, 1.0], 400_000)
     (high,) = fit(series, method=EL(), calibration="chi2").confidence_interval().high

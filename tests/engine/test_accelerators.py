@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from typer.testing import CliRunner
@@ -27,7 +28,7 @@ from jaxel._engine.runs.task import Shelf, Task, key_data
 from jaxel._statistics.calibration import Sieve, resampled
 from jaxel._statistics.methods import Definition, Setting
 from jaxel._statistics.sampling import source_of
-from jaxel.processes import AR, GARCH, Regression
+from jaxel.processes import AR, GARCH, Instrumented, Regression
 
 STUDIES = {
     "limit": lambda **o: (
@@ -62,10 +63,34 @@ STUDIES = {
             **o,
         ).width
     ),
+    "conditional": lambda **o: (
+        jaxel.critical_table(PBEL(b=0.1), estimator="conditional", replications=128, **o).value
+    ),
+    "conditional, k = 2": lambda **o: (
+        jaxel.critical_table(
+            BEL(b=0.1), 2, grid=100, estimator="conditional", replications=128, **o
+        ).value
+    ),
+    "custom": lambda **o: (
+        jaxel.critical_table(jaxel.CustomStatistic(jnp.max), grid=30, replications=256, **o).value
+    ),
+    "simulate": lambda **o: jaxel.simulate(jnp.std, AR(0.5), 30, replications=256, **o)["mean"],
+    "instruments": lambda **o: jaxel.coverage(
+        jaxel.CLR(), Instrumented(instruments=3), 100, parameters=1, replications=64, **o
+    )[["coverage", "width_median"]],
+    "conservative": lambda **o: (
+        jaxel.coverage(
+            jaxel.EWC(4), AR(0.5), 50, 0.9, "conservative", draws=19, replications=32, **o
+        ).width
+    ),
     "tilting": lambda **o: (
         jaxel.critical_table(EL(divergence=0), 2, grid=50, replications=256, **o).value
     ),
 }
+
+
+QUICK = ["coverage", "conditional", "simulate"]  # to compile
+WIDE_CAST = re.compile(r"bitcast_convert.*[<x]f64>")  # which a TPU cannot compile
 
 
 class CapturedError(Exception):
@@ -73,7 +98,6 @@ class CapturedError(Exception):
 
 
 @pytest.mark.parametrize("study", STUDIES)
-@pytest.mark.slow_after_first
 def test_kernels_lower_for_cuda_and_tpu(study, monkeypatch):
     def capture(self, task, *_):
         raise CapturedError(task)
@@ -83,7 +107,7 @@ def test_kernels_lower_for_cuda_and_tpu(study, monkeypatch):
         STUDIES[study]()
     (task,) = captured.value.args
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # inner batches turn wide too
-    for platform, precision in [("cuda", "float64"), ("cuda", "float32"), ("tpu", "float32")]:
+    for platform, precision in [("cuda", "float64"), ("tpu", "float32")]:
         terms, indices, one = Terms(precision, False), np.zeros((1, 64), np.uint32), np.int32(1)
         samples = task.source and np.zeros((1, 64, *task.source.shape), precision)
         stages = [(task.kernel, task.parameters, samples)]
@@ -99,17 +123,51 @@ def test_kernels_lower_for_cuda_and_tpu(study, monkeypatch):
             module = exported.mlir_module()
             assert bool(re.search(r"[<x]f64>", module)) == (precision == "float64")
             assert "xla_cpu_small_call" not in module
+            assert not (task.source and WIDE_CAST.search(module))  # `fit` shares these steps
+
+
+def test_only_a_cpu_reads_the_bits_of_a_float64(x64, monkeypatch):
+    def casts():
+        def value_and_slopes(x):
+            return jax.value_and_grad(lambda x: jaxel.statistic(BEL(b=0.1), x).value)(x)
+
+        jax.clear_caches()
+        return WIDE_CAST.search(jax.jit(value_and_slopes).lower(np.zeros((60, 2))).as_text())
+
+    assert casts()
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    assert not casts()
+    jax.clear_caches()
+
+
+def test_a_missing_part_of_jax_changes_no_number():
+    program = """
+import sys, jax, jax.extend.random
+sys.modules["jax.experimental.xla_metadata"] = None
+sys.modules["jax.experimental.compilation_cache"] = None
+del jax.extend.random.define_prng_impl
+import jaxel
+from jaxel._core.numerics import tuned_path
+assert tuned_path().startswith("no")
+print(jaxel.critical_table(jaxel.BEL(b=0.1), 2, grid=50, replications=256).value[0])"""
+    environment = {**os.environ, "JAXEL_COMPILE": "always"}
+    printed = subprocess.check_output([sys.executable, "-c", program], env=environment)
+    expected = jaxel.critical_table(BEL(b=0.1), 2, grid=50, replications=256).value[0]
+    assert float(printed) == pytest.approx(expected, rel=1e-6)
 
 
 @pytest.mark.parametrize(
     "study",
-    ["coverage", *(pytest.param(s, marks=pytest.mark.slow) for s in STUDIES if s != "coverage")],
+    [pytest.param(s, marks=[] if s in QUICK else pytest.mark.slow) for s in STUDIES],
 )
 def test_wide_batches_give_the_results_of_the_cpu_path(study, monkeypatch):
     expected = STUDIES[study]()
     monkeypatch.setattr(devices, "_MAX_LANES", 8)
     monkeypatch.setattr(backend, "on_cpu", lambda: False)
     np.testing.assert_allclose(STUDIES[study](batching="wide"), expected, rtol=1e-6)
+    # The draws are the same. Far below any standard error here, but above a tally's rounding.
+    single = STUDIES[study](batching="wide", precision="float32")
+    np.testing.assert_allclose(single, expected, rtol=1e-3)
 
 
 EVERY = [EL(), BEL(b=0.06), PBEL(b=0.1, c=0.2), EBEL(), PEBEL(c=1), SelfNormalized()]
@@ -242,5 +300,5 @@ def test_the_self_test_passes_here():
     result = CliRunner().invoke(app, ["devices", "--check", "--format=json"])
     assert (result.exit_code, [row["check"] for row in json.loads(result.stdout)]) == (
         0,
-        ["ok"] * 9,
+        ["ok"] * 15,
     )

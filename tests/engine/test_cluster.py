@@ -9,7 +9,7 @@ import dask
 import jax
 import pandas as pd
 import pytest
-from distributed import LocalCluster
+from distributed import Client, LocalCluster
 from test_engine import chunks, wait_for
 
 import jaxel
@@ -112,3 +112,40 @@ def test_workers_choose_the_precision_and_their_faults_are_named(pair, monkeypat
     monkeypatch.setattr(cluster.Cluster, "slots", 1)
     with pytest.raises(MemoryError, match="killed each worker"):
         table(fatal)
+
+
+SCHEDULER = """
+import asyncio, sys
+sys.modules["jaxel"] = sys.modules["jax"] = None
+from distributed import Scheduler
+
+async def serve():
+    async with Scheduler(host="127.0.0.1", port=0, dashboard_address="127.0.0.1:0") as scheduler:
+        print(scheduler.address, flush=True)
+        await scheduler.finished()
+
+asyncio.run(serve())
+"""
+CLIENT = """
+import sys, jaxel
+print(jaxel.critical_table(jaxel.EWC(5), grid=30, replications=256, client=sys.argv[1]).value[0])
+"""
+
+
+def test_the_scheduler_needs_no_jaxel_and_the_client_no_device():
+    quiet = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL, "text": True}
+    with subprocess.Popen([sys.executable, "-c", SCHEDULER], **quiet) as scheduler:
+        workers = []
+        try:
+            address = scheduler.stdout.readline().strip()
+            with Client(address, set_as_default=False) as client:
+                workers = start_workers(client, 1)
+            environment = {**os.environ, "JAX_PLATFORMS": "absent"}  # so that none can start
+            command = [sys.executable, "-c", CLIENT, address]
+            printed = subprocess.check_output(command, env=environment, timeout=240)
+        finally:
+            for process in (*workers, scheduler):
+                process.kill()
+                process.wait()
+    expected = jaxel.critical_table(jaxel.EWC(5), grid=30, replications=256).value[0]
+    assert float(printed) == pytest.approx(expected, rel=1e-6)

@@ -5,6 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .powers import exponent_of, power_of_two
+
 
 def matmul(left: Array, right: Array) -> Array:
     """A product at full precision; accelerators otherwise round float32 operands."""
@@ -111,7 +113,7 @@ def inverse_form(matrix: Array, vector: Array) -> tuple[Array, Array, Array]:
 def typical_size(points: Array) -> Array:
     """A power of two near each row's geometric mean: it resists outliers and scales exactly."""
     present = points != 0
-    exponents = jnp.where(present, jnp.frexp(points)[1], 0).astype(points.dtype)
+    exponents = jnp.where(present, exponent_of(points), 0).astype(points.dtype)
     counts = jnp.maximum(jnp.sum(present.astype(points.dtype), axis=1), 1)
     typical = jnp.round(jnp.sum(exponents, axis=1) / counts).astype(jnp.int32)
-    return jnp.ldexp(jnp.ones_like(counts), typical - 1)
+    return power_of_two(typical - 1, points.dtype)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .linalg import matmul, orthonormalize, rounding
+from .powers import exponent_of, power_of_two
 from .series import Series
 
 
@@ -30,7 +31,7 @@ def whitening(moments: Series) -> tuple[Whitening, Array]:
     """Also returns the map back, for the rows that are kept."""
     values = lax.stop_gradient(moments.values)
     size = jnp.max(jnp.abs(values), axis=1)
-    unit = jnp.ldexp(jnp.ones_like(size), -jnp.frexp(size)[1])  # keeps the squares in range
+    unit = power_of_two(-exponent_of(size), size.dtype)  # keeps the squares in range
     tamed = Series(values * unit[:, None], moments.length)
     weights = moments.weights
     centred = tamed.centred().centred().values

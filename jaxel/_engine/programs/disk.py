@@ -13,10 +13,14 @@ from pathlib import Path
 from typing import Any
 
 import jax
-from jax.experimental.compilation_cache import compilation_cache
 from jax.stages import Compiled, Lowered
 
 from .cache import cache_folder
+
+try:
+    from jax.experimental.compilation_cache.compilation_cache import reset_cache
+except ImportError:
+    reset_cache = None  # type: ignore[assignment]
 
 MOST_BYTES = 256 * 2**20
 _SETTING = "jax_compilation_cache_dir"
@@ -24,7 +28,7 @@ _SETTING = "jax_compilation_cache_dir"
 
 def compile_through_cache(lowered: Lowered, options: dict[str, Any] | None) -> Compiled:
     users_own = jax.config.values.get(_SETTING)
-    if users_own or (folder := _private_folder()) is None:
+    if users_own or reset_cache is None or (folder := _private_folder()) is None:
         return lowered.compile(options)
     with warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("always", ".*persistent compilation cache")
@@ -42,7 +46,7 @@ def compile_through_cache(lowered: Lowered, options: dict[str, Any] | None) -> C
 
 def _use(folder: str | None) -> None:
     jax.config.update(_SETTING, folder)
-    compilation_cache.reset_cache()
+    reset_cache()
 
 
 def _private_folder() -> Path | None:

@@ -5,7 +5,7 @@ from .checkpoint import is_from_a_release
 from .devices import Placement, core_count
 from .recognition import identity_of_task
 from .run import Options, Run, checked_options, within
-from .tallies import tallied
+from .tallies import MOST_KEPT, tallied
 from .task import (
     Draw,
     Outputs,

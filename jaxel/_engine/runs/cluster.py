@@ -65,6 +65,18 @@ def _checked(digest: str, function: Callable[..., Any], *arguments: Any) -> Any:
     return function(*arguments)
 
 
+def _sealed(*call: Any) -> Callable[[], Any]:
+    """A scheduler opens what it passes on. This shows it only Dask, so it needs no jaxel."""
+    from distributed.protocol import deserialize_bytes, serialize_bytes
+
+    content = serialize_bytes(functools.partial(*call), on_error="raise")
+
+    def jaxel() -> Any:  # a local function travels by value
+        return deserialize_bytes(content)()
+
+    return jaxel
+
+
 class Cluster:
     """Chunks are independent, so the scheduler simply reruns those of a worker that dies."""
 
@@ -96,18 +108,17 @@ class Cluster:
                 raise ValueError(f"{_OTHER_VERSION} ({error})") from None
             raise
 
-    def _submit(self, *call: Any, **where: Any) -> Any:
-        return self._client.submit(_checked, self._digest, *call, pure=False, **where)
+    def _submit(self, *call: Any) -> Any:
+        return self._client.submit(_sealed(_checked, self._digest, *call), pure=False)
 
     def _ask(self, *call: Any) -> list[Any]:
         """The answer of each worker; or of the first to start, if there is none yet."""
-        answers = self._client.run(_checked, self._digest, *call, on_error="return").values()
-        for answer in answers:
+        answers = self._client.run(_sealed(_checked, self._digest, *call), on_error="return")
+        for answer in answers.values():
             if isinstance(answer, Exception) and not isinstance(answer, OSError):  # or it has died
                 raise answer
-        return [x for x in answers if not isinstance(x, Exception)] or [
-            self._submit(*call).result()
-        ]
+        living = [x for x in answers.values() if not isinstance(x, Exception)]
+        return living or [self._submit(*call).result()]
 
     @property
     def slots(self) -> int:

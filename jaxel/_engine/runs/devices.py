@@ -33,15 +33,20 @@ class Placement(NamedTuple):
     device: str
 
     @classmethod
-    def of(cls, options: Mapping[str, Any]) -> "Placement":
-        device = one_of("device", options.get("device", "auto"), ["auto", "cpu"])
-        double = has_float64(host_device() if device == "cpu" else jax.local_devices()[0])
-        precision = options.get("precision") or ("float64" if double else "float32")
+    def asked(cls, options: Mapping[str, Any]) -> "Placement":
+        """Without a look at the devices, which would start every back end that JAX has."""
         return cls(
-            one_of("precision", precision, ["float64", "float32"]),
+            one_of("precision", options.get("precision") or "float64", ["float64", "float32"]),
             one_of("batching", options.get("batching", "auto"), ["auto", "narrow", "wide"]),
-            device,
+            one_of("device", options.get("device", "auto"), ["auto", "cpu"]),
         )
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> "Placement":
+        asked = cls.asked(options)
+        device = host_device() if asked.device == "cpu" else jax.local_devices()[0]
+        is_forced_down = not (options.get("precision") or has_float64(device))
+        return asked._replace(precision="float32") if is_forced_down else asked
 
     @property
     def devices(self) -> tuple[Any, ...]:

@@ -40,7 +40,7 @@ def checked_options(options: Options) -> Options:
     if unknown := set(options) - set(Options.__annotations__):
         known = ", ".join(Options.__annotations__)
         raise TypeError(f"unexpected argument {min(unknown)!r}; the run options are {known}")
-    Placement.of(options)
+    Placement.asked(options)
     return options
 
 

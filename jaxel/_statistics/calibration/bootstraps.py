@@ -62,7 +62,8 @@ def resampled(
             value = definition.solve(series, psi, setting, effort).value
             if len(series.values) > 1:
                 return value
-            return jnp.copysign(value, definition.weighted_points(series, setting.size).mean()[0])
+            (mean,) = definition.weighted_points(series, setting.size).mean()
+            return jnp.where(mean < 0, -1, 1) * jnp.abs(value)
 
         return settings.map(statistic) if isinstance(settings, Cells) else statistic(settings)
 

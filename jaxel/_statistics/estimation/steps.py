@@ -122,7 +122,8 @@ def signed_value(
     mean = specification.definition.weighted_points(
         specification.moments(problem, delta)[0].shared(), setting.size
     ).mean()
-    return jnp.copysign(specification.solve(problem, delta, setting, effort).value, mean[0])
+    value = specification.solve(problem, delta, setting, effort).value
+    return jnp.where(mean[0] < 0, -1, 1) * jnp.abs(value)
 
 
 @program(static=1)
