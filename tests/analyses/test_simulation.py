@@ -2,6 +2,10 @@
 
 import dataclasses
 import json
+import signal
+import subprocess
+import sys
+import time
 
 import jax
 import jax.numpy as jnp
@@ -121,3 +125,27 @@ def test_a_pivot_is_set_with_its_labels_levels_and_errors():
     text = jaxel.format_table(pivot, decimals=2, brackets=True).splitlines()
     assert text[-1].split() == ["0.9", "0.88", "(0.01)", "0.80", "(0.01)"]
     assert json.loads(jaxel.format_table(pivot, "json"))[1]["coverage 50"] == 0.875
+
+
+GRID = """
+import sys, jax.numpy as jnp, numpy as np, jaxel
+designs = jaxel.processes.grid(jaxel.processes.AR, rho=np.linspace(0, 0.9, 50))
+options = {"checkpoint": sys.argv[1], "replications": 20_000, "progress": False}
+table = jaxel.simulate(lambda x: jnp.mean(x**2), designs, 30, **options)
+"""
+
+
+def test_fifty_designs_survive_a_kill(tmp_path, monkeypatch, computed):
+    def run(folder):
+        monkeypatch.setattr(sys, "argv", ["", str(folder)])
+        exec(GRID, names := {})
+        return names["table"]
+
+    with subprocess.Popen([sys.executable, "-c", GRID, tmp_path / "killed"]) as process:
+        while process.poll() is None and len(list(tmp_path.rglob("*.npz"))) < 5:
+            time.sleep(0.005)
+        process.kill()
+    assert process.returncode == -signal.SIGKILL
+    resumed = run(tmp_path / "killed")
+    assert 0 < sum(computed) < 50 * 20_000
+    pd.testing.assert_frame_equal(resumed, run(tmp_path / "whole"))

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxel._base.checks import fits_memory, one_of, warn
 from jaxel._base.labels import marks_for
-from jaxel._engine.runs import Options, Run
+from jaxel._engine.runs import MAX_CELLS, Options, Run, Task
 from jaxel._statistics.functions import function_task, output_names
 from jaxel._statistics.methods import Method, checked_method, identity_of, rows_for, statistic
 from jaxel._statistics.sampling import expectation_of, process_identity
@@ -20,6 +20,8 @@ from jaxel.processes import Process
 from .answers import CriticalValue, PValue
 from .law import share_stderr
 from .simulate import Plan, first_stop
+
+_MOST_DRAWS = 2**24  # that statistics which share their samples hold together
 
 
 @dataclass(frozen=True)
@@ -169,20 +171,45 @@ def sampled_laws(
     with Run(
         {"study": "critical values", "cells": identities, "grid": n, "seed": plan.seed}, options
     ) as run:
-        run.expect(len(cells) * first_stop(plan))
-        for i, (function, (tested, process)) in enumerate(zip(functions, cells, strict=True)):
-            task = function_task(function, process, n, plan.seed, i)
-            draws = np.zeros(0)
-            stop = first_stop(plan)
-            while True:
-                new = run.replicate(task, stop, len(draws), plan.replications)["values"][:, 0]
-                draws = np.concatenate([draws, new])
-                record = {"grid": n, "seed": plan.seed, **run.record}
-                law = SampledLaw(draws, direction_of(tested), record)
-                readings = map(law.quantile, plan.targets if plan.rtol else ())
-                is_rough = any(stderr > (plan.rtol or 0) * abs(value) for value, stderr in readings)
-                if stop == plan.replications or not is_rough:
-                    break
-                stop = min(2 * stop, plan.replications)
-                run.expect(stop - len(draws))
-            yield law
+        groups = _sharing_samples([process for _, process in cells], plan.replications)
+        run.expect(len(groups) * first_stop(plan))
+        for group in groups:
+            together = functools.partial(_each, [functions[i] for i in group])
+            task = function_task(together, cells[group[0]][1], n, plan.seed, group)
+            yield from _laws_of(run, task, [direction_of(cells[i][0]) for i in group], plan)
+
+
+def _each(functions: Sequence[Callable], sample: Array) -> list[Array]:
+    return [function(sample) for function in functions]
+
+
+def _sharing_samples(processes: Sequence[Process], replications: int) -> list[list[int]]:
+    """Neighbours under one process, as many as memory allows."""
+    most = min(max(_MOST_DRAWS // replications, 1), MAX_CELLS)
+    groups: list[list[int]] = []
+    for i, process in enumerate(processes):
+        if not i or process is not processes[i - 1] or len(groups[-1]) == most:
+            groups.append([])
+        groups[-1].append(i)
+    return groups
+
+
+def _laws_of(run: Run, task: Task, directions: list[int], plan: Plan) -> list[SampledLaw]:
+    """Each stops when it is accurate, so that it does not depend on the others."""
+    draws = np.zeros((0, len(directions)))
+    laws: dict[int, SampledLaw] = {}
+    stop = first_stop(plan)
+    while True:
+        new = run.replicate(task, stop, len(draws), plan.replications)["values"]
+        draws = np.concatenate([draws, new])
+        record = {"grid": plan.n, "seed": plan.seed, **run.record}
+        for i in set(range(len(directions))) - set(laws):
+            law = SampledLaw(draws[:, i], directions[i], record)
+            readings = map(law.quantile, plan.targets if plan.rtol else ())
+            is_rough = any(stderr > (plan.rtol or 0) * abs(value) for value, stderr in readings)
+            if stop == plan.replications or not is_rough:
+                laws[i] = law
+        if len(laws) == len(directions):
+            return [laws[i] for i in range(len(laws))]
+        stop = min(2 * stop, plan.replications)
+        run.expect(stop - len(draws))
