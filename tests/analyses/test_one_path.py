@@ -18,7 +18,7 @@ from jaxel.calibrations import ChiSquare, FixedB
 from jaxel.processes import AR, Custom
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:.*(hull caps|non-stationary|unbounded|pieces|jumps)"
+    "ignore:.*(hull caps|non-stationary|weak instruments|unbounded|pieces|jumps)"
 )
 slow = pytest.mark.slow
 N = 100

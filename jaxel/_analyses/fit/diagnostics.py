@@ -8,7 +8,7 @@ import numpy as np
 from jaxel._core.numerics import Numbers, autocorrelation
 from jaxel._engine.programs import is_frozen
 from jaxel._statistics.bounds import coverage_bound, random_walk
-from jaxel._statistics.calibration import Auto, Conservative
+from jaxel._statistics.calibration import Auto
 from jaxel._statistics.methods import (
     Definition,
     Expanding,
@@ -41,7 +41,7 @@ def caveats(fitted: FittedSample) -> Iterator[str]:
             "trend, a break or a unit root); no test holds its level then, so consider "
             "differencing it"
         )
-    elif fitted.slowness > slowness.CLEAR and not isinstance(fitted.calibration, Conservative):
+    elif fitted.slowness > slowness.CLEAR and type(fitted.calibration) is Auto:
         yield f"the series shows a slow component under its noise, {_SLOW_ADVICE}"
     if not fitted.structure.is_location and (
         thin := _weak_instruments(fitted) or _few_periods(fitted)

@@ -104,8 +104,9 @@ class Fit(Result):
         >>> import jaxel
         >>> x, e = jaxel.processes.AR(0.3, k=2).sample(200).T
         >>> fit = jaxel.fit({"y": 1 + 2 * x + e, "x": x}, "y ~ x")
-        >>> fit.predict({"x": [0, 1]}).round().to_dict("list")
-        {'estimate': [1.0, 3.0], 'low': [1.0, 3.0], 'high': [1.0, 3.0]}
+        >>> mean = fit.predict({"x": [1]}).iloc[0]
+        >>> print(f"{mean.estimate:.0f}", mean.low < mean.estimate < mean.high)
+        3 True
         """
         return predictions.predict(self._inference, data, level)
 

@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxel._core.numerics import safe_inverse
 
-_HANDOVER = 0.8, 1.28  # normal scores: tails of about 20% and 10%
+_HANDOVER = 0.6, 0.9  # normal scores; that of the mean is at most 0.47
 _NEWTON_STEPS = 3
 
 
