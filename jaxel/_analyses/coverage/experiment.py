@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxel._core.numerics import Numbers, at_a_time
+from jaxel._core.numerics import Numbers, at_a_time, branch
 from jaxel._core.solver import Effort
 from jaxel._engine.runs import Cells, Draw, Options
 from jaxel._statistics.calibration import Calibration, FixedB, Reference, Tabulated
 from jaxel._statistics.estimation import Estimand, Profile, Sample, Specification
-from jaxel._statistics.inference import PENALTY_DRAWS, Analysis, Choices, analyse, infer
+from jaxel._statistics.inference import PENALTY_DRAWS, Analysis, Answer, Choices, analyse, infer
 from jaxel._statistics.methods import Setting
 
 from .designs import Design
@@ -65,6 +65,11 @@ class ExperimentKernel:
     @property
     def searches(self) -> bool:
         return self._nuisance > 0 and not self.specification.shifts
+
+    @property
+    def stops_early(self) -> bool:
+        """Whether a search for a verdict alone can end at any point that is not rejected."""
+        return self.searches and not (self.width or self.sign or self.estimand.function)
 
     @property
     def any_length(self) -> bool:
@@ -159,11 +164,19 @@ class ExperimentKernel:
     def _outcomes(
         self, profile: Profile, hypotheses: Numbers, criticals: Array
     ) -> dict[str, Array]:
-        (view, restriction) = self.estimand.on(profile)
+        view, restriction = self.estimand.on(profile)
         inverted = criticals if self.width else ()
-        _, values, sets = infer(
-            view, restriction, hypotheses, inverted, _TOLERANCE, bool(self.sign)
-        )
+
+        def answer() -> Answer:
+            return infer(view, restriction, hypotheses, inverted, _TOLERANCE, bool(self.sign))
+
+        if self.stops_early and len(hypotheses) == 1:
+            bound = view.upper_bound(restriction, hypotheses[0] - view.estimate_of(restriction))
+            is_open = ~(bound <= jnp.min(criticals))
+            values = branch(jnp, is_open, lambda _: answer().statistics, bound[None])
+            sets = None
+        else:
+            _, values, sets = answer()
         values = self.sign * values if self.sign else values
         sound = profile.problem.converged & profile.problem.identified
         verdict = jnp.where(values[None] <= criticals[:, None], COVERED, REJECTED)

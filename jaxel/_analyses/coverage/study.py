@@ -1,5 +1,6 @@
 """Batched coverage experiments."""
 
+import collections
 import dataclasses
 import itertools
 from collections.abc import Iterable, Sequence
@@ -10,6 +11,7 @@ import numpy as np
 
 from jaxel._base.checks import probability, several, warn, whole
 from jaxel._base.defaults import COVERAGE_DRAWS, COVERAGE_REPLICATIONS
+from jaxel._engine.programs import split
 from jaxel._engine.runs import (
     Cells,
     Options,
@@ -43,7 +45,8 @@ from .outcomes import OutcomeTally, summaries
 if TYPE_CHECKING:
     import pandas as pd
 
-_SEARCH_WORK = 5  # solves in a search over the free parameters
+_SEARCH_WORK = 15  # solves in a search over the free parameters
+_VERDICT_WORK = 2  # the same, if it stops at the first value that is not rejected
 _TABLES_OF_FORMAT_1 = "3826bfdbe3e16474"
 _WHOLE_SPACE = "the critical value is infinite, so the region is the whole parameter space"
 _UNRATED = "a checkpoint of format 1 cannot give size-adjusted power"
@@ -171,12 +174,14 @@ def coverage(
             entries = [kernel.entry(designs[i], suited[i], levels, for_laws) for i in members]
         numbers = (first.hypotheses, np.array(levels), ranks[members[0]], Cells.of(entries))
         shelves = _shelves(places, kernel, suited[members[0]], len(levels))
+        is_verdict = len(first.hypotheses) == 1 and kernel.stops_early
+        search = _VERDICT_WORK if is_verdict else _SEARCH_WORK
         task = Task(
             kernel,
             Inputs(length, *numbers),
             seed,
             shelves,
-            work * first.n * (_SEARCH_WORK if kernel.searches else 1),
+            work * first.n * (search if kernel.searches else 1),
             len(places),
             source=source_of(first.process, first.n, kernel.n, streams=3),
             numbers=[
@@ -193,12 +198,15 @@ def coverage(
         if unrated := bool(run.checkpoint and run.checkpoint.format == 1):
             _check_format_1(designs, kernels)
         run.expect(len(tasks) * replications)
+        waiting = collections.Counter(split(task.kernel, []) for task, *_ in tasks)
         for task, first, places, entries in tasks:
+            alike = waiting[key := split(task.kernel, [])]
+            waiting[key] -= 1
             rated = len(first.hypotheses) > 1 and not unrated
             kernel = dataclasses.replace(task.kernel, rated=rated)  # type: ignore[type-var,assignment]
             tally = OutcomeTally(len(first.hypotheses), kernel.width, rated)
             task = dataclasses.replace(task, kernel=kernel, tally=tally)
-            outputs = run.replicate(task, replications)
+            outputs = run.replicate(task, replications, foreseen=alike * replications)
             infinite = np.isinf([entry.criticals for entry in entries]).any(axis=(3, 4)).ravel()
             for column, place in enumerate(places):
                 mine = {name: values[:, column] for name, values in outputs.items()}

@@ -166,7 +166,7 @@ class Cluster:
         finally:
             self._client.cancel(list(running))
 
-    def interprets(self, task: Task, total: int) -> bool:
+    def interprets(self, task: Task, total: int, later: int) -> bool:
         return False
 
     def close(self) -> None:

@@ -31,14 +31,15 @@ class Threads:
         self.least_chunk = self.placement.least_chunk
         self._worker = Worker(self.placement)
 
-    def interprets(self, task: Task, total: int) -> bool:
-        """Whether NumPy would finish this, and all like it so far, before the compiler did."""
+    def interprets(self, task: Task, total: int, later: int) -> bool:
+        """Whether NumPy would finish this, and all like it so far and ``later``, before XLA."""
         placement = self.placement
         if task.tally or placement.wide or placement.precision != "float64":
             return False
         account = _account(split(task.kernel, []))
         account[0] += task.work * total
-        return len(placement.devices) == 1 and not compiles(account[0] > _WORTH_COMPILING)
+        repays = account[0] + task.work * later > _WORTH_COMPILING
+        return len(placement.devices) == 1 and not compiles(repays)
 
     def run(self, task: Task, ranges: Ranges, total: int, receive: Receiver) -> None:
         def compute(start: int, stop: int) -> None:

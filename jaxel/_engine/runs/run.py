@@ -105,7 +105,7 @@ class Run:
     def replicate(self, task: Task, stop: int, start: int = 0, foreseen: int = 0) -> Outputs:
         """Return the outputs of replications start, ..., stop - 1; if many, their "tally".
 
-        ``foreseen`` is where the task may stop in the end, if it is run in stages.
+        ``foreseen`` is where its kernel may stop in the end, over all stages and designs.
         """
         fits_memory("one replication", 8.0 * task.kernel.footprint, "use a smaller n, grid or k")
         task = dataclasses.replace(task, tally=None) if task.keeps and keeps_outputs(stop) else task
@@ -147,7 +147,7 @@ class Run:
                 for chunk in self.checkpoint.load(shelf, start, stop):
                     place(chunk, i)
         if any(one.ranges for one in gaps):
-            if self._executor.interprets(task, max(stop, foreseen) - start):
+            if self._executor.interprets(task, stop - start, max(foreseen - stop, 0)):
                 task = dataclasses.replace(task, interpreted=True)
             ranges = chunks_for(gaps, self._chunk_size(task, stop - start))
             self._executor.run(task, ranges, stop - start, receive)

@@ -181,6 +181,10 @@ class Profile:
             return self._without_search(restriction, values)
         return self.least_from(*self._start(restriction, values), restarts, enough).value
 
+    def upper_bound(self, restriction: Restriction, values: Numbers) -> Numbers:
+        """For `at`, from one descent, which does not wait for the search for the centre."""
+        return self._descend(*self._start(restriction, values, self._balance)).value
+
     def _without_search(self, restriction: Restriction, values: Numbers | Stacked) -> Numbers:
         arguments = self.problem, Restriction(*map(self._real, restriction)), values, self.setting
         run = functools.partial(profiled_value, self.specification, *arguments)
@@ -221,10 +225,13 @@ class Profile:
         penalty_over_c = setting.scale * square / (2 * setting.penalty_factor)
         return setting._replace(c=self.xp.fmin(setting.c, _EASED * enough / penalty_over_c))
 
-    def _start(self, restriction: Restriction, values: Numbers) -> tuple[Any, Any]:
+    def _start(
+        self, restriction: Restriction, values: Numbers, centre: Numbers | None = None
+    ) -> tuple[Numbers, Numbers]:
         """Where a linear model would have its minimum, and the directions to search in."""
-        move = self.path(restriction) @ (values - self._real(restriction.rows) @ self.centre)
-        return self.centre + move, self._basis(restriction, 1 + self.distance(move))
+        centre = self.centre if centre is None else centre
+        move = self.path(restriction) @ (values - self._real(restriction.rows) @ centre)
+        return centre + move, self._basis(restriction, 1 + self.distance(move))
 
     def estimate_of(self, restriction: Restriction) -> Numbers:
         return self._real(restriction.rows) @ self.problem.estimate
