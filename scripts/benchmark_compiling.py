@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from benchmarking import timed, use_cores
+from benchmarking import report, timed, use_cores
 
 use_cores(1)
 
@@ -28,7 +28,7 @@ def count(event: str, duration: float, fun_name: str = "", **_: object) -> None:
 
 def held() -> str:
     resident = int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
-    return f"{resident / 1e6:.0f} MB, {len(Path('/proc/self/maps').read_bytes().splitlines())} maps"
+    return f"{resident / 1e6:.0f}"
 
 
 def loop(name: str, step: Callable[[int], object], values: Iterable[int]) -> None:
@@ -39,8 +39,8 @@ def loop(name: str, step: Callable[[int], object], values: Iterable[int]) -> Non
         if i % (len(values) // 3) == 0:
             marks.append(held())
     most = max(compiled.values(), default=0)
-    print(f"{name}: {time.perf_counter() - start:.0f} s, a program compiled up to {most} times;")
-    print("  by thirds:", "; ".join(marks), flush=True)
+    result = f"{time.perf_counter() - start:.0f} s; at most {most} compilations of a program"
+    report(name, f"{result}; by thirds {', '.join(marks)} MB")
 
 
 def mean(n: int) -> object:
@@ -55,7 +55,7 @@ def fresh(i: int) -> object:
 def padding() -> None:
     first = [timed(lambda n=n: mean(n))[0] for n in range(401, 441)]
     again = [timed(lambda n=n: mean(n))[0] for n in range(401, 441)]
-    print(f"a new length takes {np.median(first[1:]) / np.median(again):.2f} times a repeated one")
+    report("a new length", f"{np.median(first[1:]) / np.median(again):.2f} times a repeated one")
     ratios, capacity_for = [], fitted_sample.capacity_for
     for n in (
         np.geomspace(160, 1000, 13)[1::2].round().astype(int).tolist()
@@ -66,7 +66,9 @@ def padding() -> None:
                 times.append(timed(lambda n=n: mean(n))[0])
         ratios.append(np.divide(*map(min, seconds.values())))
     fitted_sample.capacity_for = capacity_for
-    print(f"padding costs {np.mean(ratios) - 1:.0%} on average, and at most {max(ratios) - 1:.0%}")
+    report(
+        "cost of padding", f"{np.mean(ratios) - 1:.0%} on average, at most {max(ratios) - 1:.0%}"
+    )
 
 
 if __name__ == "__main__":
@@ -74,7 +76,11 @@ if __name__ == "__main__":
     jax.monitoring.register_event_duration_secs_listener(count)
     loop("means at n = 100 to 399", mean, range(100, 400))
     regression = jaxel.models.Regression()
-    loop("regressions", lambda n: jaxel.fit(DATA[:n], regression).summary(), range(100, 400))
+    loop(
+        "regressions at those n",
+        lambda n: jaxel.fit(DATA[:n], regression).summary(),
+        range(100, 400),
+    )
     blocks = jaxel.PBEL
     loop(
         "300 block sizes",

@@ -2,7 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 
-from benchmarking import in_fresh_process
+from benchmarking import in_fresh_process, report
 
 TABLE = """
 import tempfile, time
@@ -45,14 +45,16 @@ def half(core: int) -> float:
 
 if __name__ == "__main__":
     (one, serial), _ = in_fresh_process(LONG + SERIAL, 1)
-    print(f"serial work: {serial / one:.3%} of the {one:.0f} s of one core", flush=True)
+    report("serial work on the host", f"{serial / one:.2%} of one core's {one:.0f} s")
     (two,), _ = in_fresh_process(LONG + "print(seconds(1_000_000))", 2)
     with ThreadPoolExecutor(2) as pool:
         apart = max(pool.map(half, range(2)))
-    print(f"two cores: {one / two:.2f} times one; two processes: {one / apart:.2f}", flush=True)
+    report("two cores against one", f"{one / two:.2f} times; two processes give {one / apart:.2f}")
     (plain, saved), _ = in_fresh_process("LONG = False" + TABLE + CHECKPOINTS, 2)
-    print(f"checkpoints: {saved / plain - 1:+.1%}")
+    report("cost of checkpoints", f"{saved / plain - 1:.0%}")
     small, large = (in_fresh_process(SMALL.format(count), 2)[1] for count in (2e6, 2e7))
-    print(f"peak memory: {small:.0f} MB for 2 million replications, {large:.0f} MB for 20 million")
+    report("peak memory for 2 and 20 million replications", f"{small:.0f} and {large:.0f} MB")
     (failures,), peak = in_fresh_process(FIGURE, 2)
-    print(f"bounds at n = 5,000 up to k = 50: {peak:.0f} MB, {failures:.0f} undecided")
+    report(
+        "peak memory for bounds at n = 5,000, to k = 50", f"{peak:.0f} MB; {failures:.0f} undecided"
+    )

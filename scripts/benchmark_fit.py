@@ -3,7 +3,7 @@
 import warnings
 from typing import Any
 
-from benchmarking import has_gmm, has_statsmodels, in_fresh_process, run_r, timed, use_cores
+from benchmarking import has_gmm, has_statsmodels, in_fresh_process, report, run_r, timed, use_cores
 
 use_cores(1)
 
@@ -36,7 +36,7 @@ def profile_interval() -> None:
         interval = fit.confidence_interval(parameters="AIRFLOW")
         return np.array([interval.low[0], interval.high[0]])
 
-    seconds, ends = timed(ours, repeats=5)
+    seconds, ends = timed(ours, repeats=20)
     peer, peer_ends = timed(
         lambda: (
             sm.OLS(data.endog.to_numpy(), sm.add_constant(data.exog.to_numpy()))
@@ -45,24 +45,21 @@ def profile_interval() -> None:
         ),
         repeats=2,
     )
-    print(
-        f"stackloss profile interval: {1e3 * seconds:.1f} ms, {peer / seconds:.0f} times "
-        f"statsmodels; the ends differ by {np.abs(ends - peer_ends).max():.0e}"
-    )
+    print(f"the ends differ by {np.abs(ends - peer_ends).max():.0e}")
+    result = f"{1e3 * seconds:.0f} ms; {peer / seconds:.0f} times statsmodels"
+    report("a profile interval on stackloss", result)
 
 
 def default_fit() -> None:
     from statsmodels.emplike.descriptive import DescStat
 
     series = jaxel.processes.AR(0.5, k=2).sample(400)
-    seconds, _ = timed(lambda: jaxel.fit(series).test([0, 0]), repeats=10)
+    seconds, _ = timed(lambda: jaxel.fit(series).test([0, 0]), repeats=20)
     peer, _ = timed(
         lambda: [DescStat(series).mv_test_mean(np.zeros(2)) for _ in range(100)], repeats=10
     )
-    print(
-        f"default fit and test at 400 x 2: {1e3 * seconds:.0f} ms, or {100 * seconds / peer:.0f} "
-        "statsmodels solves"
-    )
+    result = f"{1e3 * seconds:.0f} ms; the time of {100 * seconds / peer:.0f} statsmodels solves"
+    report("a default fit and test at n = 400, k = 2", result)
 
 
 def efficient_estimate() -> None:
@@ -82,10 +79,9 @@ def efficient_estimate() -> None:
         cat(seconds, coef(gel(g, x, c(1, 2))))""",
         x,
     )
-    print(
-        f"EL estimate from 3 moments: {1e3 * seconds:.1f} ms, {peer / seconds:.0f} times gel; "
-        f"they differ by {np.abs(fit.estimate - theta).max():.0e}"
-    )
+    print(f"the estimates differ by {np.abs(fit.estimate - theta).max():.0e}")
+    result = f"{1e3 * seconds:.1f} ms; {peer / seconds:.1f} times gmm's gel"
+    report("an EL estimate of 2 parameters from 3 moments, n = 400", result)
 
 
 if __name__ == "__main__":
@@ -95,4 +91,4 @@ if __name__ == "__main__":
         default_fit()
     if has_gmm():
         efficient_estimate()
-    print(f"n = 1,000,000 with each kernel, and the default: {in_fresh_process(LONG, 1)[1]:.0f} MB")
+    report("peak memory at n = 1,000,000", f"{in_fresh_process(LONG, 1)[1]:.0f} MB")

@@ -1,7 +1,7 @@
 """This checkout beside a release, on one core: each job runs in fresh processes, by turns.
 
-mkdir released && git archive 1b03d69 | tar -x -C released
-scripts/run --oldest python scripts/benchmark_release.py released [JOB ...]
+mkdir released && git archive ed77aa6 | tar -x -C released
+scripts/run python scripts/benchmark_release.py released [JOB ...]
 """
 
 import os
@@ -10,7 +10,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from benchmarking import in_fresh_process
+from benchmarking import in_fresh_process, report
 
 PRELUDE = """
 import os, warnings
@@ -61,4 +61,4 @@ if __name__ == "__main__":
             for os.environ["PYTHONPATH"] in map(str, roots * (1 if "precise" in name else 2)):
                 seconds += in_fresh_process(PRELUDE + JOBS[name], 1)[0]
             old, new = np.reshape(seconds, (-1, 2)).min(axis=0)
-            print(f"{name}: {new:.3g} s, {new / old:.0%} of the release's {old:.3g} s", flush=True)
+            report(name, f"{new:.3g} s; {new / old:.0%} of the release's time")

@@ -2,11 +2,10 @@
 
 import warnings
 
-from benchmarking import has_gmm, has_statsmodels, run_r, timed, use_cores
+from benchmarking import has_gmm, has_statsmodels, report, run_r, timed, use_cores
 
 use_cores(1)
 
-import jax  # noqa: E402
 import numpy as np  # noqa: E402
 from scipy import optimize  # noqa: E402
 
@@ -51,7 +50,7 @@ def compare(points: int, k: int, peers: dict) -> None:
     batch = moving_averages(2048 if k <= 10 else 128, points, k)
     seconds, found = timed(lambda: jaxel.statistic(jaxel.EL(), batch), repeats=20)
     inside = np.isfinite(found.value)
-    line = f"{points} x {k}: jaxel {1e6 * seconds / len(batch):.1f} us"
+    line = f"{1e6 * seconds / len(batch):.1f} µs"
     for name, peer in peers.items():
         # Outside the hull the peers run to their iteration limits, which would flatter jaxel.
         peer_seconds, values = peer(batch[inside])
@@ -59,17 +58,16 @@ def compare(points: int, k: int, peers: dict) -> None:
             peer_seconds / inside.sum(),
             np.isclose(values, found.value[inside], rtol=1e-6),
         )
-        line += f"; {name} {1e6 * each:.0f} us, "
-        line += f"{each * len(batch) / seconds:.1f} times, {close.mean():.1%} equal"
-    print(line)
+        line += f"; {each * len(batch) / seconds:.0f} times {name} ({close.mean():.0%} equal)"
+    report(f"{points} points, k = {k}", line)
 
 
 def scaling() -> None:
     for points in (1_000, 10_000, 100_000):
         batch = moving_averages(4_096_000 // points, points, 2)
-        seconds, found = timed(lambda batch=batch: jaxel.statistic(jaxel.EL(), batch), repeats=5)
+        seconds, _ = timed(lambda batch=batch: jaxel.statistic(jaxel.EL(), batch), repeats=5)
         each = 1e9 * seconds / (len(batch) * points)
-        print(f"{points} x 2: {each:.1f} ns a point, {found.iterations.mean():.1f} steps")
+        report(f"{points:,} points, k = 2", f"{each:.1f} ns a point")
 
 
 def hull() -> None:
@@ -82,15 +80,12 @@ def hull() -> None:
 
     peer_seconds, verdicts = timed(lambda: [inside(x) for x in batch[:256]])
     same = np.mean(np.isfinite(found.value[:256]) == verdicts)
-    print(
-        f"hull at 900 x 5, {np.mean(verdicts):.0%} inside: {4 * peer_seconds / seconds:.0f} times "
-        f"scipy's linprog, {same:.1%} equal"
-    )
+    result = f"{4 * peer_seconds / seconds:.0f} times SciPy's linprog ({same:.0%} equal)"
+    report("the hull of 900 points, k = 5", result)
 
 
 if __name__ == "__main__":
     installed = {"gmm": (gmm, has_gmm()), "statsmodels": (statsmodels, has_statsmodels())}
-    print(f"JAX {jax.__version__}")
     for shape in SHAPES:
         compare(*shape, {name: peer for name, (peer, present) in installed.items() if present})
     scaling()

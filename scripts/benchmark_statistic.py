@@ -2,7 +2,7 @@
 
 import warnings
 
-from benchmarking import timed, use_cores
+from benchmarking import report, timed, use_cores
 
 use_cores(1)
 
@@ -51,5 +51,6 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     (ours, values), (theirs, peer) = timed(by_jaxel), timed(by_numpy)
     loop = timed(by_loop)[0] * REPLICATIONS / LOOPED
-    print(f"{ours:.1f} s with compilation; the values differ by {np.abs(values - peer).max():.3f}")
-    print(f"{theirs / ours:.2f} times as fast as NumPy, {loop / ours:.0f} times adfuller")
+    print(f"the values differ by {np.abs(values - peer).max():.3f}")
+    result = f"{ours:.1f} s; {theirs / ours:.2f} times NumPy, {loop / ours:.0f} times adfuller"
+    report("three Dickey-Fuller statistics at n = 100, a million of each", result)

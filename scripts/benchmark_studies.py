@@ -1,6 +1,6 @@
 """Whole studies beside R loops over gmm's solver, on one core, with compile time included."""
 
-from benchmarking import has_gmm, run_r, timed, use_cores
+from benchmarking import has_gmm, report, run_r, timed, use_cores
 
 use_cores(1)
 
@@ -33,11 +33,10 @@ def r_seconds(n: int, k: int, rho: float, count: int) -> list[float]:
 def critical_values(with_r: bool) -> None:
     methods = [jaxel.BEL(b=b) for b in FRACTIONS]
     seconds, table = timed(lambda: jaxel.critical_table(methods, [1, 2], rtol=RTOL, progress=False))
-    print(
-        f"BEL table: {seconds:.1f} s, largest standard error "
-        f"{(table.stderr / table.value).max():.3%}"
-    )
+    measure = "BEL quantiles to 0.5%; k = 1, 2; ten b"
+    assert (table.stderr <= RTOL * table.value).all()
     if not with_r:
+        report(measure, f"{seconds:.0f} s")
         return
     each_own = all_alike = 0.0
     for k in (1, 2):
@@ -49,9 +48,10 @@ def critical_values(with_r: bool) -> None:
         path, *cells = r_seconds(10_000, k, 0, 200)
         each_own += path * needed.max() + np.dot(cells, needed)
         all_alike += (path + sum(cells)) * needed.max()
-    print("  R on a 10,000-point grid, from 200 timed paths scaled to the replications it needs:")
-    print(f"  {all_alike:.0f} s ({all_alike / seconds:.0f} times) with every cell on every path")
-    print(f"  {each_own:.0f} s ({each_own / seconds:.0f} times) if each cell stops once accurate")
+    result = f"{seconds:.0f} s; {all_alike / seconds:.0f} times R on shared paths of 10,000 points"
+    report(
+        measure, f"{result}, {each_own / seconds:.0f} times if R drops a cell once it is accurate"
+    )
 
 
 def coverage(with_r: bool) -> None:
@@ -64,13 +64,11 @@ def coverage(with_r: bool) -> None:
                 methods, process, 100, width=False, replications=count, progress=False
             )
 
-        cold, warm = timed(study)[0], timed(study)[0]
-        line = f"coverage, k = {k}, {count:,} samples: {cold:.1f} s, then {warm:.1f} s"
+        seconds = timed(study)[0]
+        result = f"{seconds:.1f} s"
         if with_r:
-            peer = count * sum(r_seconds(100, k, 0.5, 3000))
-            line += f"; R scaled from 3,000: {peer:.0f} s, "
-            line += f"{peer / cold:.0f} and {peer / warm:.0f} times"
-        print(line)
+            result += f"; {count * sum(r_seconds(100, k, 0.5, 3000)) / seconds:.0f} times R"
+        report(f"coverage at n = 100, k = {k}; ten b, {count:,} samples, no widths", result)
 
 
 if __name__ == "__main__":

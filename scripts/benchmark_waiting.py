@@ -13,6 +13,8 @@ import tempfile
 import time
 from pathlib import Path
 
+from benchmarking import report, use_cores
+
 PRELUDE = """
 import time, warnings
 import jax, jax.numpy as jnp, numpy as np, pandas as pd
@@ -87,6 +89,7 @@ def run(program: str, root: Path) -> tuple[list[float], float]:
     """What the program prints, and the seconds of its whole process."""
     with tempfile.TemporaryDirectory() as cache:
         environment = {**os.environ, "PYTHONPATH": str(root), "JAXEL_CACHE_DIR": cache}
+        del environment["JAXEL_NO_CACHE"]
         start = time.perf_counter()
         output = subprocess.check_output(
             [sys.executable, "-c", program], cwd=cache, env=environment
@@ -100,6 +103,7 @@ def job(name: str, calls: int) -> str:
 
 if __name__ == "__main__":
     release, here = Path(sys.argv[1]).resolve(), Path(__file__).resolve().parents[1]
+    use_cores(1)
     for root in (release, here):
         run("import jaxel; jaxel.fit", root)  # so that Python's own byte code is there
     for name in sys.argv[2:] or [*FITS, *STUDIES, "process"]:
@@ -107,13 +111,13 @@ if __name__ == "__main__":
             ours, theirs = (
                 min(run(x, here)[1] for _ in "ab") for x in (job("ols", 1), STATSMODELS)
             )
-            print(f"a whole OLS script: {ours:.1f} s, {ours / theirs:.1f} times statsmodels")
+            report("a whole OLS script", f"{ours:.1f} s; {ours / theirs:.1f} times statsmodels")
             continue
-        program = job(name, 10 if name in FITS else 1)
+        program = job(name, 30 if name in FITS else 1)
         old, new = (run(program, root)[0] for root in (release, here))
-        words = f"{name}: waits {new[0]:.1f} s, 1/{old[0] / new[0]:.1f} of {old[0]:.1f} s; "
+        words = f"waits {new[0]:.1f} s, 1/{old[0] / new[0]:.1f} of the release; "
         if name in FITS:
-            words += f"repeats in {new[1]:.3f} s, {new[1] / old[1]:.2f} times {old[1]:.3f} s"
+            words += f"repeats in {1e3 * new[1]:.0f} ms, {new[1] / old[1]:.2f} times the release"
         else:
             words += f"{new[2]:.0f} compilations for {old[2]:.0f}"
-        print(words, flush=True)
+        report(name, words)

@@ -1,5 +1,6 @@
 """What the benchmarks share. Import this before JAX or NumPy."""
 
+import csv
 import os
 import shutil
 import subprocess
@@ -7,11 +8,29 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 os.environ["JAXEL_NO_CACHE"] = "1"
 for _name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[_name] = "1"
+
+
+RESULTS = Path(__file__).resolve().parents[1] / "docs" / "benchmarks.csv"
+
+
+def report(measure: str, result: str) -> None:
+    """Print it, and put it in place of the last such result, for scripts/write_tables.py."""
+    print(f"{measure}: {result}", flush=True)
+    lines = RESULTS.read_text(encoding="utf-8").splitlines()[1:] if RESULTS.exists() else []
+    results = {tuple(row[:3]): row[3] for row in csv.reader(lines)}
+    results[Path(sys.argv[0]).stem.removeprefix("benchmark_"), version("jax"), measure] = result
+    with RESULTS.open("w", encoding="utf-8", newline="") as file:
+        rows = [(*key, value) for key, value in results.items()]
+        csv.writer(file, lineterminator="\n").writerows(
+            [("script", "jax", "measure", "result"), *rows]
+        )
 
 
 def use_cores(count: int, first: int = 0) -> None:

@@ -1,6 +1,10 @@
 """The cures for the hull, on the paper's hardest designs: a table of docs/which-method.md."""
 
+import itertools
 import warnings
+from pathlib import Path
+
+import pandas as pd
 
 import jaxel
 from jaxel import BEL, PBEL
@@ -18,24 +22,21 @@ CURES = {
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jaxel.JaxelWarning)
-    print("coverage under fixed-b; under auto; power of auto (largest standard error, failures)")
-    for name, method in CURES.items():
-        cells = []
-        for process in DESIGNS:
-            table = jaxel.coverage(
-                method,
-                process,
-                N,
-                calibration=["fixed-b", "auto"],
-                alternatives=[{0: 3.0}],  # about six standard errors of the first parameter
-                draws=39,
-                replications=SAMPLES,
-                seed=SEED,
-                progress=False,
-            )
-            numbers = 100 * table.coverage[0], 100 * table.coverage[1], 100 * table.power[1]
-            error = 100 * table[["stderr", "power_stderr"]].max(axis=None)
-            cells.append(
-                "{:.0f}, {:.0f}, {:.0f} ({:.1f}, {})".format(*numbers, error, table.failures.sum())
-            )
-        print("", name, *cells, "", sep=" | ", flush=True)
+    rows = []
+    for (name, method), process in itertools.product(CURES.items(), DESIGNS):
+        table = jaxel.coverage(
+            method,
+            process,
+            N,
+            calibration=["fixed-b", "auto"],
+            alternatives=[{0: 3.0}],  # about six standard errors of the first parameter
+            draws=39,
+            replications=SAMPLES,
+            seed=SEED,
+        )
+        kept = ["calibration", "coverage", "stderr", "power", "power_stderr", "failures"]
+        design = (
+            "regression, k = 5" if isinstance(process, Regression) else f"mean, k = {process.k}"
+        )
+        rows.append(table[kept].assign(cure=name, design=design, n=N, samples=SAMPLES, seed=SEED))
+    pd.concat(rows).round(4).to_csv(Path(__file__).parents[1] / "docs" / "cures.csv", index=False)
