@@ -79,26 +79,33 @@ class ConditionalKernel(NullKernel):
         """The (cells, grids, strata) statistics."""
         effort = Effort(draw.budget, draw.thorough, "draw", draw.final)
 
-        def on_grid(series: Series, grid: PyTree) -> Array:
+        def on_grid(series: Series, grid: PyTree, starts: Array) -> tuple[Array, Array]:
             low, high, chance = grid
             setting = choose(jnp, bridge.uniform < chance, high, low)
             still = self.definition.weighted_points(series, setting.size)
             line = jnp.eye(self.k, 1, dtype=draw.dtype) * still.points[-1:]
 
-            def solved(start: Array | None, end: Array) -> tuple[Array, Array]:
+            def solved(end_and_start: tuple[Array, Array]) -> tuple[Array, Array]:
+                end, start = end_and_start
                 points = still._replace(points=still.points[:-1] + end * line)
                 warm = dataclasses.replace(effort, start=start)
                 solution = self.definition.solve_at(points, psi, setting, warm)
-                return solution.multiplier, solution.value
+                return solution.value, solution.multiplier
 
             if self.definition.criterion is score:
-                return jax.vmap(lambda end: solved(None, end)[1])(bridge.end)
-            # From one extreme to the other, so that each solve starts from its neighbour's λ.
-            order = np.r_[self.strata - 1 : 0 : -2, 0 : self.strata : 2]
-            values = lax.scan(solved, jnp.zeros(self.k, draw.dtype), bridge.end[order])[1]
-            return values[np.argsort(order)]
+                return jax.vmap(solved)((bridge.end, starts))
+            return lax.map(solved, (bridge.end, starts))
 
-        return cells.map(lambda cell: jnp.stack([*map(on_grid, samples, cell)]))
+        def on_grids(cell: PyTree) -> Array:
+            """From the coarsest up. Four times the periods halve the points, and so double λ."""
+            multipliers = jnp.zeros((self.strata, self.k), draw.dtype)
+            values = []
+            for series, grid in zip(samples[::-1], cell[::-1], strict=True):
+                value, multipliers = on_grid(series, grid, 2 * multipliers)
+                values.append(value)
+            return jnp.stack(values[::-1])
+
+        return cells.map(on_grids)
 
 
 class _TiltedCells(NamedTuple):
