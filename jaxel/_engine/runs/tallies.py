@@ -6,14 +6,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, Device
+from jax import Array, Device, lax
 
+from jaxel._core.numerics import on_cpu
 from jaxel._engine.programs import at_once
 
 from .task import Outputs, Tally
 
 MOST_KEPT = 2**18  # replications; the outputs of fewer take less room than their histograms
 _ROWS = 2**13
+_IN_CACHE = 32  # replications that a CPU counts at a time
 
 
 def keeps_outputs(replications: int) -> bool:
@@ -23,14 +25,23 @@ def keeps_outputs(replications: int) -> bool:
 @functools.lru_cache(maxsize=16)
 def _adder(tally: Tally, columns: int, shape: tuple[int, ...]) -> Any:
     def add(total: Array, outputs: Any, indices: Array, wanted: Array, count: Array) -> Array:
-        def rows(values: Array) -> Array:
-            values = values.reshape(indices.size, *values.shape[indices.ndim :])
-            return values if values.ndim == 1 else values[:, :columns]
+        size = min(indices.size, _IN_CACHE) if on_cpu() else indices.size
 
-        bins, amounts = tally(jax.tree.map(rows, outputs), rows(indices))
-        used = (rows(wanted) & (jnp.arange(indices.size) < count))[:, None, None]
-        bins = bins + tally.size * jnp.arange(columns)[None, :, None]
-        return total.at[bins].add(jnp.where(used, amounts, 0).astype(jnp.int64))
+        def add_part(i: Array, total: Array) -> Array:
+            start = jnp.minimum(i * size, indices.size - size)
+
+            def rows(values: Array) -> Array:
+                values = values.reshape(indices.size, *values.shape[indices.ndim :])
+                values = lax.dynamic_slice_in_dim(values, start, size)
+                return values if values.ndim == 1 else values[:, :columns]
+
+            bins, amounts = tally(jax.tree.map(rows, outputs), rows(indices))
+            places = start + jnp.arange(size)
+            used = (rows(wanted) & (places >= i * size) & (places < count))[:, None, None]
+            bins = bins + tally.size * jnp.arange(columns)[None, :, None]
+            return total.at[bins].add(jnp.where(used, amounts, 0).astype(jnp.int64))
+
+        return lax.fori_loop(0, -(-count // size), add_part, total)
 
     return jax.jit(add, donate_argnums=0)
 
