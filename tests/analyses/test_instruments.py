@@ -56,12 +56,11 @@ def test_in_a_long_plain_sample_it_is_close_to_moreiras(rng):
     assert_allclose(*stats.norm.isf(np.array([ours, theirs]) / 2), rtol=0.1, atol=0.1)
 
 
-def test_with_strong_instruments_it_nears_the_wald_test():
-    data = sample(100, 3)
+def test_with_strong_instruments_it_is_the_wald_test():
+    data = sample(2, 3)
     fits = [jaxel.fit(data, models.IV(), method=m(20), calibration="fixed-b") for m in (CLR, EWC)]
     ours, wald = (fit.confidence_interval(0.95, 1) for fit in fits)
-    width = wald.high - wald.low
-    assert_allclose([ours.low, ours.high], [wald.low, wald.high], atol=0.02 * width[0])
+    assert_allclose([ours.low, ours.high], [wald.low, wald.high], 1e-8)
 
 
 @pytest.mark.parametrize(("strength", "seed"), [(0.0, 0), (0.1, 1), (0.15, 2), (1.0, 3)])

@@ -19,12 +19,15 @@ from jaxel._statistics.methods import Cosines
 from .mixtures import equivalent_chi2
 from .restriction import Restriction
 
+_STRONG = 25, 50  # the concentrations between which the Wald statistic takes over
+
 
 class _ReducedForm(NamedTuple):
     """The errors under a hypothesis, then the tested regressors, on the instruments left over."""
 
     coefficients: Array  # (1 + restrictions, instruments)
     covariance: Array  # of those, flattened
+    turn: Array  # how much of the errors has been added to each tested regressor
 
 
 def conditional_statistic(
@@ -33,14 +36,14 @@ def conditional_statistic(
     restriction: Restriction,
     values: Array,
     cosines: Cosines,
+    wald: Array,
 ) -> Array:
     """On the scale of Hotelling's T². The frame's first row holds the residuals."""
-    coefficients, covariance = _reduced_form(frame, sides, restriction, values, cosines)
+    coefficients, covariance, turn = _reduced_form(frame, sides, restriction, values, cosines)
     moments = coefficients[0]
     first_stage = coefficients[1:]
     restrictions, k = first_stage.shape
-    if k == restrictions:
-        return inverse_form(covariance[:k, :k], moments)[0]
+    excess = k - restrictions
 
     _, root, kept = semidefinite_factor(covariance[:k, :k])
     root = jnp.where(kept[:, None], root, 0)
@@ -50,24 +53,41 @@ def conditional_statistic(
     # Kleibergen's first stage, which under the hypothesis is independent of the moments.
     shared = matmul(covariance[k:, :k], root.T)
     first_stage -= matmul(shared, white).reshape(restrictions, k)
-    directions, change, _ = orthonormalize(first_stage, jnp.ones_like(moments))
+    directions, change, independent = orthonormalize(first_stage, jnp.ones_like(moments))
+
+    def weakness_under(covariance: Array, rows: Array) -> Array:
+        """The noise in some combinations of the reduced form, over the first stage's size."""
+        blocks = covariance.reshape(rows.shape[1], k, -1, k)
+        noise = jnp.sum(blocks * jnp.eye(k, dtype=blocks.dtype)[None, :, None], axis=(1, 3)) / k
+        rows = matmul(change, rows)
+        return jnp.maximum(jnp.sum(matmul(rows, noise) * rows), 0)
+
+    # The bias of two-stage least squares grows with the surplus of instruments.
+    identity = jnp.eye(restrictions, dtype=moments.dtype)
+    unturned = jnp.concatenate([-turn[:, None], identity], axis=1)
+    concentration = 1 / (weakness_under(covariance, unturned) * (1 + excess**2 / 4))
+    low, high = _STRONG
+    trust = jnp.clip((concentration - low) / (high - low), 0, 1) * independent.all()
+
+    def blended(robust: Array) -> Array:
+        return jnp.where(trust > 0, (1 - trust) * robust + trust * wald, robust)
+
+    if not excess:
+        return blended(inverse_form(covariance[:k, :k], moments)[0])
+
     variance = matmul(matmul(directions, covariance[:k, :k]), directions.T)
     score = inverse_form(variance, matmul(directions, moments))[0]
-
     terms = cosines.count(frame.real(frame.n))
-    noise = (covariance[k:, k:] - matmul(shared, shared.T)).reshape(restrictions, k, -1, k)
-    noise = jnp.sum(noise * jnp.eye(k, dtype=noise.dtype)[None, :, None], axis=(1, 3)) / k
-    noise *= (terms + anderson_rubin) / (terms - k)  # as `shared` is itself estimated
-    weakness = jnp.maximum(jnp.sum(matmul(change, noise) * change), 0)
+    weakness = weakness_under(covariance[k:, k:] - matmul(shared, shared.T), identity)
+    weakness *= (terms + anderson_rubin) / (terms - k)  # as `shared` is itself estimated
 
     # Wilks's logarithms, with Bartlett's factors, make the two parts independent and nearly χ².
-    excess = k - restrictions
     factor = terms - restrictions / 2
     tested = jnp.log1p(score / terms)
     misfit = jnp.maximum(jnp.log1p(anderson_rubin / terms) - tested, 0)
     misfit *= terms - restrictions - excess / 2
     chi2 = _as_chi2(factor * tested, misfit, weakness, restrictions, excess)
-    return terms * jnp.expm1(chi2 / factor)
+    return blended(terms * jnp.expm1(chi2 / factor))
 
 
 def _reduced_form(
@@ -92,7 +112,9 @@ def _reduced_form(
 
     # Far out the errors are nearly a tested regressor. Turning it away from them changes nothing.
     squares = products(rows, rows)
-    tested = rows[1:] + jnp.outer(matmul(squares[1:, 1:], values) / squares[0, 0], rows[0])
+    turn = matmul(squares[1:, 1:], values) / squares[0, 0]
+    tested = rows[1:] + jnp.outer(turn, rows[0])
+    null_errors = rows[0] - matmul(values, rows[1:])
 
     # Limited-information maximum likelihood for the free parameters: the errors are the
     # combination that the instruments explain least.
@@ -106,7 +128,8 @@ def _reduced_form(
     residuals = rows - matmul(coefficients, instruments)
     influence = (residuals[:, None] * instruments[None, len(free) :]).reshape(-1, len(weights))
     covariance = cosines(frame.like(influence)) / frame.real(frame.n)
-    return _ReducedForm(coefficients[:, len(free) :], covariance)
+    turn *= products(null_errors[None], canonical[-1:])[0, 0]
+    return _ReducedForm(coefficients[:, len(free) :], covariance, turn)
 
 
 def _as_chi2(score: Array, misfit: Array, weakness: Array, restrictions: int, excess: int) -> Array:

@@ -207,7 +207,8 @@ class _ConditionalSpecification(_WaldSpecification):
         cosines = self.definition.variance
         assert isinstance(self.structure, Linear) and isinstance(cosines, Cosines)
         sides = self.structure.sides(problem.frame.T)
-        return conditional_statistic(problem.rows, sides, restriction, values, cosines)
+        wald = super().profiled(problem, restriction, values, setting, effort)
+        return conditional_statistic(problem.rows, sides, restriction, values, cosines, wald)
 
 
 @dataclass(frozen=True)

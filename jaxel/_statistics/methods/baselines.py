@@ -113,8 +113,8 @@ class CLR(EWC):
     """Moreira's conditional likelihood ratio test, whose level holds with weak instruments too.
 
     It is for linear models, and uses the cosines of `EWC`, whose arguments and law it shares. With
-    one instrument for each regressor it is Anderson and Rubin's test, and with strong ones it is
-    close to `EWC`. Where the instruments say little, its sets are unbounded.
+    one instrument for each regressor it is Anderson and Rubin's test. With strong ones it passes
+    into `EWC`. Where the instruments say little, its sets are unbounded.
 
     Examples
     --------
