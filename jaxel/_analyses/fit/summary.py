@@ -46,22 +46,22 @@ class Summary(Result):
         return labelled(self.table.drop(columns="parameter").to_dict("list"), self.table.parameter)
 
     def _shown(self) -> "pd.DataFrame":
-        table = self.table
-        shown = table[["parameter"]].copy()
+        import pandas as pd
+
+        table = {name: column.to_numpy() for name, column in self.table.items()}
         # Enough digits to tell the ends apart, even for a series far from zero.
         with np.errstate(all="ignore"):
-            extra = np.log10(np.abs(table.estimate / (table.high - table.low)).to_numpy())
-        digits = np.clip(np.nan_to_num(extra, nan=0, posinf=0), 0, 11).astype(int) + 5
-        for name in ("estimate", "low", "high"):
-            shown[name] = [
-                f"{value:.{count}g}" for value, count in zip(table[name], digits, strict=True)
-            ]
-        shown.insert(2, "stderr", [f"{value:.3g}" for value in table.stderr])
-        shown["statistic"] = [f"{value:.4g}" for value in table.statistic]
-        bounds = zip(table.pvalue, table.pvalue_is_upper_bound, strict=True)
-        shown["pvalue"] = [f"{'<= ' if bound else ''}{value:.3g}" for value, bound in bounds]
-        shown["pvalue_stderr"] = [f"{value:.1g}" for value in table.pvalue_stderr]
-        return shown.assign(status=table.status)
+            extra = np.log10(np.abs(table["estimate"] / (table["high"] - table["low"])))
+        fine = np.clip(np.nan_to_num(extra, nan=0, posinf=0), 0, 11).astype(int) + 5
+        digits = {"estimate": fine, "stderr": 3, "low": fine, "high": fine}
+        digits |= {"statistic": 4, "pvalue": 3, "pvalue_stderr": 1}
+        shown = {
+            name: [f"{value:.{count}g}" for value, count in np.broadcast(table[name], counts)]
+            for name, counts in digits.items()
+        }
+        for row in np.flatnonzero(table["pvalue_is_upper_bound"]):
+            shown["pvalue"][row] = f"<= {shown['pvalue'][row]}"
+        return pd.DataFrame({"parameter": table["parameter"], **shown, "status": table["status"]})
 
     def __repr__(self) -> str:
         facts = [f"{name + ':':<13}{fact}" for name, fact in self.facts.items()]

@@ -1,5 +1,6 @@
 """On the right of a formula, operators combine terms. Find those that were meant as arithmetic."""
 
+import functools
 import re
 from collections.abc import Callable, Iterator
 
@@ -11,11 +12,15 @@ _POWERS, _PRODUCTS = ("^", "**"), ("*", ":", "/")
 
 def terms_of(words: list[str]) -> set[frozenset[str]]:
     """The factors of each term of one side, but for the intercept."""
+    return set(_parsed(" ".join(["0 +", *words, "1" * (not words or words[-1] in "+-")])))
+
+
+@functools.lru_cache(maxsize=256)
+def _parsed(text: str) -> frozenset[frozenset[str]]:
     import formulaic
 
-    terms = formulaic.Formula(" ".join(["0 +", *words, "1" * (not words or words[-1] in "+-")]))
-    factors = (frozenset(factor.expr for factor in term.factors) for term in terms)
-    return set(factors) - {frozenset("1")}
+    factors = (frozenset(x.expr for x in term.factors) for term in formulaic.Formula(text))
+    return frozenset(factors) - {frozenset("1")}
 
 
 def sides_of(words: list[str]) -> list[list[str]]:
