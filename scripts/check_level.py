@@ -1,8 +1,8 @@
 """The size and power of the default and of the baselines: the evidence in docs/which-method.md.
 
-python scripts/check_level.py [GROUP ...]
+python scripts/check_level.py [GROUP or DESIGN ...]
 
-Rewrites those groups of docs/level.csv. Power is size-adjusted, against values 2.5 standard
+Rewrites those rows of docs/level.csv. Power is size-adjusted, against values 2.5 standard
 deviations of the estimate below the truth and above it. Where outliers more than double that, as
 with weak instruments, it is taken from the interquartile range.
 """
@@ -107,11 +107,14 @@ def study(design: designs.Design, group: str) -> list[dict]:
 
 
 if __name__ == "__main__":
-    for group in sys.argv[1:] or GROUPS:
-        rows = []
-        for name, design in GROUPS[group].items():
-            results = study(design, group)
+    wanted = set(sys.argv[1:] or GROUPS)
+    names = [name for group in GROUPS.values() for name in group]
+    for group, members in GROUPS.items():
+        for name in (name for name in members if {group, name} & wanted):
+            results = study(members[name], group)
             print(name, *(f"{row['test']}: {row['size']:.1%}" for row in results), flush=True)
-            rows += [{"group": group, "design": name} | row for row in results]
-        others = [pd.read_csv(TABLE).query("group != @group")] if TABLE.exists() else []
-        pd.concat([*others, pd.DataFrame(rows)]).round(4).to_csv(TABLE, index=False)
+            rows = pd.DataFrame([{"group": group, "design": name} | row for row in results])
+            others = [pd.read_csv(TABLE).query("design != @name")] if TABLE.exists() else []
+            table = pd.concat([*others, rows])
+            table = table.sort_values("design", key=lambda x: x.map(names.index), kind="stable")
+            table.round(4).to_csv(TABLE, index=False)

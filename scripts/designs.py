@@ -74,6 +74,15 @@ def instrumented(strength: float, instruments: int) -> Design:
     return Design(Custom(draw, name="instrumented"), 200, models.IV(), 0.0, 39)
 
 
+def long_memory(d: float) -> Any:
+    def draw(key: jax.Array, n: int) -> jax.Array:
+        lags = np.arange(1, n)
+        correlations = np.cumprod(np.r_[1, (lags - 1 + d) / (lags - d)])
+        return np.linalg.cholesky(linalg.toeplitz(correlations)) @ jax.random.normal(key, (n,))
+
+    return Custom(draw, name="long memory")
+
+
 def mean_and_variance(z: jax.Array, theta: jax.Array) -> jax.Array:
     return jnp.array([z - theta[0], (z - theta[0]) ** 2 - theta[1]])
 
@@ -133,9 +142,7 @@ FURTHER = {
 # A search for the worst.
 HOSTILE = {
     "AR(0.99) mean, n = 100": Design(AR(0.99), 100),
-    "ARMA(0.95, -0.8) mean, n = 100": Design(ARMA(0.95, -0.8), 100),
     "trend, AR(0.98) errors": Design(Equation(AR(0.98), Trend())),
-    "trend, ARMA(0.95, -0.8) errors": Design(Equation(ARMA(0.95, -0.8), Trend())),
     "event of 3, five times as volatile": Design(
         Equation(AR(0.0), Event(119, 122), scale=lambda x: 1 + 4 * x[:, 0])
     ),
@@ -143,6 +150,7 @@ HOSTILE = {
     "lagged y at 0.99, with a trend": Design(Equation(AR(0.0), Trend(), lags=0.99)),
     "predictive regression at 0.99": predictive(0.99),
     "lognormal mean, n = 30": Design(LogNormal(0.6), 30),
+    "long memory, d = 0.4": Design(long_memory(0.4)),
 }
 
 
@@ -197,15 +205,6 @@ def two_regressors(key: jax.Array, n: int) -> jax.Array:
     return jnp.column_stack([e, 0.1 * z[0] + e + v, 0.3 * z[1] + e + w, *z])
 
 
-def long_memory(d: float) -> Any:
-    def draw(key: jax.Array, n: int) -> jax.Array:
-        lags = np.arange(1, n)
-        correlations = np.cumprod(np.r_[1, (lags - 1 + d) / (lags - d)])
-        return np.linalg.cholesky(linalg.toeplitz(correlations)) @ jax.random.normal(key, (n,))
-
-    return Custom(draw, name="long memory")
-
-
 def squared_returns(alpha: float, beta: float) -> Design:
     process = GARCH(alpha, beta)
     return Design(Custom(lambda key, n: process.sample(n, key) ** 2), truth=1.0)
@@ -250,6 +249,6 @@ SLOW = {
     "long memory, d = 0.2": Design(long_memory(0.2)),
     "squared GARCH(0.1, 0.85)": squared_returns(0.1, 0.85),
     "switching regimes": Design(regimes(0.97, 0.5)),
-    "ARMA(0.95, -0.8) mean, n = 100": HOSTILE.pop("ARMA(0.95, -0.8) mean, n = 100"),
-    "trend, ARMA(0.95, -0.8) errors": HOSTILE.pop("trend, ARMA(0.95, -0.8) errors"),
+    "ARMA(0.95, -0.8) mean, n = 100": Design(ARMA(0.95, -0.8), 100),
+    "trend, ARMA(0.95, -0.8) errors": Design(Equation(ARMA(0.95, -0.8), Trend())),
 }

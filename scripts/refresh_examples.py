@@ -55,5 +55,6 @@ if __name__ == "__main__":
                 nbformat.write(rerun_notebook(path), path)
                 continue
             path.write_text(rerun_page(path), encoding="utf-8")
-            if path.stem == "tutorial":
-                shutil.copy("okun.png", path.parent)
+            for picture in re.findall(r"!\[.*?\]\((.*?)\)", path.read_text(encoding="utf-8")):
+                if Path(name := Path(picture).name).exists():
+                    shutil.copy(name, path.parent / picture)

@@ -6,6 +6,7 @@ import re
 import nbformat
 import pytest
 from refresh_examples import NOTEBOOKS, PAGES, ROOT, rerun_notebook, rerun_page
+from write_tables import rewritten
 
 import jaxel
 import jaxel.reproduce
@@ -38,6 +39,7 @@ def test_notebook(notebook, tmp_path, monkeypatch):
 def test_examples_and_links(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert_same_text(rerun_page(page), text := page.read_text(encoding="utf-8"))
+    assert rewritten(text) == text
     for target in re.findall(r"\]\(([^)#:]+)[)#]", text):
         assert (page.parent / target).exists(), target
 
