@@ -62,7 +62,7 @@ def _studies() -> list[_Study]:
     half = BEL(b=0.5)
     outside = ["p_infinite", "p_infinite_stderr"]
     table = [BEL(b=b / 100) for b in range(6, 22, 2)]
-    sieve = {"calibration": "sieve", "draws": 19, "width": False}
+    sieve = partial(coverage, calibration="sieve", draws=19, width=False)
     return [
         _Study("limit law", partial(critical_table, half), outside, 1 / 2 - 1 / math.pi),
         _Study(
@@ -86,7 +86,7 @@ def _studies() -> list[_Study]:
         ),
         _Study(
             "sieve",
-            partial(coverage, PBEL(b=0.1, kernel="parzen"), AR(0.0), 100, **sieve),
+            partial(sieve, PBEL(b=0.1, kernel="parzen"), AR(0.0), 100),
             ["coverage", "stderr"],
         ),
         _Study("simulate", partial(simulate, jnp.var, AR(0.0), 50), ["mean", "stderr"], 49 / 50),

@@ -8,9 +8,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxel._base.checks import finite_array
+from jaxel._engine.programs import UserCode
 
 from ._model import Model
 
@@ -102,8 +104,9 @@ class Moments(Model):
 
     def _with_columns(self, columns: list[str]) -> Model:
         """A function that can read a plain array is given one."""
+        row = np.zeros(len(columns) if len(columns) > 1 else ())
         with contextlib.suppress(TypeError, AttributeError, IndexError, ValueError):
-            self.shape(len(columns))
+            UserCode(lambda *x: (self.function(*x), 0)[1]).shape_for(row, np.ravel(self.start))
             return self
         asked: list[object] = []
 

@@ -31,7 +31,7 @@ def _filtered(row: np.ndarray, coefficient: float, lag: int) -> np.ndarray:
 
 
 def _persistence(row: np.ndarray) -> float:
-    return np.clip(autocorrelation(row[None])[0], -0.999, 0.999)
+    return float(np.clip(autocorrelation(row[None])[0], -0.999, 0.999))
 
 
 def _without_season(row: np.ndarray) -> np.ndarray:

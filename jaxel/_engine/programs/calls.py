@@ -35,7 +35,7 @@ from .disk import compile_through_cache
 from .graph import Graph, Value, equations_in
 from .identity import Use, UserCode, discovering, numbers_for, recorded_by, split, supplying
 from .interpreter import Routine, TooMuchWorkError, interpret
-from .packing import Shapes, pack, shapes_of, unpack
+from .packing import Shapes, pack, repacking, shapes_of, unpack
 from .progress import compiling_notice
 
 _WORTH_SENDING = 2**18  # numbers, to an accelerator
@@ -174,10 +174,12 @@ class Call:
             if program.executable is None:
                 self._compile(program, numbers)
             if not any(self._rows):
-                return self._execute(program, numbers, self._leaves)
-            count = len(self._leaves[self._rows.index(True)])
-            rows = (_one_row(self._leaves, self._rows, i) for i in range(count))
-            results = [self._execute(program, numbers, leaves) for leaves in rows]
+                return self._execute(program, self._inputs(numbers, self._leaves))
+            assert self._key.dtype == "float64"
+            stacked = {i: leaf for i, leaf in enumerate(self._leaves) if self._rows[i]}
+            packed = repacking([*_one_row(self._leaves, self._rows, 0), *itertools.chain(*numbers)])
+            rows = (dict(zip(stacked, x, strict=True)) for x in zip(*stacked.values(), strict=True))
+            results = [self._execute(program, packed(row)) for row in rows]
         return jax.tree.map(lambda *parts: np.stack(parts), *results)
 
     def identities(self) -> list[str]:
@@ -281,10 +283,10 @@ class Call:
                     code = compile_through_cache(lowered, compiler_options(key.device))
                 program.executable = _Executable(code, *described)
 
-    def _execute(self, program: _Program, numbers: Captured, leaves: Sequence[Value]) -> Any:
+    def _execute(self, program: _Program, inputs: list[Value]) -> Any:
         assert program.executable is not None
         run, tree, shapes = program.executable
-        results = run(*self._inputs(numbers, leaves))
+        results = run(*inputs)
         if self._key.fetch:
             results = unpack([np.asarray(array) for array in results], shapes)
         return tree.unflatten(results)

@@ -1,7 +1,9 @@
 """Many small arrays as one, as each array that crosses to a device costs tens of microseconds."""
 
+import itertools
 import math
 import threading
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
@@ -30,6 +32,22 @@ def pack(xp: ModuleType, leaves: list[Any]) -> list[Any]:
     for leaf in leaves:
         (small if _is_packed(leaf.shape, leaf.dtype.str) else others).append(leaf)
     return [xp.concatenate(small, axis=None, dtype=np.float64), *others]
+
+
+def repacking(leaves: list[Any]) -> Callable[[dict[int, Any]], list[Any]]:
+    """`pack`, for many calls that each replace some of these leaves, by position."""
+    vector = pack(np, leaves)[0]
+    sizes = {i: x.size for i, x in enumerate(leaves) if _is_packed(x.shape, x.dtype.str)}
+    starts = dict(zip(sizes, itertools.accumulate(sizes.values(), initial=1), strict=False))
+    others = [i for i in range(len(leaves)) if i not in sizes]
+
+    def packed(changed: dict[int, Any]) -> list[Any]:
+        values = vector.copy()
+        for i in changed.keys() & sizes.keys():
+            values[starts[i] : starts[i] + sizes[i]] = changed[i].ravel()
+        return [values, *(changed.get(i, leaves[i]) for i in others)]
+
+    return packed
 
 
 def unpack(packed: list[Any], shapes: Shapes) -> list[Any]:

@@ -65,11 +65,11 @@ def _checked(digest: str, function: Callable[..., Any], *arguments: Any) -> Any:
     return function(*arguments)
 
 
-def _sealed(*call: Any) -> Callable[[], Any]:
+def _sealed(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
     """A scheduler opens what it passes on. This shows it only Dask, so it needs no jaxel."""
     from distributed.protocol import deserialize_bytes, serialize_bytes
 
-    content = serialize_bytes(functools.partial(*call), on_error="raise")
+    content = serialize_bytes(functools.partial(function, *arguments), on_error="raise")
 
     def jaxel() -> Any:  # a local function travels by value
         return deserialize_bytes(content)()

@@ -33,7 +33,7 @@ from .rankings import Kept, LawTally, Tallied
 
 MIN_REPLICATIONS = GROUPS
 _PLAIN_SPREAD = 0.7  # a plain 95% quantile's relative error, times the root of the replications
-_WORTH_CONDITIONING = 6e8  # numbers that the plain estimator would process
+_WORTH_CONDITIONING = 7e8  # numbers that need not be processed
 
 
 class Plan(NamedTuple):
@@ -54,11 +54,12 @@ class Plan(NamedTuple):
         if is_from_a_release(options.get("checkpoint")):
             return self._replace(estimator="plain")
         plan = self._replace(fineness=fineness_for(self.rtol) if self.n is None else 1.0)
-        if self.estimator != "auto":
-            return plan
         paths = min((_PLAIN_SPREAD / self.rtol) ** 2, self.replications) if self.rtol else 0
-        work = paths * sum((k + 1) * (self.n or EVEN_SIZES[0]) for _, k in cells)
-        return plan if work >= _WORTH_CONDITIONING else plan._replace(estimator="plain")
+        # With several moments each end needs a solve, so less of the work is saved.
+        saved = paths * (self.n or EVEN_SIZES[0]) * sum(2 if k == 1 else 1 for _, k in cells)
+        if self.estimator == "plain" or (self.estimator == "auto" and saved < _WORTH_CONDITIONING):
+            return plan._replace(estimator="plain")
+        return plan._replace(first_stage=self.first_stage // 4)
 
     def kernel(self, method: Method, k: int) -> NullKernel:
         plain = null_kernel(method, k, self.n, self.fineness)
