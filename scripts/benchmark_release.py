@@ -39,14 +39,14 @@ print(timed(lambda: jaxel.statistic(methods[4], batch), 20)[0])""",
     **{
         f"precise-{k}": f"""
 methods += [jaxel.PBEL(b=m.b, c=c) for m in methods for c in (0.01, 0.1, 0.5, 2)]
-# The time is scaled from a shorter run: to 0.1% for the cells that are finite.
+# The time is scaled from a shorter run: to 0.1% for the cells that are far from infinite.
 options = dict(rtol=0.001, replications={replications}, progress=False)
 options |= dict(estimator="conditional") if hasattr(jaxel, "Wald") else dict()
-first, _ = timed(lambda: jaxel.critical_table(methods, {k}, **options | dict(replications=64)))
+first, _ = timed(lambda: jaxel.critical_table(methods, {k}, **options))
 seconds, table = timed(lambda: jaxel.critical_table(methods, {k}, **options))
-needed = (table.stderr / table.value / 0.001) ** 2 * table.replications
-print(first + seconds * needed.clip(upper=4e6).fillna(0).sum() / table.replications.sum())"""
-        for k, replications in [(1, 8192), (2, 2048), (5, 1024)]
+needed = (table.stderr / table.value / 0.001) ** 2 * table.replications * (table.p_infinite < 0.01)
+print(first - seconds + seconds * needed.sum() / table.replications.sum())"""
+        for k, replications in [(1, 8192), (2, 4096), (5, 2048)]
     },
     "coverage": """
 process, options = jaxel.processes.AR(0.5, 2), {"width": False, "replications": 200_000}
