@@ -99,7 +99,7 @@ class CapturedError(Exception):
 
 @pytest.mark.parametrize("study", STUDIES)
 def test_kernels_lower_for_cuda_and_tpu(study, monkeypatch):
-    def capture(self, task, *_):
+    def capture(self, task, *_, **__):
         raise CapturedError(task)
 
     monkeypatch.setattr(engine.Run, "replicate", capture)
