@@ -21,6 +21,23 @@ methods = [jaxel.BEL(b=b / 100) for b in range(2, 21, 2)]
 series = rng.normal(size=(400, 2))
 """
 FIRST_FIT = "print(timed(lambda: jaxel.fit(series[:200, 0]).summary())[0])"
+# Ten b and four c to 0.1%, without the BEL cells that are infinite over 1% of the time. A time that
+# is scaled from a short run takes a path's cost to follow its grid.
+PRECISE = """
+cells = [jaxel.PBEL(b=m.b, c=c) for m in methods for c in (0.01, 0.1, 0.5, 2)]
+cells += [m for m in methods if m.b <= {longest}]
+run = lambda **more: jaxel.critical_table(cells, {k}, rtol=0.001, progress=False, **more)
+is_release = not hasattr(jaxel, "Wald")
+if {whole} and not is_release:
+    seconds, table = timed(lambda: run(replications=10**7))
+    assert (table.stderr <= 0.001 * table.value).all()
+    print(seconds)
+else:
+    short = dict(replications={short}) | (dict() if is_release else dict(estimator="conditional"))
+    first, _ = timed(lambda: run(**short))
+    seconds, table = timed(lambda: run(**short))
+    factor = np.average((table.stderr / table.value / 0.001) ** 2, weights=table.grid)
+    print(first - seconds + seconds * factor)"""
 JOBS = {
     "first-fit": FIRST_FIT,
     "second-process": f"del os.environ['JAXEL_NO_CACHE']\n{FIRST_FIT}",
@@ -36,18 +53,9 @@ print(timed(lambda: fit().confidence_interval(parameters=1), 30)[0])""",
 batch = rng.normal(size=(2048, 1000, 2))
 print(timed(lambda: jaxel.statistic(methods[4], batch), 20)[0])""",
     "table": "print(timed(lambda: jaxel.critical_table(methods, [1, 2], rtol=0.005))[0])",
-    **{
-        f"precise-{k}": f"""
-methods += [jaxel.PBEL(b=m.b, c=c) for m in methods for c in (0.01, 0.1, 0.5, 2)]
-# The time is scaled from a shorter run: to 0.1% for the cells that are far from infinite.
-options = dict(rtol=0.001, replications={replications}, progress=False)
-options |= dict(estimator="conditional") if hasattr(jaxel, "Wald") else dict()
-first, _ = timed(lambda: jaxel.critical_table(methods, {k}, **options))
-seconds, table = timed(lambda: jaxel.critical_table(methods, {k}, **options))
-needed = (table.stderr / table.value / 0.001) ** 2 * table.replications * (table.p_infinite < 0.01)
-print(first - seconds + seconds * needed.sum() / table.replications.sum())"""
-        for k, replications in [(1, 8192), (2, 4096), (5, 2048)]
-    },
+    "precise-1": PRECISE.format(k=1, longest=0.2, short=8192, whole=True),
+    "precise-2": PRECISE.format(k=2, longest=0.18, short=4096, whole=True),
+    "precise-5": PRECISE.format(k=5, longest=0.1, short=4096, whole=False),
     "coverage": """
 process, options = jaxel.processes.AR(0.5, 2), {"width": False, "replications": 200_000}
 print(timed(lambda: jaxel.coverage(methods, process, 100, **options))[0])""",

@@ -14,7 +14,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxel._core.numerics import choose, loop, matmul, orthonormalize, rounding, semidefinite_factor
+from jaxel._core.numerics import (
+    choose,
+    loop,
+    matmul,
+    orthonormalize,
+    reach,
+    rounding,
+    semidefinite_factor,
+)
 
 from .careful import careful
 from .newton import newton
@@ -24,10 +32,11 @@ from .status import CONVERGED, FAILED, INVALID, OUTSIDE, Optimum
 Outcome = TypeVar("Outcome")
 
 QUICK_STEPS = 100
+_DEEPEST_START = 0.97  # how far below 1 a warm start may put any z
 _DONE, _CAREFUL, _LEVELLED = range(3)  # what a sample still needs
 # On the last step's relative change in any z. The value is off by about its square times the
 # last gain, and any tolerance below 1 proves the value finite.
-_TOLERANCES = {"full": 1e-4, "draw": 0.03, "hull": 0.9}
+_TOLERANCES = {"full": 1e-4, "draw": 0.03, "binned": 0.1, "hull": 0.9}
 
 
 @partial(
@@ -41,7 +50,7 @@ class Effort:
 
     steps: Array | int = QUICK_STEPS
     thorough: bool = True  # fall back on the careful phase
-    accuracy: str = "full"  # or "draw", about six digits; or "hull", the status alone
+    accuracy: str = "full"  # "draw" has about six digits, "binned" four; "hull" is the status alone
     final: bool = True  # if not, an origin that only rounding puts outside is left undecided
     warm: bool = False  # take the first steps in float32, which pays for its code in a large batch
     slope_only: bool = False  # only the value's first derivative is wanted, which is traced sooner
@@ -120,11 +129,7 @@ def _optimum(
 ) -> Optimum:
     double = points.dtype == jnp.float64
     tolerance = max(_TOLERANCES[effort.accuracy], 0 if double else 3e-3)
-    start = effort.start
-    if start is not None and penalty is not None:  # a = 1 - λ'Rλ at an optimum
-        start = jnp.concatenate([-matmul(start, matmul(penalty, start))[None], start])
-    if start is not None:  # one that leaves the domain would be slower than none
-        start = jnp.where(jnp.min(matmul(start, _rows(points, penalty))) > -1, start, 0)
+    start = None if effort.start is None else _feasible(effort.start, points, penalty)
     quick = newton(
         points,
         weights,
@@ -155,6 +160,17 @@ def _optimum(
     first = jnp.where(quick.status == FAILED, _CAREFUL, _DONE).astype(jnp.int32)
     # A loop, not a cond: under vmap it is still skipped unless some sample needs it.
     return loop(jnp, lambda state: state.stage != _DONE, retry, _Retry(quick, first)).optimum
+
+
+def _feasible(multiplier: Array, points: Array, penalty: Array | None) -> Array:
+    """The θ of a nearby problem's λ, drawn back into this one's domain."""
+    lead = jnp.zeros_like(multiplier[0])
+    if penalty is not None:  # a = 1 - λ'Rλ at an optimum
+        lead = -matmul(multiplier, matmul(penalty, multiplier))
+    fall, _ = reach(sum((entry * row for entry, row in zip(multiplier, points, strict=True)), lead))
+    theta = multiplier if penalty is None else jnp.concatenate([lead[None], multiplier])
+    shrink = _DEEPEST_START / jnp.maximum(fall, _DEEPEST_START)
+    return jnp.where(shrink > 0.5, shrink * theta, 0)  # one far outside is slower than none
 
 
 @partial(jax.jit, static_argnames="index")

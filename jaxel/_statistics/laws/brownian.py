@@ -60,7 +60,6 @@ def brownian(draw: Draw, steps: Steps, k: int, strata: int = 0) -> Brownian:
     cosines = len(steps.basis)
     # Drawn in float32 whatever the precision, so both precisions see the same paths.
     width = len(steps.roots) + cosines + 1
-    basis = steps.basis
     noise = jax.random.normal(draw.key, (k, width), jnp.float32)
     if steps.length is not None:  # each row starts where it would without the padding
         starts = jnp.arange(k, dtype=jnp.int32) * (steps.length + cosines + 1)
@@ -77,7 +76,10 @@ def brownian(draw: Draw, steps: Steps, k: int, strata: int = 0) -> Brownian:
     end = (0 if strata else length) * jnp.eye(k, 1, dtype=draw.dtype)
     leading = jnp.concatenate([end, leading[:, 1:]], axis=1)
 
-    noise += matmul(leading - matmul(noise, steps.transposed), basis)
+    # A bridge has many cosines, which fit a CPU's cache only in float32.
+    dtype = jnp.float32 if strata else draw.dtype
+    drawn = matmul(noise.astype(dtype), steps.transposed.astype(dtype))
+    noise += matmul((leading - drawn).astype(dtype), steps.basis.astype(dtype))
     increments = noise * steps.roots[None]
     return Brownian(
         jnp.cumsum(increments, axis=1), length, weight, jax.scipy.special.ndtr(spare[0, 0])

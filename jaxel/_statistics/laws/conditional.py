@@ -14,8 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
-from jaxel._core.numerics import PyTree, Series, choose
+from jaxel._core.numerics import PyTree, Series, branch, choose
 from jaxel._core.solver import Curve, Effort, tilted_curve
 from jaxel._engine.runs import MAX_CELLS, Cells, Draw
 from jaxel._statistics.methods import (
@@ -25,12 +26,25 @@ from jaxel._statistics.methods import (
     LagWindow,
     Method,
     Setting,
+    WeightedPoints,
     score,
 )
 
 from .brownian import Brownian, Steps, brownian
 from .nulls import NullKernel
 from .rankings import LawTally
+
+
+class _Ray(NamedTuple):
+    """The points of a bridge, and what a unit end adds to the first of their rows."""
+
+    still: WeightedPoints
+    line: Array
+
+    def at(self, end: Array) -> WeightedPoints:
+        points = self.still.points
+        first = jnp.eye(len(points), 1, dtype=points.dtype)
+        return self.still._replace(points=points + end * first * self.line[None])
 
 
 @dataclass(frozen=True)
@@ -77,35 +91,85 @@ class ConditionalKernel(NullKernel):
         self, draw: Draw, samples: list[Series], psi: Array | None, bridge: Brownian, cells: PyTree
     ) -> Array:
         """The (cells, grids, strata) statistics."""
+        return cells.map(lambda cell: self._on_grids(draw, samples, psi, bridge, cell))
+
+    def _on_grids(
+        self, draw: Draw, samples: list[Series], psi: Array | None, bridge: Brownian, cell: PyTree
+    ) -> Array:
         effort = Effort(draw.budget, draw.thorough, "draw", draw.final)
 
         def on_grid(series: Series, grid: PyTree, starts: Array) -> tuple[Array, Array]:
             low, high, chance = grid
             setting = choose(jnp, bridge.uniform < chance, high, low)
-            still = self.definition.weighted_points(series, setting.size)
-            line = jnp.eye(self.k, 1, dtype=draw.dtype) * still.points[-1:]
+            rows, weights = self.definition.weighted_points(series, setting.size)
+            ray = _Ray(WeightedPoints(rows[:-1], weights), rows[-1])
 
             def solved(end_and_start: tuple[Array, Array]) -> tuple[Array, Array]:
                 end, start = end_and_start
-                points = still._replace(points=still.points[:-1] + end * line)
                 warm = dataclasses.replace(effort, start=start)
-                solution = self.definition.solve_at(points, psi, setting, warm)
-                return solution.value, solution.multiplier
+                return self._solved(ray, end, psi, setting, warm)
 
             if self.definition.criterion is score:
                 return jax.vmap(solved)((bridge.end, starts))
             return lax.map(solved, (bridge.end, starts))
 
-        def on_grids(cell: PyTree) -> Array:
-            """From the coarsest up. Four times the periods halve the points, and so double λ."""
-            multipliers = jnp.zeros((self.strata, self.k), draw.dtype)
-            values = []
-            for series, grid in zip(samples[::-1], cell[::-1], strict=True):
-                value, multipliers = on_grid(series, grid, 2 * multipliers)
-                values.append(value)
-            return jnp.stack(values[::-1])
+        # From the coarsest up. Four times the periods halve the points, and so double λ.
+        multipliers = jnp.zeros((self.strata, self.k), draw.dtype)
+        values = []
+        for series, grid in zip(samples[::-1], cell[::-1], strict=True):
+            value, multipliers = on_grid(series, grid, 2 * multipliers)
+            values.append(value)
+        return jnp.stack(values[::-1])
 
-        return cells.map(on_grids)
+    def _solved(
+        self, ray: _Ray, end: Array, psi: Array | None, setting: Setting, effort: Effort
+    ) -> tuple[Array, Array]:
+        """The statistic and its multiplier."""
+        solution = self.definition.solve_at(ray.at(end), psi, setting, effort)
+        return solution.value, solution.multiplier
+
+
+@dataclass(frozen=True)
+class BlockwiseKernel(ConditionalKernel):
+    """For several moments in moving blocks, where each end needs Newton's method.
+
+    A draw is only binned, so float32 is tried first. The run's precision takes what that leaves.
+    """
+
+    strata: int = 4
+
+    def _on_grids(
+        self, draw: Draw, samples: list[Series], psi: Array | None, bridge: Brownian, cell: PyTree
+    ) -> Array:
+        """Only the solver with no penalty can prove an end to be outside the hull."""
+        on_grids = super()._on_grids
+        setting, _, _ = cell[0]
+        return lax.cond(
+            jnp.isinf(setting.c),
+            lambda: on_grids(draw, samples, None, bridge, cell),
+            lambda: on_grids(draw, samples, psi, bridge, cell),
+        )
+
+    def _solved(
+        self, ray: _Ray, end: Array, psi: Array | None, setting: Setting, effort: Effort
+    ) -> tuple[Array, Array]:
+        dtype = end.dtype
+        solved = super()._solved
+        *single, start = _cast((ray, end, psi, effort.start), jnp.float32)
+        quick = Effort(effort.steps, thorough=False, accuracy="binned", start=start)
+        value, multiplier = _cast(solved(*single, setting, quick), dtype)
+        if dtype == jnp.float32 and not effort.thorough:
+            return value, multiplier
+
+        def again(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            # Starting from the state, which is zero, keeps XLA from hoisting this out of its loop.
+            return solved(ray, end, psi, setting, dataclasses.replace(effort, start=state[1]))
+
+        return branch(jnp, jnp.isnan(value), again, (value, multiplier))
+
+
+def _cast(arrays: PyTree, dtype: DTypeLike) -> PyTree:
+    return jax.tree.map(lambda array: array.astype(dtype), arrays)
 
 
 class _TiltedCells(NamedTuple):
@@ -175,10 +239,13 @@ def conditional_kernel(plain: NullKernel, everywhere: bool) -> NullKernel:
         return plain
     definition = plain.definition
     is_blockwise = definition == Definition(MOVING, definition.variance, Divergence())
-    if is_blockwise and plain.k == 1:
-        # BEL is PBEL at c = inf, and so shares its passes.
-        shared = Definition(MOVING, definition.variance or LagWindow())
-        return TiltedKernel(**{**vars(plain), "definition": shared})
+    if is_blockwise:
+        # BEL is PBEL at c = inf, and so shares its paths.
+        shared = {
+            **vars(plain),
+            "definition": Definition(MOVING, definition.variance or LagWindow()),
+        }
+        return TiltedKernel(**shared) if plain.k == 1 else BlockwiseKernel(**shared)
     if definition.criterion is score:
         return ConditionalKernel(**vars(plain))
-    return ConditionalKernel(**vars(plain), strata=4) if is_blockwise or everywhere else plain
+    return ConditionalKernel(**vars(plain), strata=4) if everywhere else plain
