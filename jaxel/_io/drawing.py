@@ -29,6 +29,14 @@ def panels(rows: int, columns: int) -> tuple[Any, np.ndarray]:
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
+def paired_panels(count: int) -> tuple[Any, list["Axes"]]:
+    """That many panels, two to a row."""
+    figure, grid = panels(-(-count // 2), min(count, 2))
+    for spare in grid.ravel()[count:]:
+        spare.remove()
+    return figure, list(grid.ravel()[:count])
+
+
 class ProfileCurve(NamedTuple):
     name: str
     thetas: np.ndarray
@@ -39,11 +47,8 @@ class ProfileCurve(NamedTuple):
 
 
 def draw_profiles(curves: list[ProfileCurve], level: float) -> Any:
-    columns = min(len(curves), 2)
-    figure, axes = panels(-(-len(curves) // columns), columns)
-    for spare in axes.ravel()[len(curves) :]:
-        spare.remove()
-    for ax, curve in zip(axes.ravel(), curves, strict=False):
+    figure, axes = paired_panels(len(curves))
+    for ax, curve in zip(axes, curves, strict=True):
         ax.plot(curve.thetas, curve.statistics, label="statistic")
         ax.axvline(curve.estimate, color="gray", linestyle=":", label="estimate")
         if np.isfinite(curve.critical):
@@ -54,7 +59,7 @@ def draw_profiles(curves: list[ProfileCurve], level: float) -> Any:
             ax.axvspan(*ends, alpha=0.15, label=None if i else f"{100 * level:g}% set")
         ax.set(xlabel=literal(curve.name), ylabel="statistic", xlim=curve.thetas[[0, -1]])
         ax.locator_params(axis="x", nbins=6)
-    axes[0, 0].legend(loc="upper center", fontsize="small", ncols=2)
+    axes[0].legend(loc="upper center", fontsize="small", ncols=2)
     return figure
 
 

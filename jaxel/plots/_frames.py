@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxel._base.checks import one_of
-from jaxel._io.drawing import literal, panels
+from jaxel._io.drawing import literal, paired_panels, panels
 from jaxel._statistics.methods import METHOD_FIELDS
 
 if TYPE_CHECKING:
@@ -106,13 +106,10 @@ def coverage(table: "pd.DataFrame", against: str | None = None) -> Any:
             ["process", "k", "n", "method", *_varying(table, _settings(table))]
         )
     cells = _groups(table, ["process", "k", "n"])
-    with_width = bool(table.width.notna().any())
-    columns = 2 if with_width or len(cells) > 1 else 1
-    figure, axes = panels(len(cells) if with_width else -(-len(cells) // columns), columns)
-    slots = axes if with_width else axes.reshape(-1, 1)
-    for spare in slots[len(cells) :].ravel():
-        spare.remove()
-    for row, (title, cell) in zip(slots, cells, strict=False):
+    shown = [("coverage", "stderr"), ("width", "width_stderr")][: 1 + table.width.notna().any()]
+    figure, axes = paired_panels(len(shown) * len(cells))
+    for place, (title, cell) in enumerate(cells):
+        row = axes[place * len(shown) : (place + 1) * len(shown)]
         x_name = one_of(
             "against", against or max(choices, key=lambda name: cell[name].nunique()), choices
         )
@@ -124,9 +121,7 @@ def coverage(table: "pd.DataFrame", against: str | None = None) -> Any:
         lines = _groups(
             cell, ["method", *_varying(cell, [name for name in _settings(cell) if name != x_name])]
         )
-        for ax, (y, stderr) in zip(
-            row, [("coverage", "stderr"), ("width", "width_stderr")], strict=False
-        ):
+        for ax, (y, stderr) in zip(row, shown, strict=True):
             for index, (label, line) in enumerate(lines):
                 _band(ax, _numbers(line[x_name]), line[y], line[stderr], span, index, label)
             ax.set(title=title, xlabel=x_name, ylabel="mean width" if y == "width" else y)
@@ -165,16 +160,16 @@ def size_power(table: "pd.DataFrame") -> Any:
         table = table.assign(size=1 - table.coverage, size_stderr=table.stderr)
     table = table[table.power.notna()]
     cells = _groups(table, _varying(table, ["parameter", "process", "k", "n", "alternative"]))
-    figure, axes = panels(-(-len(cells) // 2), min(len(cells), 2))
-    for spare in axes.ravel()[len(cells) :]:
-        spare.remove()
-    for ax, (title, cell) in zip(axes.ravel(), cells, strict=False):
+    figure, axes = paired_panels(len(cells))
+    for ax, (title, cell) in zip(axes, cells, strict=True):
         tests = _groups(cell, ["method", *_varying(cell, _settings(cell))])
         # Tests on the same samples can coincide, so their markers are hollow and differ.
         for (label, test), marker in zip(tests, itertools.cycle("os^Dv"), strict=False):
             errors = 2 * test.size_adjusted_power_stderr, 2 * test.size_stderr
-            style = {"fillstyle": "none", "markersize": 9, "elinewidth": 1, "label": label}
-            ax.errorbar(test["size"], test.size_adjusted_power, *errors, marker, **style)
+            style: dict[str, Any] = {"fillstyle": "none", "markersize": 9, "elinewidth": 1}
+            ax.errorbar(
+                test["size"], test.size_adjusted_power, *errors, marker, label=label, **style
+            )
         for level in cell.level.unique():
             ax.axvline(1 - level, color="black", linestyle=":", linewidth=1)
         ax.set(title=title, xlabel="size", ylabel="size-adjusted power", xlim=(0, None))
@@ -214,10 +209,8 @@ def power(table: "pd.DataFrame", against: str = "alternative", adjusted: bool = 
     if x_name in coordinates:  # then the label differs along a curve
         designs[1:2] = coordinates
     cells = _groups(table, _varying(table, [name for name in designs if name != x_name]))
-    figure, axes = panels(-(-len(cells) // 2), min(len(cells), 2))
-    for spare in axes.ravel()[len(cells) :]:
-        spare.remove()
-    for ax, (title, cell) in zip(axes.ravel(), cells, strict=False):
+    figure, axes = paired_panels(len(cells))
+    for ax, (title, cell) in zip(axes, cells, strict=True):
         settings = _varying(cell, [name for name in _settings(cell) if name != x_name])
         for index, (label, line) in enumerate(_groups(cell, ["method", *settings])):
             _band(ax, line[x_name], line[y], line[f"{y}_stderr"], [0, 1], index, label)

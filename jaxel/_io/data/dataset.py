@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxel._base.checks import fits_memory, float_array, one_of, warn
+from jaxel._base.checks import fits_memory, float_array, one_of
 from jaxel._statistics.estimation import checked_model
 from jaxel.models import GLM, IV, Mean, Model, Regression
 
@@ -13,6 +13,7 @@ from .columns import settled
 from .containers import as_frame, is_pandas
 from .equations import Regressors, Relation, plain_design, regressors_of, weighted, weights_of
 from .formula import Coding, Formula
+from .missing import complete_rows, finite_rows, rows_used
 from .prediction import formula_design
 from .timeline import timeline_of
 
@@ -145,9 +146,9 @@ def _as_given(data: Any, model: Any, missing: str, weights: Any) -> _Read:
     columns = [x for part in parts for x in part.columns]
     weights = None if weights is None else weights_of(weights, data, len(values))
     labels = indexes[0] if indexes else None
-    rows = _finite_rows(*_with_extras(values, columns, weights), labels, missing)
+    rows = finite_rows(*_with_extras(values, columns, weights), labels, missing)
     caveats = tuple({part.doubt for part in parts} - {""})
-    words = _rows_used(np.arange(len(values))[rows], len(values), labels)
+    words = rows_used(np.arange(len(values))[rows], len(values), labels)
     index = next((part.index for part in given if is_pandas(part)), pd.RangeIndex(len(values)))
     values = values[rows]
     equation = None
@@ -169,14 +170,6 @@ def _with_extras(
 ) -> tuple[np.ndarray, list[str]]:
     extras = {name: x for name, x in [("weights", weights), ("offset", offset)] if x is not None}
     return np.column_stack([values, *extras.values()]), [*columns, *extras]
-
-
-def _rows_used(rows: np.ndarray, total: int, labels: Any, lagged: int = 0) -> str:
-    ends = (rows[i] if labels is None else labels[rows[i]] for i in (0, -1))
-    span = " to ".join(str(end).removesuffix(" 00:00:00") for end in ends)
-    dropped = {"to lags": lagged, "as missing": total - len(rows) - lagged}
-    reasons = ", ".join(f"{count} {reason}" for reason, count in dropped.items() if count)
-    return f"{span}; dropped {reasons or 'none'}"
 
 
 class _Matrix(NamedTuple):
@@ -224,7 +217,7 @@ def _complete_formula(
     if not len(rows):
         raise ValueError(f"the {len(frame)} rows of the data leave none for {text!r}")
     absent, names = formula.absent()
-    rows = rows[_complete_rows(absent[rows], names, labels[rows], missing)]
+    rows = rows[complete_rows(absent[rows], names, labels[rows], missing)]
     caveats = (doubt,) if timeline and (doubt := timeline.doubt()) else ()
     return formula, rows, labels, caveats
 
@@ -246,12 +239,10 @@ def _from_formula(
     model = Regression(False) if len(parts) == 2 else IV(len(parts[1][1]), intercept=False)
     numbers = None if weights is None else weights_of(weights, data, len(labels))[rows]
     offset, offset_words = formula.offset()
-    kept = _finite_rows(
-        *_with_extras(values, columns, numbers, offset[rows]), labels[rows], missing
-    )
+    kept = finite_rows(*_with_extras(values, columns, numbers, offset[rows]), labels[rows], missing)
     rows = rows[kept]
     values = values[kept]
-    words = _rows_used(rows, len(labels), labels, sum(formula.lost))
+    words = rows_used(rows, len(labels), labels, sum(formula.lost))
 
     sample = Regressors(parts[1][0][kept], offset[rows], formula.frame.index[_as_slice(rows)])
     facts = _weights_fact(weights) | ({"Offset": offset_words} if offset_words else {})
@@ -264,42 +255,3 @@ def _from_formula(
 def _as_slice(rows: np.ndarray) -> slice | np.ndarray:
     """Where they are consecutive, so that an index keeps its frequency."""
     return slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows
-
-
-def _first(bad: np.ndarray, columns: list[str], labels: Any) -> str:
-    row, column = np.argwhere(bad)[0]
-    place = f"row {row}" if labels is None else f"{labels.name or 'row'} {labels[row]}"
-    return f"{columns[column]!r} at {place}"
-
-
-def _finite_rows(values: np.ndarray, columns: list[str], labels: Any, missing: str) -> Any:
-    if (infinite := np.isinf(values)).any():
-        raise ValueError(
-            f"infinite value in {_first(infinite, columns, labels)}; correct or remove it"
-        )
-    return _complete_rows(np.isnan(values), columns, labels, missing)
-
-
-def _complete_rows(absent: np.ndarray, columns: list[str], labels: Any, missing: str) -> Any:
-    if not absent.any():
-        return slice(None)
-    rows = np.flatnonzero(~absent.any(axis=1))
-    if not len(rows):
-        raise ValueError("every row has a missing value")
-    gaps = rows[-1] + 1 - rows[0] - len(rows)
-    if gaps and missing != "drop":
-        absent[: rows[0]] = False
-        first = _first(absent, columns, labels)
-        raise ValueError(
-            f"the series has a gap: {gaps} row(s) inside it are missing (NaN), the first in "
-            f"{first}. Dropping them joins periods that are not adjacent; to do so anyway, "
-            'pass --missing drop (in Python, missing="drop")'
-        )
-    if missing == "raise":
-        first = _first(absent, columns, labels)
-        raise ValueError(f'NaN in {first}; missing="trim" cuts missing values off the ends')
-    notice = (
-        f"trimmed {rows[0]} missing row(s) at the start and {len(absent) - 1 - rows[-1]} at the end"
-    )
-    warn(notice + (f", and dropped {gaps} inside" if gaps else ""))
-    return rows

@@ -90,6 +90,22 @@ class PValue(Result):
         return self.value
 
 
+def simulation_notes(
+    value: float, stderr: float, tail: float, rtol: float | None, replications: int, failures: int
+) -> list[str]:
+    """What limits any simulated quantile. Failures also draw a warning."""
+    notes = []
+    if replications * min(tail, 1 - tail) < 10:
+        notes.append("too few replications for this level: the standard error is unreliable")
+    if rtol is not None and stderr > rtol * abs(value):
+        notes.append(f"rtol was not reached within {replications:,} replications")
+    if failures:
+        effect = "and decide the value" if math.isnan(value) else "but cannot move the value"
+        notes.append(f"{failures} replication(s) failed {effect}")
+        warn(notes[-1])
+    return notes
+
+
 def critical_of(law: Law, tail: float, rtol: float | None = None) -> CriticalValue:
     reading = law.quantile(tail)
     summary = law.quantiles
@@ -101,18 +117,9 @@ def critical_of(law: Law, tail: float, rtol: float | None = None) -> CriticalVal
         )
     if abs(summary.p_infinite - tail) < 3 * summary.p_infinite_stderr:
         notes.append("P(inf) is within 3 standard errors of 1 - level, so finiteness is in doubt")
-    if summary.replications * min(tail, 1 - tail) < 10:
-        notes.append("too few replications for this level: the standard error is unreliable")
-    if rtol is not None and reading.stderr > rtol * reading.value:
-        notes.append(f"rtol was not reached within {summary.replications:,} replications")
+    notes += simulation_notes(*reading[:2], tail, rtol, summary.replications, summary.failures)
     if rtol is not None and math.hypot(*reading[2:]) > rtol * reading.value:
         notes.append("the error of the grid and the interpolation is above rtol; see total_error")
-    if summary.failures:
-        effect = (
-            "and decide the value" if math.isnan(reading.value) else "but cannot move the value"
-        )
-        notes.append(f"{summary.failures} replication(s) failed {effect}")
-        warn(notes[-1])
     return CriticalValue(
         *reading,
         summary.p_infinite,

@@ -8,7 +8,7 @@ gives several weighted draws, and they are counted as plain ones are.
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,8 @@ from jaxel._statistics.methods import (
 from .brownian import Brownian, Steps, brownian
 from .nulls import NullKernel
 from .rankings import LawTally
+
+_Arrays = TypeVar("_Arrays")
 
 
 class _Ray(NamedTuple):
@@ -155,7 +157,8 @@ class BlockwiseKernel(ConditionalKernel):
     ) -> tuple[Array, Array]:
         dtype = end.dtype
         solved = super()._solved
-        *single, start = _cast((ray, end, psi, effort.start), jnp.float32)
+        single = _cast((ray, end, psi), jnp.float32)
+        start = _cast(effort.start, jnp.float32)
         quick = Effort(effort.steps, thorough=False, accuracy="binned", start=start)
         value, multiplier = _cast(solved(*single, setting, quick), dtype)
         if dtype == jnp.float32 and not effort.thorough:
@@ -168,7 +171,7 @@ class BlockwiseKernel(ConditionalKernel):
         return branch(jnp, jnp.isnan(value), again, (value, multiplier))
 
 
-def _cast(arrays: PyTree, dtype: DTypeLike) -> PyTree:
+def _cast(arrays: _Arrays, dtype: DTypeLike) -> _Arrays:
     return jax.tree.map(lambda array: array.astype(dtype), arrays)
 
 

@@ -29,7 +29,7 @@ from jaxel._statistics.methods import (
     identity_of,
     rows_for,
     simplest,
-    span_of,
+    variance_span,
 )
 from jaxel._statistics.sampling import Processes, checked_process, process_rows
 from jaxel.processes import AR, Process
@@ -312,7 +312,7 @@ def _checked(method: Method, grid: int | None) -> Method:
         reason = "its blocks or its scale do not keep their proportions when n grows"
         if Definition.of(method).adjusted:
             reason = "its added point slowly drives the statistic to 0 when n grows"
-        if (variance := method._variance()) and not span_of(variance):
+        if not variance_span(method):
             reason = "the share of the series that its variance spans falls when n grows"
         raise ValueError(
             f"{method} has no fixed-b limit law, as {reason}; give a sample size as grid"

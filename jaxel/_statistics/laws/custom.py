@@ -17,7 +17,7 @@ from jaxel._statistics.methods import Method, checked_method, identity_of, rows_
 from jaxel._statistics.sampling import expectation_of, process_identity
 from jaxel.processes import Process
 
-from .answers import CriticalValue, PValue
+from .answers import CriticalValue, PValue, simulation_notes
 from .law import share_stderr
 from .simulate import Plan, first_stop
 
@@ -103,15 +103,7 @@ class SampledLaw:
 
     def critical(self, tail: float, rtol: float | None) -> CriticalValue:
         value, stderr = self.quantile(tail)
-        notes = []
-        if self.replications * min(tail, 1 - tail) < 10:
-            notes.append("too few replications for this level: the standard error is unreliable")
-        if rtol is not None and stderr > rtol * abs(value):
-            notes.append(f"rtol was not reached within {self.replications:,} replications")
-        if self.failures:
-            effect = "and decide the value" if math.isnan(value) else "but cannot move the value"
-            notes.append(f"{self.failures} replication(s) failed {effect}")
-            warn(notes[-1])
+        notes = simulation_notes(value, stderr, tail, rtol, self.replications, self.failures)
         infinite = int(np.sum(self._sorted == np.inf))
         return CriticalValue(
             value,

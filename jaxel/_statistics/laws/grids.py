@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxel._statistics.methods import Definition, Expanding, Method, penalty_of, span_of
+from jaxel._statistics.methods import Definition, Expanding, Method, penalty_of, variance_span
 
 STRIDES = (1, 4, 16)  # the nested grids that are solved on every path
 SMALLEST_BLOCK = 48  # grid points in a block, on the finest grid
@@ -59,7 +59,7 @@ def fineness_for(rtol: float | None) -> float:
 
 def limit_grid(method: Method, b: float, k: int, fineness: float = 1) -> Grid:
     definition = Definition.of(method)
-    bandwidth = span_of(variance) if (variance := method._variance()) else 1.0
+    bandwidth = variance_span(method)
     if (
         isinstance(definition.blocks, Expanding)
         and definition.stays_in_hull

@@ -28,5 +28,5 @@ from .method import (
     with_fields,
 )
 from .statistic import jax_floats, statistic
-from .trials import check_rule, check_sample, checked_method, identity_of, span_of
+from .trials import check_rule, check_sample, checked_method, identity_of, variance_span
 from .variances import BartlettLags, Cosines, LagWindow, LongRunVariance

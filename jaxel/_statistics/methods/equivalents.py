@@ -25,7 +25,7 @@ from .method import (
     variant_of,
     with_fields,
 )
-from .trials import alike, check_rule, inherits, probe_points, run_trial, span_of
+from .trials import alike, check_rule, inherits, probe_points, run_trial, variance_span
 from .variances import LagWindow, LongRunVariance
 
 _LONG = (3200, 12800)  # the lengths that stand for the limit
@@ -151,7 +151,7 @@ def measured_fraction(method: Method) -> float:
 
 def has_limit_law(method: Method) -> bool:
     """Whether the blocks, the scale and the penalty keep their proportions as n grows."""
-    if (variance := method._variance()) and not span_of(variance):
+    if not variance_span(method):
         return False
     if Definition.of(method).adjusted:
         # The added point keeps V below about log(1 + 2/log N), so with long blocks it falls to 0.

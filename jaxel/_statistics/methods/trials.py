@@ -143,7 +143,13 @@ def _try_rule(method: Method, n: int, k: int) -> None:
         raise ValueError(f"{name}.run_time_blocks and its points differ; mend or remove one")
 
 
-def span_of(variance: LongRunVariance) -> float:
+def variance_span(method: Method) -> float:
+    """The share of a long series that its variance spans; all of it, if it has none."""
+    variance = method._variance()
+    return _span_of(variance) if variance else 1.0
+
+
+def _span_of(variance: LongRunVariance) -> float:
     """The share of the series that the estimate spans; 0 if that falls as n grows.
 
     A user's is tried on fixed Brownian paths: with a limit, it hardly changes on a coarser grid.
