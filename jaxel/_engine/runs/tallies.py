@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, Device, lax
 
-from jaxel._core.numerics import on_cpu
+from jaxel._core.numerics import Numbers, on_cpu
 from jaxel._engine.programs import at_once
 
 from .task import Outputs, Tally
 
 MOST_KEPT = 2**18  # replications; the outputs of fewer take less room than their histograms
 _ROWS = 2**13
-_IN_CACHE = 32  # replications that a CPU counts at a time
+_IN_CACHE = 256  # replications that a CPU counts at a time
 
 
 def keeps_outputs(replications: int) -> bool:
@@ -23,8 +23,12 @@ def keeps_outputs(replications: int) -> bool:
 
 
 @functools.lru_cache(maxsize=16)
-def _adder(tally: Tally, columns: int, shape: tuple[int, ...]) -> Any:
-    def add(total: Array, outputs: Any, indices: Array, wanted: Array, count: Array) -> Array:
+def _adder(tally: Tally, shape: tuple[int, ...]) -> Any:
+    """For one column, so that a table compiles nothing when its accurate cells drop out."""
+
+    def add(
+        total: Array, outputs: Any, column: Array, indices: Array, wanted: Array, count: Array
+    ) -> Array:
         size = min(indices.size, _IN_CACHE) if on_cpu() else indices.size
 
         def add_part(i: Array, total: Array) -> Array:
@@ -33,12 +37,13 @@ def _adder(tally: Tally, columns: int, shape: tuple[int, ...]) -> Any:
             def rows(values: Array) -> Array:
                 values = values.reshape(indices.size, *values.shape[indices.ndim :])
                 values = lax.dynamic_slice_in_dim(values, start, size)
-                return values if values.ndim == 1 else values[:, :columns]
+                return (
+                    values if values.ndim == 1 else lax.dynamic_slice_in_dim(values, column, 1, 1)
+                )
 
             bins, amounts = tally(jax.tree.map(rows, outputs), rows(indices))
             places = start + jnp.arange(size)
             used = (rows(wanted) & (places >= i * size) & (places < count))[:, None, None]
-            bins = bins + tally.size * jnp.arange(columns)[None, :, None]
             return total.at[bins].add(jnp.where(used, amounts, 0).astype(jnp.int64))
 
         return lax.fori_loop(0, -(-count // size), add_part, total)
@@ -52,7 +57,7 @@ class Counts:
     def __init__(self, tally: Tally, columns: int) -> None:
         self._tally = tally
         self._columns = columns
-        self._totals: dict[Any, Any] = {}
+        self._totals: dict[Device, list[Numbers]] = {}
 
     def add(
         self, outputs: Any, indices: np.ndarray, wanted: Any, count: int, device: Device
@@ -60,13 +65,15 @@ class Counts:
         """Count those of the first ``count`` replications that are ``wanted``."""
         with at_once(device):
             if device not in self._totals:
-                self._totals[device] = np.zeros(self._columns * self._tally.size, np.int64)
-            add = _adder(self._tally, self._columns, indices.shape)
-            self._totals[device] = add(self._totals[device], outputs, indices, wanted, count)
+                self._totals[device] = list(np.zeros((self._columns, self._tally.size), np.int64))
+            add = _adder(self._tally, indices.shape)
+            self._totals[device] = [
+                add(total, outputs, column, indices, wanted, count)
+                for column, total in enumerate(self._totals[device])
+            ]
 
     def fetch(self) -> np.ndarray:
-        totals = map(np.asarray, self._totals.values())
-        return functools.reduce(np.add, totals).reshape(self._columns, -1)
+        return functools.reduce(np.add, map(np.stack, self._totals.values()))
 
 
 def tallied(tally: Tally, outputs: Outputs, start: int) -> np.ndarray:
