@@ -16,6 +16,9 @@ from jaxel import BEL, EWC, PBEL, PEBEL, SelfNormalized
 from jaxel._core.solver import tilted_curve
 from jaxel._engine.runs import run as engine
 from jaxel._statistics.laws import simulate
+from jaxel._statistics.laws.conditional import ConditionalKernel
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def table(methods, k=1, levels=0.95, replications=4096, **options):
@@ -39,12 +42,38 @@ def test_the_curve_holds_owens_statistic_at_its_nodes_and_between_them(rng, x64)
 def test_the_closed_form_is_the_solvers_answer_within_its_reported_error(monkeypatch):
     methods = [PBEL(b=b, c=c) for b, c in [(0.1, 0.01), (0.1, 2), (0.3, 2), (0.3, 100)]]
     fast = table(methods, replications=256, grid=100)
-    solving = simulate.conditional_kernel.__globals__["ConditionalKernel"]
-    monkeypatch.setattr(simulate, "conditional_kernel", lambda plain, **_: solving(**vars(plain)))
+    monkeypatch.setattr(
+        simulate, "conditional_kernel", lambda plain, **_: ConditionalKernel(**vars(plain))
+    )
     solved = table(methods, replications=256, grid=100)
     # One draw that moves to the next bin moves a quantile by up to the bin's width of 1/128.
     assert (abs(fast.value - solved.value) <= fast.interpolation_error + fast.value / 128).all()
     assert (fast.interpolation_error > 0).all() and not solved.interpolation_error.any()
+
+
+ENDS = [BEL(b=0.2), BEL(b=0.3), PBEL(b=0.3, c=0.01), PBEL(b=0.3, c=1000)]
+
+
+def test_float32_ends_give_the_table_of_float64_ones(monkeypatch):
+    """At c = 1000 float32 gives up outside the hull, so the run's precision must take over."""
+    fast = table(ENDS, 2, [0.5, 0.8], 256, grid=100)
+    monkeypatch.setattr(
+        simulate,
+        "conditional_kernel",
+        lambda plain, **_: ConditionalKernel(**vars(plain), strata=4),
+    )
+    solved = table(ENDS, 2, [0.5, 0.8], 256, grid=100)
+    assert not fast.failures.any() and fast.p_infinite.max() > 0.05
+    np.testing.assert_allclose(fast.p_infinite, solved.p_infinite, rtol=1e-5)
+    np.testing.assert_allclose(fast.value, solved.value, rtol=1 / 128)  # the width of a bin
+
+
+def test_a_stored_conditional_table_opens_and_is_what_the_code_draws(tmp_path, computed):
+    folder = shutil.copytree(FIXTURES / "checkpoint-3" / "conditional", tmp_path / "copy")
+    stored = table(ENDS, [1, 2], 0.8, 256, grid=100, checkpoint=folder)
+    assert not computed
+    fresh = table(ENDS, [1, 2], 0.8, 256, grid=100)
+    np.testing.assert_allclose(stored.value, fresh.value, rtol=1 / 128)
 
 
 def test_one_moment_agrees_with_separate_code_and_theorem_3_1():
@@ -103,8 +132,7 @@ def test_a_small_rtol_brings_conditioning_and_a_finer_grid():
 
 
 def test_a_released_checkpoint_keeps_the_estimator_that_began_it(tmp_path, computed):
-    stored = Path(__file__).parents[1] / "fixtures" / "checkpoint-1"
-    folder = shutil.copytree(stored, tmp_path / "copy")
+    folder = shutil.copytree(FIXTURES / "checkpoint-1", tmp_path / "copy")
     row = table([BEL(b=0.1), BEL(b=0.2)], 2, replications=256, grid=100, checkpoint=folder)
     assert not computed and row.replications[0] == 256
 
