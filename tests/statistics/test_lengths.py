@@ -24,7 +24,7 @@ METHODS = [
 ]
 
 
-@pytest.mark.filterwarnings("ignore:.*(critical value is infinite|jumps past)")
+@pytest.mark.filterwarnings("ignore:.*(critical value is infinite|jumps past|slow component)")
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=slow) for seed in range(1, 16))])
 def test_a_fit_is_the_same_whatever_it_is_padded_to(seed, monkeypatch):
     rng = np.random.default_rng(seed)
