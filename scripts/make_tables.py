@@ -22,7 +22,7 @@ from jaxel._statistics.laws.law import TAILS
 from jaxel._statistics.laws.simulate import Plan, simulate_laws
 
 SEED = 20140101
-REFINED = {"bel": 1, "pbel": 1, "self-normalized": 3}  # up to this k
+REFINED = {"bel": 2, "pbel": 2, "self-normalized": 3}  # up to this k
 
 
 def plain_plan(table: shipped.Table, k: int) -> Plan:
