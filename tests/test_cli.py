@@ -125,3 +125,12 @@ def test_the_compilation_cache_can_be_off_or_unwritable(tmp_path, folder, flags,
     )
     assert not done.stderr
     assert any(tmp_path.glob("cache/compiled/*/jit_*")) == kept
+
+
+def test_alternative_means_in_coverage_what_it_does_in_fit():
+    command = "coverage --method ewc --n 50 --no-width --replications 200 --format json"
+    both, side, alternative = (
+        json.loads(run(f"{command} {more}").stdout)
+        for more in ("", "--side less", "--alternative less")
+    )
+    assert alternative == side != both

@@ -121,7 +121,7 @@ def coverage(
     c: a.C = None,
     level: a.Levels = "0.95",
     calibration: Annotated[
-        str, Option(help="One or more of fixed-b, chi2, sieve, auto.")
+        str, Option(help="One or more of fixed-b, chi2, sieve, auto, conservative.")
     ] = "fixed-b",
     block_size: a.BlockSize = None,
     kernel: a.Kernel = None,
@@ -135,7 +135,7 @@ def coverage(
     theta: a.Theta = None,
     innovations: a.Innovations = "normal",
     alternative: Annotated[
-        str | None, Option(help="False means to find the power against.")
+        str | None, Option(help="less or greater, as in fit; or false means, for the power.")
     ] = None,
     side: a.Side = "two-sided",
     quantile: a.Quantile = None,
@@ -153,6 +153,10 @@ def coverage(
 ) -> None:
     """Simulate the coverage of confidence regions for a mean or a quantile."""
     destination = Destination(format, output, plot)
+    direction = "two-sided"
+    if alternative in ("two-sided", "less", "greater"):
+        direction = alternative
+        alternative = None
     results = jaxel.coverage(
         a.methods_from(
             method,
@@ -173,6 +177,7 @@ def coverage(
         a.words(calibration),
         alternatives=None if alternative is None else a.numbers("--alternative", alternative),
         model=None if quantile is None else jaxel.models.Quantile(quantile),
+        alternative=direction,
         side=side,
         width=width,
         draws=draws,

@@ -25,7 +25,7 @@ class Instrumented(Process):
         The correlation of u and v.
     rho : float
     instruments : int
-        q.
+        Their number, q.
     coefficients : float or array
         β_0 and β_1.
 
