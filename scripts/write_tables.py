@@ -1,4 +1,4 @@
-"""Write the manual's tables of results from the CSV files beside it.
+"""Write the manual's tables of results from the CSV files beside it, and from the shipped laws.
 
 A table follows a line such as <!-- table: level hostile -->, which names a function here and its
 arguments.
@@ -7,7 +7,10 @@ arguments.
 import re
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
+
+from jaxel._statistics.laws import shipped
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 _TABLE = re.compile(r"^<!-- table: (.*) -->\n\n(?:\|.*\n)*", re.M)
@@ -32,9 +35,8 @@ def level(*groups: str) -> list[dict[str, str]]:
         default = tests.loc["default"]
         row = {"design": design}
         for name in ("default", "EWC"):
-            row[name] = "{size:.1f} / {power_below:.0f}, {power_above:.0f}".format(
-                **tests.loc[name]
-            )
+            cell = "{size:.1f} / {power_below:.0f}, {power_above:.0f}".format(**tests.loc[name])
+            row[name] = cell.replace(" ", "\N{NO-BREAK SPACE}")
         row["Newey-West"] = f"{tests.loc['Newey-West, normal', 'size']:.1f}"
         row["warned"] = f"{default.warned:.0f}"
         if "conservative" in tests.index:
@@ -90,10 +92,87 @@ def benchmark(script: str) -> list[dict[str, str]]:
     ]
 
 
+def agreement() -> list[dict[str, str]]:
+    return [
+        {
+            "table": f"{row.part.removeprefix('table')}. {row.title}",
+            "cells that agree": f"{row.agree:.0f} of {row.cells:.0f}",
+            "failed replications": f"{row.failures:.0f}",
+        }
+        for row in pd.read_csv(DOCS / "agreement.csv").itertuples()
+    ]
+
+
+def chosen_penalty() -> list[dict[str, str]]:
+    return [
+        {
+            "critical values": row.critical_values,
+            "ρ": f"{row.rho}",
+            "the rule covers": f"{100 * row.rule:.1f} ± {row.rule_stderr:.1%}",
+            "some candidate c covers": f"{100 * row.some:.1f} ± {row.some_stderr:.1%}",
+            "c chosen most often": f"{row.usual_c:g}",
+        }
+        for row in pd.read_csv(DOCS / "chosen-penalty.csv").itertuples()
+    ]
+
+
+def temperature() -> list[dict[str, str]]:
+    return [
+        {
+            "method": row.method,
+            "m": f"{row.block_size:g}".replace("nan", ""),
+            "c": f"{row.c:g}".replace("nan", ""),
+            "critical value: the paper's": f"{row.paper_critical_value:.2f}",
+            "jaxel's": f"{row.critical_value:.3f} ± {row.critical_stderr:.3f}",
+            "cells that differ, of 8": f"{row.differing}",
+        }
+        for row in pd.read_csv(DOCS / "temperature.csv").query("differing > 0").itertuples()
+    ]
+
+
+def shipped_errors() -> list[dict[str, str]]:
+    """Of the 95% values at the knots, where P(inf) is under 1%."""
+    rows = []
+    for table in shipped.TABLES:
+        first = 0
+        for arrays in (shipped.stored(shipped.REFINED_FILE), shipped.stored()):
+            if f"{table.name}/value" not in arrays:
+                continue
+            value, stderr, grid_error = (
+                arrays[f"{table.name}/{name}"][first:, ..., arrays["tails"].tolist().index(0.05)]
+                for name in shipped.CURVES
+            )
+            is_usual = arrays[f"{table.name}/p_infinite"][first:] < 0.01
+            last = first + len(value)
+            rows.append(
+                {
+                    "table": table.name,
+                    "k": f"{first + 1} to {last}" if len(value) > 1 else f"{last}",
+                    "median standard error": f"{np.median((stderr / value)[is_usual]):.2%}",
+                    "largest": f"{np.max((stderr / value)[is_usual]):.2%}",
+                    "median grid error": f"{np.median((grid_error / value)[is_usual]):.2%}",
+                }
+            )
+            first = last
+    return rows
+
+
+_WRITERS = (
+    level,
+    methods,
+    cures,
+    benchmark,
+    agreement,
+    chosen_penalty,
+    temperature,
+    shipped_errors,
+)
+
+
 def rewritten(page: str) -> str:
     def table(marker: re.Match) -> str:
         name, *arguments = marker[1].split()
-        rows = {f.__name__: f for f in (level, methods, cures, benchmark)}[name](*arguments)
+        rows = {f.__name__: f for f in _WRITERS}[name](*arguments)
         head, *body = (f"| {' | '.join(cells)} |\n" for cells in [rows[0], *map(dict.values, rows)])
         return f"<!-- table: {marker[1]} -->\n\n{head}{'|---' * len(rows[0])}|\n{''.join(body)}"
 

@@ -180,9 +180,15 @@ def test_a_low_quantile_is_never_infinite():
 
 
 def test_the_errors_cover_a_fall_in_the_quantiles_just_short_of_infinity():
-    method = BEL(b=shipped.TABLES[0].fractions[17])
-    lower, higher = (jaxel.critical_value(method, 2, level) for level in (0.995, 0.9965))
-    assert higher.value < lower.value < higher.value + higher.total_error < np.inf
+    arrays = shipped.stored()
+    values = arrays["bel/value"][2:, :, 0]  # from k = 3, where the plain table is read
+    falls = np.argwhere(values[..., 1:] < values[..., :-1])
+    assert len(falls)
+    for row, knot, tail in falls:
+        method = BEL(b=shipped.TABLES[0].fractions[knot])
+        levels = 1 - arrays["tails"][tail : tail + 2]
+        lower, higher = (jaxel.critical_value(method, row + 3, level) for level in levels)
+        assert higher.value < lower.value < higher.value + higher.total_error < np.inf
     assert higher.grid_error > 0.3 * higher.value
 
 
