@@ -150,7 +150,7 @@ def shipped_errors() -> list[dict[str, str]]:
                     "k": f"{first + 1} to {last}" if len(value) > 1 else f"{last}",
                     "median standard error": f"{np.median((stderr / value)[is_usual]):.2%}",
                     "largest": f"{np.max((stderr / value)[is_usual]):.2%}",
-                    "median grid error": f"{np.median((grid_error / value)[is_usual]):.2%}",
+                    "median grid error": f"{np.median((grid_error / value)[is_usual]):.3%}",
                 }
             )
             first = last
@@ -174,7 +174,8 @@ def rewritten(page: str) -> str:
         name, *arguments = marker[1].split()
         rows = {f.__name__: f for f in _WRITERS}[name](*arguments)
         head, *body = (f"| {' | '.join(cells)} |\n" for cells in [rows[0], *map(dict.values, rows)])
-        return f"<!-- table: {marker[1]} -->\n\n{head}{'|---' * len(rows[0])}|\n{''.join(body)}"
+        cells = "".join(body).replace(" ± ", "\N{NO-BREAK SPACE}±\N{NO-BREAK SPACE}")
+        return f"<!-- table: {marker[1]} -->\n\n{head}{'|---' * len(rows[0])}|\n{cells}"
 
     return _TABLE.sub(table, page)
 

@@ -1,5 +1,6 @@
 """Simulate null laws, for a fixed number of replications or to a given accuracy."""
 
+import collections
 import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -33,6 +34,7 @@ from .rankings import Kept, LawTally, Tallied
 
 MIN_REPLICATIONS = GROUPS
 _PLAIN_SPREAD = 0.7  # a plain 95% quantile's relative error, times the root of the replications
+_PATH_COST = 4  # drawing a path takes as long as this many cells
 _WORTH_CONDITIONING = 7e8  # numbers that need not be processed
 
 
@@ -55,8 +57,12 @@ class Plan(NamedTuple):
             return self._replace(estimator="plain")
         plan = self._replace(fineness=fineness_for(self.rtol) if self.n is None else 1.0)
         paths = min((_PLAIN_SPREAD / self.rtol) ** 2, self.replications) if self.rtol else 0
+        points = paths * (self.n or EVEN_SIZES[0]) * plan.fineness
+        counts = collections.Counter(k for _, k in cells)
         # With several moments each end needs a solve, so less of the work is saved.
-        saved = paths * (self.n or EVEN_SIZES[0]) * sum(2 if k == 1 else 1 for _, k in cells)
+        saved = sum(
+            points * (_PATH_COST + count) * (2 if k == 1 else 0.7) for k, count in counts.items()
+        )
         if self.estimator == "plain" or (self.estimator == "auto" and saved < _WORTH_CONDITIONING):
             return plan._replace(estimator="plain")
         return plan._replace(first_stage=self.first_stage // 4)
