@@ -147,7 +147,7 @@ def shipped_errors() -> list[dict[str, str]]:
             rows.append(
                 {
                     "table": table.name,
-                    "k": f"{first + 1} to {last}" if len(value) > 1 else f"{last}",
+                    "k": f"{first + 1} to {last}",
                     "median standard error": f"{np.median((stderr / value)[is_usual]):.2%}",
                     "largest": f"{np.max((stderr / value)[is_usual]):.2%}",
                     "median grid error": f"{np.median((grid_error / value)[is_usual]):.3%}",

@@ -106,7 +106,9 @@ def coverage(table: "pd.DataFrame", against: str | None = None) -> Any:
             ["process", "k", "n", "method", *_varying(table, _settings(table))]
         )
     cells = _groups(table, ["process", "k", "n"])
-    shown = [("coverage", "stderr"), ("width", "width_stderr")][: 1 + table.width.notna().any()]
+    shown = [("coverage", "stderr")]
+    if table.width.notna().any():
+        shown.append(("width", "width_stderr"))
     figure, axes = paired_panels(len(shown) * len(cells))
     for place, (title, cell) in enumerate(cells):
         row = axes[place * len(shown) : (place + 1) * len(shown)]

@@ -189,7 +189,7 @@ def test_the_errors_cover_a_fall_in_the_quantiles_just_short_of_infinity():
         levels = 1 - arrays["tails"][tail : tail + 2]
         lower, higher = (jaxel.critical_value(method, row + 3, level) for level in levels)
         assert higher.value < lower.value < higher.value + higher.total_error < np.inf
-    assert higher.grid_error > 0.3 * higher.value
+        assert higher.grid_error > 0.3 * higher.value
 
 
 def test_shipped_tables_are_small_accurate_and_free_of_failures():
