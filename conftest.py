@@ -23,5 +23,5 @@ def private_cache(tmp_path_factory):
 def no_loop_so_far():
     """Or what one test compiles would depend on those before it."""
     for program in calls._programs:
-        program.occasions.clear()
+        program.data_sets.clear()
         program.spent = 0.0

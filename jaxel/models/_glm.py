@@ -26,7 +26,7 @@ class _Columns(NamedTuple):
 
 class _Scoring(NamedTuple):
     theta: Array
-    reach: Array  # the most that the last step would move an index; NaN under separation
+    largest_move: Array  # the most that the last step would move an index; NaN under separation
     steps: Array
 
 
@@ -100,7 +100,7 @@ class GLM(Model):
         return ""
 
     def estimate(self, data: Array, shares: Array) -> Estimate:
-        """Newton's method. A step cut to log(1 + its reach) always raises the likelihood."""
+        """Newton's method. A step cut to log(1 + its largest move) always raises the likelihood."""
         y, x, weights, offset = self._columns(data)
         shares = shares * weights / jnp.sum(shares * weights)
         x, change, _ = orthonormal_basis(x, shares)
@@ -110,21 +110,23 @@ class GLM(Model):
             mean, variance = self._mean_and_variance(matmul(theta, x) + offset)
             rows, basis, kept = orthonormal_basis(x, shares * variance)
             step = matmul(matmul(rows, shares * (y - mean)), basis)
-            reach = jnp.max(jnp.abs(matmul(step, x)))
-            length = jnp.where(reach > 0.1, jnp.log1p(reach) / reach, 1)
+            largest_move = jnp.max(jnp.abs(matmul(step, x)))
+            length = jnp.where(largest_move > 0.1, jnp.log1p(largest_move) / largest_move, 1)
             # Under separation the steps never shrink, until the variances round to nothing.
             lost = jnp.any(kept != jnp.any(x != 0, axis=1))
             lost |= jnp.max(basis**2) * matmul(shares, variance) > rounding(x) ** -0.75
-            return _Scoring(theta + length * step, jnp.where(lost, jnp.nan, reach), state.steps + 1)
+            return _Scoring(
+                theta + length * step, jnp.where(lost, jnp.nan, largest_move), state.steps + 1
+            )
 
         def running(state: _Scoring) -> Array:
-            return (state.reach > small) & (state.steps < _MAX_STEPS)
+            return (state.largest_move > small) & (state.steps < _MAX_STEPS)
 
         small = rounding(x) ** 0.5
         start = _Scoring(0 * x[:, 0], jnp.ones_like(y[0]), jnp.int32(0))
-        theta, reach, _ = loop(jnp, running, improve, start)
+        theta, largest_move, _ = loop(jnp, running, improve, start)
         theta = matmul(theta, change)
-        return Estimate(theta, data, theta, reach <= small, change)
+        return Estimate(theta, data, theta, largest_move <= small, change)
 
 
 @dataclass(frozen=True)

@@ -51,8 +51,10 @@ class Quantile(Model):
         quartiles = jnp.ptp(jnp.quantile(values, jnp.array([0.25, 0.75], values.dtype))) / 1.34
         spread = jnp.minimum(jnp.std(values), jnp.where(quartiles > 0, quartiles, jnp.inf))
         # Far out in a tail, or where most values tie, that rule would reach no value at all.
-        reach = jnp.sort(jnp.abs(lax.stop_gradient(gaps)))[min(_NEAREST, len(values)) - 1]
-        smooth = ndtr(gaps * safe_inverse(jnp.maximum(0.9 * spread * len(values) ** -0.2, reach)))
+        to_nearest = jnp.sort(jnp.abs(lax.stop_gradient(gaps)))[min(_NEAREST, len(values)) - 1]
+        smooth = ndtr(
+            gaps * safe_inverse(jnp.maximum(0.9 * spread * len(values) ** -0.2, to_nearest))
+        )
         return (below + share * tied - self.q + (smooth - lax.stop_gradient(smooth)))[:, None]
 
     def initial(self, columns: int) -> Any:

@@ -43,9 +43,9 @@ def _cells(table: pd.DataFrame, paper: pd.DataFrame, replications: int, doubt: A
     for name in ("low", "high"):
         cells = table[_KEYS].assign(cell=name, paper=paper[name], ours=table[name])
         # A width grows like the root of the critical value, and EBEL's about like that value.
-        reach = (table.high - table.low) / np.where(table.method.str.endswith("EBEL"), 2, 4)
-        cells["stderr"] = reach * table.critical_stderr / table.critical_value
-        error = np.hypot(np.hypot(cells.stderr, reach * doubt), _UNIT / 12**0.5)
+        slope = (table.high - table.low) / np.where(table.method.str.endswith("EBEL"), 2, 4)
+        cells["stderr"] = slope * table.critical_stderr / table.critical_value
+        error = np.hypot(np.hypot(cells.stderr, slope * doubt), _UNIT / 12**0.5)
         parts.append(cells.assign(z=(cells.ours - cells.paper) / error))
     for size in (4, 8):
         name = f"coverage_{size}"

@@ -196,7 +196,7 @@ def test_a_first_fit_compiles_nothing_and_a_loop_compiles_once(rng, forget, comp
         compilations.clear()
         jaxel.fit(rng.normal(size=200), method=EWC(), calibration="fixed-b").summary()
         counts.append(len(compilations))
-    assert np.flatnonzero(counts).tolist() == [calls._MOST_OCCASIONS]
+    assert np.flatnonzero(counts).tolist() == [calls._MOST_DATA_SETS]
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import numpy as np
 from jaxel._base.checks import probability, whole
 from jaxel._base.defaults import FIT_CALIBRATION, FIT_DRAWS
 from jaxel._core.numerics import Numbers
-from jaxel._engine.programs import next_occasion
+from jaxel._engine.programs import new_data_set
 from jaxel._engine.runs import Cells, checked_seed, key_data
 from jaxel._io.data import Dataset, dataset
 from jaxel._statistics.calibration import (
@@ -97,7 +97,7 @@ def fit(
     >>> print(f"{interval.low[0]:.1f} to {interval.high[0]:.1f}", fit.test(9).pvalue)
     9.6 to 10.3 0.002
     """
-    occasion = next_occasion()
+    data_set = new_data_set()
     level = probability(level)
     seed = checked_seed(seed)
     calibration = calibration_of(calibration, whole("draws", draws, 19, 10**6), {})
@@ -114,7 +114,7 @@ def fit(
     if candidates.settings.c.size > 1 or candidates.methods[0][0] != method:
         method, evidence = _tuned(data, candidates, calibration, level, seed)
     return Fit(
-        FittedSample(data, method, calibration, seed, estimator, structure, occasion),
+        FittedSample(data, method, calibration, seed, estimator, structure, data_set),
         level,
         evidence,
     )

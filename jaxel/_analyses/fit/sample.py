@@ -78,7 +78,7 @@ class FittedSample:
     seed: int
     estimator: str
     structure: Structure
-    occasion: int
+    data_set: int
     is_hansen: bool = False  # whether a Wald method is to see all the moments
     _profiles: dict[tuple[int, ...], Profile] = field(default_factory=dict, init=False)
     _laws: dict[tuple[Estimand, int], Tabulated | Draws] = field(default_factory=dict, init=False)
@@ -101,7 +101,7 @@ class FittedSample:
         return self._profile(tuple(range(len(self.data.columns))))
 
     def _profile(self, columns: tuple[int, ...]) -> Profile:
-        return_to(self.occasion)
+        return_to(self.data_set)
         if columns not in self._profiles:
             specification = self._specification
             sample = sample_of(self.data.values[:, columns], specification, self.reference)

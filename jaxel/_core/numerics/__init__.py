@@ -24,7 +24,15 @@ from .flow import (
     repeat,
     where_true,
 )
-from .fused import as_one_kernel, compiler_options, folds_for, integer_type, reach, sums, tuned_path
+from .fused import (
+    as_one_call,
+    compiler_options,
+    fall_and_rise,
+    folds_for,
+    integer_type,
+    sums,
+    tuned_path,
+)
 from .histograms import (
     BIN_SHIFT,
     BINS,

@@ -1,7 +1,7 @@
 """Control flow that is written once: Python runs it on NumPy values, and JAX traces it.
 
 So a fit steps through small compiled pieces as it needs them, and an experiment compiles the very
-same steps into one kernel. ``xp`` is the array module in use.
+same steps into one program. ``xp`` is the array module in use.
 """
 
 from collections.abc import Callable

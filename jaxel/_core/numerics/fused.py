@@ -1,6 +1,6 @@
 """Loops and reductions in the form that XLA's CPU backend turns into vector code.
 
-By default XLA runs a loop as a sequence of separately dispatched kernels. A call marked
+By default XLA runs a loop as a sequence of separately dispatched steps. A call marked
 ``xla_cpu_small_call`` is compiled as one function instead. Such a call cannot reach library
 routines, so its body must keep to elementwise operations and the multi-operand reductions below:
 no ``sum``, ``dot``, sort, scatter or FFT.
@@ -68,7 +68,7 @@ def _reorders_sums() -> bool:
     """Whether XLA vectorises a sum by itself. Added in order, the ones are all rounded away."""
     terms = np.ones((2, 1024), np.float32)
     terms[:, 0] = 2**24
-    total = functools.partial(as_one_kernel, jax.jit(lambda terms: _reduced(list(terms))))
+    total = functools.partial(as_one_call, jax.jit(lambda terms: _reduced(list(terms))))
     with _aside():
         return float(jax.jit(total, compiler_options=_accepted_options())(terms)[0]) > 2**24
 
@@ -81,9 +81,9 @@ def compiles_loops_slowly() -> bool:
 def tuned_path() -> str:
     """What the solver gets from this version of XLA on a CPU, in words."""
     if set_xla_metadata is None:
-        return "no: this JAX cannot mark a loop as one kernel"
+        return "no: this JAX cannot mark a loop as one function"
     width = "wide" if "xla_cpu_prefer_vector_width" in _accepted_options() else "default"
-    return f"yes: one kernel, {width} vectors, {'plain' if _reorders_sums() else 'folded'} sums"
+    return f"yes: one function, {width} vectors, {'plain' if _reorders_sums() else 'folded'} sums"
 
 
 def folds_for(length: int) -> tuple[int, ...]:
@@ -94,11 +94,11 @@ def folds_for(length: int) -> tuple[int, ...]:
     return *next(folds for folds in _FOLDS if math.prod(folds) * lanes >= length), lanes
 
 
-def as_one_kernel(jitted: Callable[..., Any], *args: Any) -> Any:
-    """Call ``jitted``, as one kernel if the device is a CPU.
+def as_one_call(jitted: Callable[..., Any], *args: Any) -> Any:
+    """Call ``jitted``, as one function if the device is a CPU.
 
     It must use every argument and return several arrays: XLA would try to split a lone result
-    between threads, which such a kernel cannot do.
+    between threads, which such a function cannot do.
     """
 
     def marked(*args: Any) -> Any:
@@ -135,7 +135,7 @@ def integer_type(values: Array) -> Any:
     return jnp.int64 if values.dtype == jnp.float64 else jnp.int32
 
 
-def reach(values: Array) -> tuple[Array, Array]:
+def fall_and_rise(values: Array) -> tuple[Array, Array]:
     """Return how far a vector reaches below zero and above it, both non-negative."""
     if not is_tuned():  # a TPU cannot read the bits of a float64
         return jnp.maximum(-jnp.min(values), 0), jnp.maximum(jnp.max(values), 0)

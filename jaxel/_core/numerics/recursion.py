@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .backend import interpreted
-from .fused import as_one_kernel
+from .fused import as_one_call
 from .linalg import matmul
 
 _MAX_UNROLLED = 64
@@ -22,7 +22,7 @@ def autoregress(coefficients: Array, start: Array, shocks: Array) -> Array:
     unrolled = terms <= _MAX_UNROLLED and not interpreted.value
     run = partial(_run, unrolled=unrolled)
     if unrolled:
-        return as_one_kernel(run, coefficients, start, shocks)[1]
+        return as_one_call(run, coefficients, start, shocks)[1]
     return run(coefficients, start, shocks)[1]
 
 

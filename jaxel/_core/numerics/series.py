@@ -86,7 +86,9 @@ class Series(NamedTuple):
     def partial_sums(self) -> Array:
         """Column t is the sum of the values up to t."""
         if self.sums is None:
-            return _snapped(*(jnp.cumsum(x, axis=1) for x in (self.values, jnp.abs(self.values))))
+            return _without_residue(
+                *(jnp.cumsum(x, axis=1) for x in (self.values, jnp.abs(self.values)))
+            )
         return self._tied(self.sums, jnp.arange(1, self.sums.shape[1] + 1)[None])
 
     def moving_sums(self, size: Count) -> Array:
@@ -94,23 +96,29 @@ class Series(NamedTuple):
         if isinstance(size, int) and size == 1:
             return self.values
         if self.sums is None:
-            return _snapped(*(_doubled(x, size) for x in (self.values, jnp.abs(self.values))))
+            return _without_residue(
+                *(_doubled(x, size) for x in (self.values, jnp.abs(self.values)))
+            )
         heads = jnp.pad(self.sums, ((0, 0), (1, 0)))
         return self._tied(_shifted(heads, size)[:, :-1] - heads[:, :-1], size)
 
-    def snapped(self, points: Array) -> Array:
+    def without_residue(self, points: Array) -> Array:
         """Zero what is only rounding in sums of these values that were formed elsewhere."""
         if self.sums is not None and self.noise is None:
             return points
         values, sizes = lax.stop_gradient((self.values, jnp.mean(jnp.abs(points), axis=1)))
         # An outlier must not pass the other points off as rounding.
         sizes *= jnp.minimum(typical_size(values) / jnp.mean(jnp.abs(values), axis=1), 1)
-        return _snapped(points, sizes[:, None] * (rounding(points) / jnp.finfo(sizes.dtype).eps))
+        return _without_residue(
+            points, sizes[:, None] * (rounding(points) / jnp.finfo(sizes.dtype).eps)
+        )
 
     def _tied(self, sums: Array, terms: Count) -> Array:
         if self.noise is None:
             return sums
-        return _snapped(sums, self.noise[0][:, None] + self.noise[1][:, None] * self.real(terms))
+        return _without_residue(
+            sums, self.noise[0][:, None] + self.noise[1][:, None] * self.real(terms)
+        )
 
 
 def _shifted(values: Array, by: Count) -> Array:
@@ -146,7 +154,7 @@ def _doubled(values: Array, size: Count) -> Array:
     return state[0]
 
 
-def _snapped(sums: Array, magnitudes: Array) -> Array:
+def _without_residue(sums: Array, magnitudes: Array) -> Array:
     """Zero each sum that is only the rounding error of terms whose sizes add to ``magnitudes``.
 
     Ties must stay on a face of the hull: ten values of 0/1 data less 0.1 can sum to ±1e-17.

@@ -1,6 +1,6 @@
 """JAX's Threefry keys and bits, in a form that XLA's newer CPU emitters compile sooner.
 
-JAX lowers each use of a key to a loop of its own. Written out, a use is one kernel.
+JAX lowers each use of a key to a loop of its own. Written out, a use is one function.
 """
 
 import math

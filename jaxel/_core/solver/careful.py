@@ -31,24 +31,24 @@ MAX_STEPS = 1000
 class _State(NamedTuple):
     columns: Array  # the points over z, then the penalty's factor C, in the current basis
     basis: Array  # the current basis, in the scaled coordinates
-    theta: Array
+    dual: Array
     log_z: Array
-    pull: Array  # C'θ
+    pull: Array  # C' times the dual variables
     status: Array
     iterations: Array
 
 
 def careful(
-    points: Array, weights: Array, penalty: Array | None, tolerance: float, levelled: Array
+    points: Array, weights: Array, penalty: Array | None, tolerance: float, unit_length: Array
 ) -> Optimum:
     """Solve the problem of ``newton`` from the start, whatever its conditioning.
 
-    If ``levelled``, each point is scaled to unit length, which keeps the status but not the value.
+    If ``unit_length``, each point is scaled to unit length, which keeps the status but not the value.
     """
     count = points.shape[1]
     scale = typical_size(points)
     columns = points / scale[:, None]
-    columns *= jnp.where(levelled, safe_inverse(jnp.linalg.norm(columns, axis=0)), 1)[None]
+    columns *= jnp.where(unit_length, safe_inverse(jnp.linalg.norm(columns, axis=0)), 1)[None]
     mass = weights
     linear = jnp.zeros_like(scale)
     if penalty is not None:
@@ -65,7 +65,7 @@ def careful(
     unit = safe_inverse(lengths) ** 2
     row_noise = noise * jnp.sqrt(matmul(columns**2, unit))
     reduced, basis, kept = orthonormalize(columns, unit, row_noise)
-    # A direction that moves no z and no penalty, yet moves θ₀, raises the objective for ever.
+    # A direction that moves no z and no penalty, yet moves a, raises the objective for ever.
     drift = jnp.abs(basis[:, 0]) * linear[0] * row_noise[0]
     unbounded = jnp.any(~kept & (drift > 1e3 * noise * matmul(jnp.abs(basis), row_noise)))
 
@@ -97,7 +97,7 @@ def careful(
         return _State(
             columns / growth[None],
             basis,
-            state.theta + length * direction,
+            state.dual + length * direction,
             state.log_z + jnp.log1p(length * relative),
             state.pull + length * pull,
             status.astype(jnp.int32),
@@ -122,11 +122,11 @@ def careful(
         advance,
         start,
     )
-    value = jnp.sum(weights * end.log_z) - jnp.sum(end.theta * linear) - jnp.sum(end.pull**2) / 2
+    value = jnp.sum(weights * end.log_z) - jnp.sum(end.dual * linear) - jnp.sum(end.pull**2) / 2
     # The value at the start is 0, so an optimum well below that is the work of rounding.
     spoiled = (end.status == RUNNING) | ((end.status == CONVERGED) & ~(value > -tolerance))
     optimum = Optimum(
-        value, end.theta / scale, jnp.where(spoiled, FAILED, end.status), end.iterations
+        value, end.dual / scale, jnp.where(spoiled, FAILED, end.status), end.iterations
     )
     return optimum if penalty is None else unless_distant(optimum, points, weights, penalty, valid)
 
@@ -149,6 +149,6 @@ def unless_distant(
         & (shortfall <= (1e-9 if points.dtype == jnp.float64 else 1e-5) * square)
     )
     square *= size * size
-    theta = jnp.concatenate([-square[None], multiplier * size])
-    known = Optimum(square / 2, theta, jnp.int32(CONVERGED), optimum.iterations)
+    dual = jnp.concatenate([-square[None], multiplier * size])
+    known = Optimum(square / 2, dual, jnp.int32(CONVERGED), optimum.iterations)
     return choose(jnp, distant, known, optimum)

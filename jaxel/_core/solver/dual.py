@@ -16,10 +16,10 @@ from jax import Array, lax
 
 from jaxel._core.numerics import (
     choose,
+    fall_and_rise,
     loop,
     matmul,
     orthonormalize,
-    reach,
     rounding,
     semidefinite_factor,
 )
@@ -33,7 +33,7 @@ Outcome = TypeVar("Outcome")
 
 QUICK_STEPS = 100
 _DEEPEST_START = 0.97  # how far below 1 a warm start may put any z
-_DONE, _CAREFUL, _LEVELLED = range(3)  # what a sample still needs
+_DONE, _CAREFUL, _UNIT_LENGTH = range(3)  # what a sample still needs
 # On the last step's relative change in any z. The value is off by about its square times the
 # last gain, and any tolerance below 1 proves the value finite.
 _TOLERANCES = {"full": 1e-4, "draw": 0.03, "binned": 0.1, "hull": 0.9}
@@ -89,19 +89,19 @@ def solve(
     mass = _mass(points, weights)
     points = jnp.where(solved, points, 0)
     penalty = None if penalty is None else jnp.where(solved, penalty, 0)
-    theta = jnp.where(solved, optimum.theta, 0)
+    dual = jnp.where(solved, optimum.dual, 0)
     if not effort.slope_only:
-        theta = _implicit(index, theta, points, mass, penalty)
-    multiplier = theta[-points.shape[0] :]
+        dual = _implicit(index, dual, points, mass, penalty)
+    multiplier = dual[-points.shape[0] :]
     value = jnp.maximum(optimum.value, 0)
     if penalty is not None:  # with λ = 0, all that is left is the rounding in the weights' sum
         value = jnp.where(jnp.any(multiplier != 0), value, 0)
-    value = _envelope(index, value, theta, points, mass, penalty)
+    value = _envelope(index, value, dual, points, mass, penalty)
     return Solution(
         with_status(value, optimum.status),
         multiplier,
         jnp.zeros_like(multiplier) if penalty is None else matmul(penalty, multiplier),
-        jnp.where(solved, _probabilities(index, theta, points, mass, penalty), 0),
+        jnp.where(solved, _probabilities(index, dual, points, mass, penalty), 0),
         optimum.status,
         optimum.iterations,
     )
@@ -147,7 +147,7 @@ def _optimum(
         optimum, stage = state
         # The barrier keeps XLA from hoisting this work out of a loop that seldom runs.
         inputs, _ = lax.optimization_barrier((points, stage))
-        again = careful(inputs, _mass(points, weights), penalty, tolerance, stage == _LEVELLED)
+        again = careful(inputs, _mass(points, weights), penalty, tolerance, stage == _UNIT_LENGTH)
         # Many steps mean a face is near, and points of unlike sizes can hide that it is reached.
         doubt = (stage == _CAREFUL) & (again.status == CONVERGED) & (again.iterations > 30)
         doubt &= penalty is None and effort.final
@@ -155,7 +155,7 @@ def _optimum(
             again = again._replace(status=jnp.where(again.status == OUTSIDE, FAILED, again.status))
         kept = choose(jnp, (stage == _CAREFUL) | (again.status == OUTSIDE), again, optimum)
         kept = kept._replace(iterations=optimum.iterations + again.iterations)
-        return _Retry(kept, jnp.where(doubt, _LEVELLED, _DONE))
+        return _Retry(kept, jnp.where(doubt, _UNIT_LENGTH, _DONE))
 
     first = jnp.where(quick.status == FAILED, _CAREFUL, _DONE).astype(jnp.int32)
     # A loop, not a cond: under vmap it is still skipped unless some sample needs it.
@@ -163,14 +163,16 @@ def _optimum(
 
 
 def _feasible(multiplier: Array, points: Array, penalty: Array | None) -> Array:
-    """The θ of a nearby problem's λ, drawn back into this one's domain."""
+    """The dual variables for a nearby problem's λ, drawn back into this one's domain."""
     lead = jnp.zeros_like(multiplier[0])
     if penalty is not None:  # a = 1 - λ'Rλ at an optimum
         lead = -matmul(multiplier, matmul(penalty, multiplier))
-    fall, _ = reach(sum((entry * row for entry, row in zip(multiplier, points, strict=True)), lead))
-    theta = multiplier if penalty is None else jnp.concatenate([lead[None], multiplier])
+    fall, _ = fall_and_rise(
+        sum((entry * row for entry, row in zip(multiplier, points, strict=True)), lead)
+    )
+    dual = multiplier if penalty is None else jnp.concatenate([lead[None], multiplier])
     shrink = _DEEPEST_START / jnp.maximum(fall, _DEEPEST_START)
-    return jnp.where(shrink > 0.5, shrink * theta, 0)  # one far outside is slower than none
+    return jnp.where(shrink > 0.5, shrink * dual, 0)  # one far outside is slower than none
 
 
 @partial(jax.jit, static_argnames="index")
@@ -198,39 +200,39 @@ def _rows(points: Array, penalty: Array | None) -> Array:
 
 
 def _probabilities(
-    index: float, theta: Array, points: Array, mass: Array, penalty: Array | None
+    index: float, dual: Array, points: Array, mass: Array, penalty: Array | None
 ) -> Array:
     if index != LIKELIHOOD:
-        return mass * ratios(-matmul(theta, _rows(points, penalty)), index)[0]
+        return mass * ratios(-matmul(dual, _rows(points, penalty)), index)[0]
     # At the optimum z ≥ w; the floor only guards against rounding.
-    z = 1 + matmul(theta, _rows(points, penalty))
+    z = 1 + matmul(dual, _rows(points, penalty))
     return mass / jnp.maximum(z, jnp.where(mass > 0, mass / 2, 1))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _implicit(
-    index: float, theta: Array, points: Array, mass: Array, penalty: Array | None
+    index: float, dual: Array, points: Array, mass: Array, penalty: Array | None
 ) -> Array:
-    """The optimum θ, differentiated by the implicit function theorem."""
-    return theta
+    """The optimal dual variables, differentiated by the implicit function theorem."""
+    return dual
 
 
 @_implicit.defjvp
 def _implicit_jvp(index: float, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     _, points, mass, penalty = primals
-    theta = _implicit(index, *primals)
+    dual = _implicit(index, *primals)
 
     def gradient(points: Array, penalty: Array | None) -> Array:
-        total = matmul(_rows(points, penalty), _probabilities(index, theta, points, mass, penalty))
-        return total if penalty is None else total - jnp.pad(matmul(penalty, theta[1:]), (1, 0))
+        total = matmul(_rows(points, penalty), _probabilities(index, dual, points, mass, penalty))
+        return total if penalty is None else total - jnp.pad(matmul(penalty, dual[1:]), (1, 0))
 
     _, push = jax.jvp(gradient, (points, penalty), (tangents[1], tangents[3]))
     # The Hessian is the Gram matrix of these columns; it is never formed, to keep its digits.
-    roots = _probabilities(index, theta, points, mass, penalty) * lax.rsqrt(
+    roots = _probabilities(index, dual, points, mass, penalty) * lax.rsqrt(
         jnp.where(mass > 0, mass, 1)
     )
     if index != LIKELIHOOD:
-        slopes = mass * ratios(-matmul(theta, _rows(points, penalty)), index)[1]
+        slopes = mass * ratios(-matmul(dual, _rows(points, penalty)), index)[1]
         roots = slopes * lax.rsqrt(jnp.where(slopes > 0, slopes, 1))
     columns = _rows(points, penalty) * roots[None]
     if penalty is not None:
@@ -239,12 +241,12 @@ def _implicit_jvp(index: float, primals: tuple, tangents: tuple) -> tuple[Array,
     noise = rounding(points) * jnp.linalg.norm(lax.stop_gradient(columns), axis=1)
     _, whitener, kept = orthonormalize(columns, jnp.ones_like(columns[0]), noise)
     whitener = jnp.where(kept[:, None], whitener, 0)
-    return theta, matmul(matmul(whitener, push), whitener)
+    return dual, matmul(matmul(whitener, push), whitener)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _envelope(
-    index: float, value: Array, theta: Array, points: Array, mass: Array, penalty: Array | None
+    index: float, value: Array, dual: Array, points: Array, mass: Array, penalty: Array | None
 ) -> Array:
     """The maximum, differentiated by the envelope theorem."""
     return value
@@ -252,9 +254,9 @@ def _envelope(
 
 @_envelope.defjvp
 def _envelope_jvp(index: float, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    _, theta, points, mass, penalty = primals
-    multiplier = theta[-points.shape[0] :]
-    probabilities = _probabilities(index, theta, points, mass, penalty)
+    _, dual, points, mass, penalty = primals
+    multiplier = dual[-points.shape[0] :]
+    probabilities = _probabilities(index, dual, points, mass, penalty)
     change = matmul(multiplier, matmul(tangents[2], probabilities))
     if penalty is not None:
         change -= matmul(multiplier, matmul(tangents[4], multiplier)) / 2

@@ -1,7 +1,7 @@
 """The quick phase of the dual solver: Newton's method on the points as they come.
 
-It maximises Σ w log*(1 + θ'y) - θ₀ - λ'Rλ/2, where y is a point (after a leading 1 if there is
-a penalty R; without one θ₀ is absent). It gives up, with status FAILED, as soon as the Hessian is
+It maximises Σ w log*(a + λ'x) + 1 - a - λ'Rλ/2 over the dual variables (a - 1, λ); without a
+penalty R, a is 1. It gives up, with status FAILED, as soon as the Hessian is
 too ill-conditioned to trust, and leaves such samples to ``careful``.
 """
 
@@ -16,13 +16,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxel._core.numerics import (
-    as_one_kernel,
+    as_one_call,
     diagonal,
+    fall_and_rise,
     folds_for,
     interpreted,
     loop,
     matmul,
-    reach,
     sums,
 )
 
@@ -59,7 +59,7 @@ def newton(
     if not is_unrolled(len(points) + (penalty is not None)):
         return phases(points, weights, penalty, steps, start, folds=())
     phases = partial(phases, folds=folds_for(points.shape[1]))
-    return as_one_kernel(phases, points, weights, penalty, steps, start)
+    return as_one_call(phases, points, weights, penalty, steps, start)
 
 
 def is_unrolled(unknowns: int) -> bool:
@@ -85,16 +85,14 @@ def _phases(
         start = jnp.zeros(len(points) + (penalty is not None), points.dtype)
     if warm:
         x, w, r, zero = jax.tree.map(lambda x: x.astype(jnp.float32), (*problem, start))
-        _, theta, status, early = _iterate(
-            x, w, r, zero, jnp.minimum(steps, 20), 5e-3, False, folds
-        )
-        start = jnp.where(status == CONVERGED, theta, 0).astype(points.dtype)
+        _, dual, status, early = _iterate(x, w, r, zero, jnp.minimum(steps, 20), 5e-3, False, folds)
+        start = jnp.where(status == CONVERGED, dual, 0).astype(points.dtype)
     optimum = _iterate(*problem, start, steps, tolerance, valued, folds)
     return optimum._replace(iterations=optimum.iterations + early)
 
 
 class _Iterate(NamedTuple):
-    theta: Array
+    dual: Array
     status: Array
     iterations: Array
 
@@ -123,40 +121,40 @@ def _iterate(
     def rows() -> list[Array]:  # sliced where they are used, or XLA would copy them
         return [*[ones] * lead, *points]
 
-    def project(theta: Array) -> Array:
-        return _dot(list(theta), rows()) if unrolled else matmul(theta, dense.rows)
+    def project(dual: Array) -> Array:
+        return _dot(list(dual), rows()) if unrolled else matmul(dual, dense.rows)
 
     dense = _Dense.of(points, penalty)
 
     def advance(state: _Iterate) -> _Iterate:
-        theta = state.theta
-        slope, root = pseudolog.slopes(1 + project(theta), floor)
+        dual = state.dual
+        slope, root = pseudolog.slopes(1 + project(dual), floor)
         terms = mass * slope, mass * root * root
         if unrolled:
-            direction, pivot = _unrolled_direction(rows(), *terms, penalty, theta, folds)
+            direction, pivot = _unrolled_direction(rows(), *terms, penalty, dual, folds)
         else:
-            direction, pivot = dense.direction(*terms, theta)
-        fall, rise = reach(project(direction) * root)
+            direction, pivot = dense.direction(*terms, dual)
+        fall, rise = fall_and_rise(project(direction) * root)
         # A small step proves the maximum finite: it yields positive probabilities that meet
         # the constraints. A step that lowers no z is a separating direction.
         status = jnp.where((fall < tolerance) & (rise < tolerance), CONVERGED, RUNNING)
         if not lead:
             status = jnp.where((fall == 0) & (rise >= tolerance), OUTSIDE, status)
         status = jnp.where((pivot > least_pivot) & jnp.isfinite(fall + rise), status, FAILED)
-        theta += step_length(fall) * direction
-        return _Iterate(theta, status.astype(jnp.int32), state.iterations + 1)
+        dual += step_length(fall) * direction
+        return _Iterate(dual, status.astype(jnp.int32), state.iterations + 1)
 
     def running(state: _Iterate) -> Array:
         return (state.status == RUNNING) & (state.iterations < steps)
 
     first = _Iterate(start, jnp.int32(RUNNING), jnp.int32(0))
-    theta, status, iterations = loop(jnp, running, advance, first)
-    value = jnp.zeros_like(theta[0])
+    dual, status, iterations = loop(jnp, running, advance, first)
+    value = jnp.zeros_like(dual[0])
     if valued:
-        value = pseudolog.weighted_sum(project(theta), mass, floor, folds)
+        value = pseudolog.weighted_sum(project(dual), mass, floor, folds)
     if valued and penalty is not None:
-        value -= theta[0] + _penalty_form(penalty, theta[1:], unrolled) / 2
-    return Optimum(value, theta, jnp.where(status == RUNNING, FAILED, status), iterations)
+        value -= dual[0] + _penalty_form(penalty, dual[1:], unrolled) / 2
+    return Optimum(value, dual, jnp.where(status == RUNNING, FAILED, status), iterations)
 
 
 def _widened(values: Array, extra: int) -> Array:
@@ -180,7 +178,7 @@ def _unrolled_direction(
     slope: Array,
     curvature: Array,
     penalty: Array | None,
-    theta: Array,
+    dual: Array,
     folds: tuple[int, ...],
 ) -> tuple[Array, Array]:
     """Return the Newton direction and the least relative pivot, in scalar arithmetic."""
@@ -194,7 +192,7 @@ def _unrolled_direction(
     if penalty is not None:
         gradient[0] -= 1
         for i in range(1, size):
-            gradient[i] -= _dot(list(penalty[i - 1]), list(theta[1:]))
+            gradient[i] -= _dot(list(penalty[i - 1]), list(dual[1:]))
             for j in range(1, i + 1):
                 hessian[i, j] += penalty[i - 1, j - 1]
 
@@ -218,7 +216,7 @@ class _Dense(NamedTuple):
     """The same problem for matrix products, which suit many moments."""
 
     rows: Array
-    penalty: Array | None  # with a row and a column of zeros for θ₀
+    penalty: Array | None  # with a row and a column of zeros for a
 
     @classmethod
     def of(cls, points: Array, penalty: Array | None) -> "_Dense":
@@ -226,12 +224,12 @@ class _Dense(NamedTuple):
             return cls(points, None)
         return cls(jnp.concatenate([jnp.ones_like(points[:1]), points]), jnp.pad(penalty, (1, 0)))
 
-    def direction(self, slope: Array, curvature: Array, theta: Array) -> tuple[Array, Array]:
+    def direction(self, slope: Array, curvature: Array, dual: Array) -> tuple[Array, Array]:
         """As ``_unrolled_direction``."""
         gradient = matmul(self.rows, slope)
         hessian = matmul(self.rows * curvature[None], self.rows.T)
         if self.penalty is not None:
-            gradient -= np.eye(len(theta), dtype=theta.dtype)[0] + matmul(self.penalty, theta)
+            gradient -= np.eye(len(dual), dtype=dual.dtype)[0] + matmul(self.penalty, dual)
             hessian += self.penalty
         return _solved(hessian, gradient)
 

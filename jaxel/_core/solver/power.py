@@ -1,7 +1,7 @@
 """The dual of a Cressie-Read divergence with index γ, other than the likelihood's -1.
 
-It maximises -θ₀ - Σ w φ*(s) - λ'Rλ/2, for s = -θ₀ - λ'x. The ratio of a probability to its weight
-is u = (1 + γ s)^(1/γ), or exp(s), and never negative unless γ = 1. Only the logarithm is
+It maximises 1 - a - Σ w φ*(s) - λ'Rλ/2, for s = 1 - a - λ'x.
+The ratio of a probability to its weight is u = (1 + γ s)^(1/γ), or exp(s), and never negative unless γ = 1. Only the logarithm is
 self-concordant, so here a step is searched for, and a duality gap proves the end.
 """
 
@@ -59,7 +59,7 @@ def _ceiling(weights: Array, penalty: Array, index: float) -> Array | float:
 
 
 class _Ascent(NamedTuple):
-    theta: Array
+    dual: Array
     s: Array
     pull: Array  # C'λ, for R = C C'
     status: Array
@@ -84,9 +84,9 @@ def power_optimum(
     tiny = float(jnp.finfo(points.dtype).eps)
     ceiling = _ceiling(weights, penalty, index)
 
-    def value(theta: Array, s: Array, pull: Array) -> Array:
+    def value(dual: Array, s: Array, pull: Array) -> Array:
         terms = jnp.where(weights > 0, weights * _conjugate(s, index), 0)
-        return -theta[0] - jnp.sum(terms) - jnp.sum(pull**2) / 2
+        return -dual[0] - jnp.sum(terms) - jnp.sum(pull**2) / 2
 
     def advance(state: _Ascent) -> _Ascent:
         u, slope = ratios(state.s, index)
@@ -104,7 +104,7 @@ def power_optimum(
             return tuple(old + length * new for old, new in zip(state[:3], step, strict=True))
 
         def too_long(cut: tuple[Array, Array]) -> Array:
-            wanted = now + cut[0] * gain / 4 - 64 * tiny * (jnp.abs(now) + jnp.abs(state.theta[0]))
+            wanted = now + cut[0] * gain / 4 - 64 * tiny * (jnp.abs(now) + jnp.abs(state.dual[0]))
             return ~(value(*taken(cut[0])) >= wanted) & (cut[1] < _MAX_CUTS)
 
         first = jnp.ones_like(now), jnp.int32(0)
@@ -117,11 +117,11 @@ def power_optimum(
         # On the boundary λ grows without end, and rounding allows only six digits.
         allowed = jnp.where(state.iterations < 30, tolerance, max(tolerance, 1e-6))
         close = (gap <= allowed * now + (1e3 * tiny) ** 2) & (now <= ceiling)
-        outside = (now > ceiling) & _separates(state.theta[1:], columns[1:, :count], weights)
+        outside = (now > ceiling) & _separates(state.dual[1:], columns[1:, :count], weights)
         new_status = jnp.where(close, CONVERGED, jnp.where(outside, OUTSIDE, RUNNING))
         new_status = jnp.where((new_status == RUNNING) & (cuts == _MAX_CUTS), FAILED, new_status)
-        theta, s, pull = taken(jnp.where(cuts == _MAX_CUTS, 0, length))
-        return _Ascent(theta, s, pull, new_status.astype(jnp.int32), state.iterations + 1)
+        dual, s, pull = taken(jnp.where(cuts == _MAX_CUTS, 0, length))
+        return _Ascent(dual, s, pull, new_status.astype(jnp.int32), state.iterations + 1)
 
     start = _Ascent(
         jnp.zeros_like(basis[0]),
@@ -133,9 +133,9 @@ def power_optimum(
     end = loop(
         jnp, lambda at: (at.status == RUNNING) & (at.iterations < _MAX_STEPS), advance, start
     )
-    theta = end.theta / jnp.pad(scale, (1, 0), constant_values=1)
+    dual = end.dual / jnp.pad(scale, (1, 0), constant_values=1)
     status = jnp.where(end.status == RUNNING, FAILED, end.status)
-    optimum = Optimum(value(*end[:3]), theta, status, end.iterations)
+    optimum = Optimum(value(*end[:3]), dual, status, end.iterations)
     return unless_distant(
         optimum, points, weights, penalty, (status == FAILED) & (index != EUCLIDEAN)
     )

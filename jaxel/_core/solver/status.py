@@ -40,9 +40,9 @@ RUNNING = -1
 
 
 class Optimum(NamedTuple):
-    """A solved dual. ``theta`` is λ, preceded by a - 1 when there is a penalty."""
+    """A solved dual. ``dual`` is λ, preceded by a - 1 when there is a penalty."""
 
     value: Array
-    theta: Array
+    dual: Array
     status: Array
     iterations: Array

@@ -63,13 +63,13 @@ def tilted_curve(centred: Array, count: Array | int) -> Curve:
     count = jnp.asarray(count, centred.dtype)
     deviation = jnp.sqrt(matmul(centred, centred) / count)
     sides = jnp.stack([-centred, centred])
-    reach = jnp.stack([jnp.max(centred), -jnp.min(centred)])[:, None]
+    extremes = jnp.stack([jnp.max(centred), -jnp.min(centred)])[:, None]
     strengths = jnp.asarray(_STRENGTHS, centred.dtype)[None]
-    tilts = strengths / (deviation + strengths * reach)
+    tilts = strengths / (deviation + strengths * extremes)
 
     # Written from the hull inwards, z keeps its digits in float32. Four share one logarithm.
     least = (deviation * tilts / strengths).astype(jnp.float32)[:, :, None]
-    gaps = (reach + sides).astype(jnp.float32).reshape(2, 4, -1)
+    gaps = (extremes + sides).astype(jnp.float32).reshape(2, 4, -1)
     a, b, c, d = (
         least + tilts.astype(jnp.float32)[:, :, None] * gaps[:, None, i] for i in range(4)
     )

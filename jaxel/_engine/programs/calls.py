@@ -41,7 +41,7 @@ from .progress import compiling_notice
 _WORTH_SENDING = 2**18  # numbers, to an accelerator
 _WORTH_COMPILING = 2**16  # numbers, at first sight
 _PROGRAM_COST, _EQUATION_COST = 1.5, 1.2e-3  # of compiling, in the interpreter's units
-_MOST_OCCASIONS = 7  # a user who comes back more often than this is running a loop
+_MOST_DATA_SETS = 7  # a user who comes back more often than this is running a loop
 _MOST_PROGRAMS = 128
 _MOST_MAPS = 30_000  # Linux kills a process at 65,530 memory maps, and code holds hundreds
 
@@ -108,25 +108,25 @@ class _Program:
         self.interpretation: _Interpretation | None = None
         self.executable: _Executable | None = None
         self.spent = 0.0
-        self.occasions: set[int] = set()
+        self.data_sets: set[int] = set()
 
 
 _programs: collections.OrderedDict[_Program, None] = collections.OrderedDict()  # the oldest first
 _by_key: dict[_Key, list[_Program]] = {}
-_occasion = [0]
-_occasions = itertools.count(1)
+_current_data_set = [0]
+_data_set_numbers = itertools.count(1)
 _building = threading.RLock()  # or every thread would build its own copy
 
 
-def next_occasion() -> int:
+def new_data_set() -> int:
     """Note that the user has brought new data, as to a fit."""
-    return_to(occasion := next(_occasions))
-    return occasion
+    return_to(data_set := next(_data_set_numbers))
+    return data_set
 
 
-def return_to(occasion: int) -> None:
-    """Note that the calls that follow are about the data of an earlier occasion."""
-    _occasion[0] = occasion
+def return_to(data_set: int) -> None:
+    """Note that the calls that follow are about a data set that the user brought earlier."""
+    _current_data_set[0] = data_set
 
 
 class Call:
@@ -236,8 +236,8 @@ class Call:
         assert program.interpretation is not None
         routine, tree, compiling_cost = program.interpretation
         if not patient:
-            program.occasions.add(_occasion[0])
-        repays = program.spent > compiling_cost or len(program.occasions) > _MOST_OCCASIONS
+            program.data_sets.add(_current_data_set[0])
+        repays = program.spent > compiling_cost or len(program.data_sets) > _MOST_DATA_SETS
         if program.spent == math.inf or (repays and not patient):
             raise TooMuchWorkError
         budget = math.inf if patient else compiling_cost

@@ -26,13 +26,13 @@ class Column(NamedTuple):
         return Column(labels, numbers, dates, self.is_factor)
 
 
-def settled(series: "pd.Series", name: str) -> Column:
+def column_of(series: "pd.Series", name: str) -> Column:
     import pandas as pd
 
     series, dtype = series.reset_index(drop=True), series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         levels = (
-            settled(pd.Series(np.asarray(series, object)), name)
+            column_of(pd.Series(np.asarray(series, object)), name)
             if dtype.categories.dtype.kind in "fiub"
             else Column(None)
         )

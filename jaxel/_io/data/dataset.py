@@ -9,7 +9,7 @@ from jaxel._base.checks import fits_memory, float_array, one_of
 from jaxel._statistics.estimation import checked_model
 from jaxel.models import GLM, IV, Mean, Model, Regression
 
-from .columns import settled
+from .columns import column_of
 from .containers import as_frame, is_pandas
 from .equations import Regressors, Relation, plain_design, regressors_of, weighted, weights_of
 from .formula import Coding, Formula
@@ -193,7 +193,7 @@ def _matrix(data: Any, stem: str) -> _Matrix:
     if timeline and timeline.dates is not None:
         labels = timeline.labels
         frame = frame.drop(columns=timeline.name or [])
-    columns = [(name, settled(series, name).numbers) for name, series in frame.items()]
+    columns = [(name, column_of(series, name).numbers) for name, series in frame.items()]
     for name, numbers in columns:
         if numbers is None:
             raise TypeError(f"column {name!r} holds text or dates, not numbers; drop or convert it")

@@ -9,7 +9,7 @@ import numpy as np
 from jaxel._base.checks import float_array
 from jaxel.models import GLM, IV, Model, Regression, WeightedGLM
 
-from .columns import settled
+from .columns import column_of
 from .containers import as_frame, is_pandas
 
 
@@ -32,7 +32,7 @@ def weights_of(given: object, data: object, count: int) -> np.ndarray:
         frame = None if isinstance(data, tuple) else as_frame(data, "x")
         if frame is None or list(frame.columns).count(given) != 1:
             raise ValueError(f"weights={given!r} must name one column of the data")
-        if (numbers := settled(frame[given], given).numbers) is None:
+        if (numbers := column_of(frame[given], given).numbers) is None:
             raise TypeError(f"the weights in {given!r} are not numbers")
         weights = numbers.to_numpy(float)
     else:

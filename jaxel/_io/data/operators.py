@@ -31,7 +31,7 @@ def sides_of(words: list[str]) -> list[list[str]]:
     return sides
 
 
-def _reach(words: list[str], at: int, step: int, stops: tuple[str, ...]) -> list[str]:
+def _operand(words: list[str], at: int, step: int, stops: tuple[str, ...]) -> list[str]:
     """The words on one side of an operator, up to one of ``stops`` or an enclosing bracket."""
 
     def passed() -> Iterator[str]:
@@ -56,8 +56,8 @@ def check_operators(
             _check_removal(words, at, shown)
         if operator not in (*_POWERS, *_PRODUCTS):
             continue
-        left = _reach(words, at, -1, stops)
-        right = _reach(words, at, 1, stops)
+        left = _operand(words, at, -1, stops)
+        right = _operand(words, at, 1, stops)
         typed = shown(" ".join([*left, operator, *right]))
         advice = f"for arithmetic, write I({typed.replace(' : ', ' * ')})"
         is_idle = terms == terms_of(words[:at] + words[at + 1 + len(right) :])
@@ -74,12 +74,12 @@ def check_operators(
 
 
 def _check_removal(words: list[str], at: int, shown: Callable[[str], str]) -> None:
-    removed = _reach(words, at, 1, ("+", "-"))
+    removed = _operand(words, at, 1, ("+", "-"))
     if removed in (["0"], ["1"]):
         return
     is_term = removed and not _NUMBER.fullmatch("".join(removed))
-    if not (is_term and terms_of(removed) <= terms_of(_reach(words, at, -1, ()))):
-        typed = shown(" ".join([*_reach(words, at, -1, ("+", "-")), "-", *removed]))
+    if not (is_term and terms_of(removed) <= terms_of(_operand(words, at, -1, ()))):
+        typed = shown(" ".join([*_operand(words, at, -1, ("+", "-")), "-", *removed]))
         raise ValueError(
             f"in a formula, a minus removes a term, and {shown(' '.join(removed))} is not there to "
             f"remove; for arithmetic, write I({typed})"

@@ -8,7 +8,7 @@ import numpy as np
 from jaxel._io.centuries import with_centuries
 from jaxel._io.times import PART_OF_YEAR, TIME_NAME, century_doubt, days_of, order_doubt
 
-from .columns import settled
+from .columns import column_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -66,7 +66,7 @@ def timeline_of(frame: "pd.DataFrame") -> Timeline | None:
             )
         elif _begins_with_a_date(labels):
             with contextlib.suppress(TypeError):
-                if (dates := settled(labels.to_series(), "").dates) is not None:
+                if (dates := column_of(labels.to_series(), "").dates) is not None:
                     dated.append(
                         (
                             not (is_named or name is None),
@@ -81,7 +81,7 @@ def timeline_of(frame: "pd.DataFrame") -> Timeline | None:
 def _begins_with_a_date(labels: "pd.Index") -> bool:
     """So that a long column of text is not read through."""
     with contextlib.suppress(TypeError):
-        return settled(labels[:20].to_series(), "").dates is not None
+        return column_of(labels[:20].to_series(), "").dates is not None
     return False
 
 

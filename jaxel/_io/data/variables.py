@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxel._base.checks import warn
 
-from .columns import Column, as_labels, settled
+from .columns import Column, as_labels, column_of
 from .terms import (
     CALENDAR,
     Word,
@@ -93,9 +93,9 @@ class Variables:
             if list(frame.columns).count(name) > 1:
                 raise ValueError(f"several columns are named {name!r}; rename all but one")
             if name in frame:
-                column = settled(frame[name], name)
+                column = column_of(frame[name], name)
             elif name in frame.index.names:
-                column = settled(frame.index.get_level_values(name).to_series(), name)
+                column = column_of(frame.index.get_level_values(name).to_series(), name)
             elif name in CALENDAR and (name == "trend" or self._timeline):
                 column = self._calendar(name, None)
             self.columns[name] = column
@@ -105,17 +105,17 @@ class Variables:
         import pandas as pd
 
         if dates is None and part == "trend":
-            return settled(pd.Series(np.arange(len(self._frame))), part)
+            return column_of(pd.Series(np.arange(len(self._frame))), part)
         if dates is None and (dates := self._timeline and self._timeline.dates) is None:
             raise ValueError(f"{part} needs dates: give the data a date index or a date column")
         if part == "trend":
-            return settled(pd.Series(years_since_first(dates)), part)._replace(
+            return column_of(pd.Series(years_since_first(dates)), part)._replace(
                 dates=pd.Series(dates)
             )
         if part in ("year", "weekday") and self._timeline and self._timeline.guesses_century:
             warn(f"{part} depends on the century, and the years have two digits; write four")
         values = pd.Series(getattr(pd.DatetimeIndex(dates), part)).astype("Int64")
-        return settled(values, part)._replace(is_factor=part != "year")
+        return column_of(values, part)._replace(is_factor=part != "year")
 
     def _replaced(self, node: Any, alone: bool = False, labels: bool = False) -> Any:
         """The expression over placeholders. With ``labels``, variables keep their own types."""
@@ -177,7 +177,7 @@ class Variables:
         if name == "diff":
             if column.numbers is None:
                 raise ValueError(f"{ast.unparse(node)} needs numbers")
-            shifted = settled(pd.Series(column.numbers - shifted.numbers), name)
+            shifted = column_of(pd.Series(column.numbers - shifted.numbers), name)
         own = (start, end) if name == "diff" else (0, 0)
         return Variable(
             ast.unparse(node),
@@ -206,7 +206,7 @@ class Variables:
         if values.shape[1] != 1:
             raise ValueError(f"{ast.unparse(node)} must be one column of numbers")
         series = pd.Series(values.to_numpy(float)[:, 0], rows).reindex(range(len(self._frame)))
-        return Variable(ast.unparse(node), settled(series, ""), _NUMBERS, most_lost(used))
+        return Variable(ast.unparse(node), column_of(series, ""), _NUMBERS, most_lost(used))
 
     def placed(self, variable: Variable) -> ast.Name:
         import pandas as pd

@@ -25,7 +25,7 @@ class Estimand:
 
     @classmethod
     def linear(cls, rows: np.ndarray) -> "Estimand":
-        """Stacked that only pick parameters, in order, ask just what their positions do."""
+        """Rows that only pick parameters, in order, ask just what their positions do."""
         fixed = np.argmax(rows, axis=1)
         if np.array_equal(rows, np.eye(rows.shape[1])[np.unique(fixed)]):
             return cls(tuple(fixed.tolist()))

@@ -76,8 +76,8 @@ class NonlinearProfile(Profile):
 
         def least(_: Numbers) -> Numbers:
             if restriction.free.size:
-                reach = 1 + self.distance(start - self.centre)
-                point, value, _ = bound.least_from(start, basis * reach, restarts, enough)
+                radius = 1 + self.distance(start - self.centre)
+                point, value, _ = bound.least_from(start, basis * radius, restarts, enough)
             else:
                 point, value = start, self.value(start)
             if not self.specification.conditions:
@@ -136,7 +136,7 @@ class _Level:
         slopes = matmul(jax.grad(self.gap)(delta), self.units)
         return slopes * safe_inverse(jnp.linalg.norm(slopes))
 
-    def reach(self, delta: Array, direction: Array | None = None) -> Array:
+    def onto(self, delta: Array, direction: Array | None = None) -> Array:
         """Newton's way to the level: straight, or else downhill. NaN if it is not found."""
 
         def newton(delta: Array) -> tuple[Array, Array, Array]:
@@ -178,7 +178,7 @@ def _charted(
     curve = _Level(function, problem, level)
 
     def tried(start: Array) -> tuple[Array, Array, Array]:
-        point = curve.reach(start)
+        point = curve.onto(start)
         value = specification.solve(problem, point, setting, effort).value
         distance = jnp.linalg.norm(matmul(problem.jacobian, point))
         return (
@@ -207,12 +207,12 @@ def _minimum(
 ) -> Minimum:
     """Minimise over origin + basis u, where each point is moved straight onto the level set."""
     curve = _Level(function, problem, level)
-    origin = curve.reach(origin)
+    origin = curve.onto(origin)
     direction = matmul(curve.units, curve.normal(origin))
 
     def point(u: Array) -> Array:
         free = origin + matmul(basis, u)
-        reached = curve.reach(lax.stop_gradient(free), direction)
+        reached = curve.onto(lax.stop_gradient(free), direction)
         # The derivative is that of a move along the level set.
         move = free - lax.stop_gradient(free)
         slopes = jax.grad(curve.gap)(reached)

@@ -34,7 +34,10 @@ from .structures import Linear, Structure
 
 
 class Sample(NamedTuple):
-    """(capacity, columns) data. Stacked after the first ``length`` repeat real ones."""
+    """Data with one row for each period. Rows after the first ``length`` are padding.
+
+    A padding row repeats a real one, so that any function of a row is defined on it.
+    """
 
     data: Any
     length: Any = None  # None without padding

@@ -125,8 +125,8 @@ class Profile:
             minimum,
         )
 
-    def _basis(self, restriction: Restriction, reach: Numbers | float) -> Numbers:
-        return self._frame(restriction)[1] * reach / self._real(self.problem.residuals.n) ** 0.5
+    def _basis(self, restriction: Restriction, radius: Numbers | float) -> Numbers:
+        return self._frame(restriction)[1] * radius / self._real(self.problem.residuals.n) ** 0.5
 
     def _frame(self, restriction: Restriction) -> tuple[Any, Any]:
         """Orthonormal moment directions, the first of which the free part moves, and the moves."""

@@ -1,6 +1,7 @@
-"""What is known of a model's shape, and the short cuts that this allows.
+"""The kinds of model for which estimation has a short cut: means, regressions, GLMs and quantiles.
 
-A model's flags are read once, by `structure_of`. Everything else asks the structure to do the job.
+`structure_of` reads a model's flags once and returns the matching `Structure`. Other code calls
+that object's methods, and never asks what kind of model it has.
 """
 
 from collections.abc import Callable

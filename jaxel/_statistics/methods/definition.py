@@ -125,8 +125,8 @@ class Definition:
         if self.adjusted:
             place = jnp.arange(points.shape[1] + 1, dtype=jnp.int32)[None]
             points = jnp.where(place < count, jnp.pad(points, ((0, 0), (0, 1))), 0)
-            reach = jnp.maximum(jnp.log(series.real(count)) / 2, 1) / series.real(count)
-            added = -reach * jnp.sum(points, axis=1, keepdims=True)
+            multiple = jnp.maximum(jnp.log(series.real(count)) / 2, 1) / series.real(count)
+            added = -multiple * jnp.sum(points, axis=1, keepdims=True)
             points = jnp.where(place == count, added, points)
             count = count + 1
         if series.uneven is not None:

@@ -13,7 +13,7 @@ from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxel._base.results import Result, html_of
-from jaxel._core.numerics import Count, Series, as_one_kernel, each, matmul, whitening
+from jaxel._core.numerics import Count, Series, as_one_call, each, matmul, whitening
 from jaxel._core.solver import INVALID, Effort, Status, is_unrolled, with_status
 from jaxel._engine.programs import UNKNOWN, Call, split
 
@@ -122,7 +122,7 @@ def evaluate_batch(
     if plain and is_unrolled(k):
         # Here a solve is so short that dispatching its parts would add a third.
         fused = jax.jit(lambda scale, moments: solved(Setting(1, scale, 1.0, 1.0), (moments, None)))
-        return as_one_kernel(fused, setting.scale, batch[0])
+        return as_one_call(fused, setting.scale, batch[0])
     return solved(setting, batch)
 
 
@@ -139,8 +139,8 @@ def evaluate_traced(method: Method, moments: Array, psi: Array | None) -> Statis
         _hooks_of, (definition, 1 if size is None else size), (sample,), dtype=str(sample.dtype)
     ).identities()
     build = _jitted.__wrapped__ if UNKNOWN in traced else _jitted
-    known = _Known((split(definition, []), *traced), definition)
-    return build(known.key, size, moments.shape, layout)(known, setting, moments, psi)
+    recognised = _TracedDefinition((split(definition, []), *traced), definition)
+    return build(recognised.key, size, moments.shape, layout)(recognised, setting, moments, psi)
 
 
 def _hooks_of(definition: Definition, size: int, moments: Array) -> tuple[Array, Array | None]:
@@ -151,7 +151,7 @@ def _hooks_of(definition: Definition, size: int, moments: Array) -> tuple[Array,
 
 
 @dataclass(frozen=True)
-class _Known:
+class _TracedDefinition:
     """A form that JAX tells from others by what it traces to."""
 
     key: Hashable
@@ -176,17 +176,17 @@ def _jitted(
 ) -> Any:
     """One for each shape, so that its code is released with it."""
 
-    def local(known: _Known, setting: Setting, *arrays: Any) -> Statistic:
+    def local(recognised: _TracedDefinition, setting: Setting, *arrays: Any) -> Statistic:
         batch = jax.tree.map(lambda x: x.reshape(-1, *x.shape[-2:]), arrays)
-        statistics = evaluate_batch(known.definition, size, Effort(), setting, None, batch)
+        statistics = evaluate_batch(recognised.definition, size, Effort(), setting, None, batch)
         return jax.tree.map(lambda x: x.reshape((*arrays[0].shape[:-2], *x.shape[1:])), statistics)
 
-    def spread(known: _Known, setting: Setting, *arrays: Any) -> Statistic:
+    def spread(recognised: _TracedDefinition, setting: Setting, *arrays: Any) -> Statistic:
         assert layout is not None
         if layout.mesh.explicit_axes:
             arrays = jax.sharding.reshard(arrays, layout)
         specs = (PartitionSpec(), layout.spec, layout.spec)
-        run = functools.partial(local, known)
+        run = functools.partial(local, recognised)
         run = jax.shard_map(run, mesh=layout.mesh, in_specs=specs, out_specs=layout.spec)
         return run(setting, *arrays)
 

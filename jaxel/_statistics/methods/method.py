@@ -194,7 +194,7 @@ class Plain(Blocks):
     any_length = False
 
     def points(self, series: Series, size: Count) -> Array:
-        return series.snapped(self.code(series.values))
+        return series.without_residue(self.code(series.values))
 
     def count(self, n: Count, size: Count) -> Any:
         return self.code.shape_for(jax.ShapeDtypeStruct((1, n), jnp.float32)).shape[1]

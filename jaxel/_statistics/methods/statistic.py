@@ -14,7 +14,7 @@ from jaxel._base.checks import dimension, finite_array, fits_memory, float_array
 from jaxel._base.forks import check_not_forked
 from jaxel._core.numerics import capacity_for, float64_device
 from jaxel._core.solver import FAILED, Effort, Status
-from jaxel._engine.programs import next_occasion, program, staging
+from jaxel._engine.programs import new_data_set, program, staging
 
 from .definition import Definition, Setting
 from .equivalents import has_built_in_rule
@@ -71,7 +71,7 @@ def statistic(
         return evaluate_traced(
             method, jnp.asarray(moments[:, None] if moments.ndim == 1 else moments), psi
         )
-    next_occasion()
+    new_data_set()
     psi = None if psi is None else np.broadcast_to(psi, (*batch, k, k)).reshape(-1, k, k)
     statistics = _in_pieces(method, np.asarray(moments), (math.prod(batch), n, k), psi)
     statistics = jax.tree.map(
