@@ -1,5 +1,6 @@
 """Settings for the tests and for the examples in docstrings."""
 
+import logging
 import os
 
 import jax
@@ -25,3 +26,15 @@ def no_loop_so_far():
     for program in calls._programs:
         program.data_sets.clear()
         program.spent = 0.0
+
+
+@pytest.fixture(autouse=True)
+def faults():
+    """What jaxel logs about its interpreter. A test fails unless it leaves this list empty."""
+    records = []
+    handler = logging.Handler()
+    handler.emit = records.append
+    logging.getLogger("jaxel").addHandler(handler)
+    yield records
+    logging.getLogger("jaxel").removeHandler(handler)
+    assert not records, "\n".join(map(logging.Formatter().format, records))

@@ -6,7 +6,7 @@ import jaxel
 from jaxel._engine.runs import Cells, Run, Shelf, Task
 from jaxel._statistics.laws.brownian import steps_of
 from jaxel._statistics.laws.grids import Grid
-from jaxel._statistics.laws.nulls import NullKernel
+from jaxel._statistics.laws.nulls import NullSimulator
 from jaxel._statistics.laws.quantiles import quantiles
 from jaxel._statistics.laws.rankings import Kept
 from jaxel._statistics.methods import Definition
@@ -17,7 +17,7 @@ REPLICATIONS, PARTS = 32_768, 8
 
 if __name__ == "__main__":
     for k in (1, 2, 4):
-        kernel = NullKernel(
+        kernel = NullSimulator(
             Definition.of(METHODS[0]), k, Grid(12_800), (1, 4, 16, 64, 256), rough=True
         )
         with Run({"study": f"k = {k}"}, {}) as run:

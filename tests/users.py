@@ -99,10 +99,3 @@ class HalfFlipped(jaxel.calibrations.Calibration):
 
     def resampler(self, moments, length, key):
         return lambda key: moments * np.sign(np.sin(np.arange(1, length + 1) ** 1.5))[:, None]
-
-
-def as_built_in(kernel):
-    """The engine runs only jaxel's own kernels, so a test's must pass for one."""
-    kernel.__module__ = jaxel.plots.__name__
-    setattr(jaxel.plots, kernel.__name__, kernel)
-    return kernel

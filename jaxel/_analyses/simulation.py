@@ -1,44 +1,81 @@
 """``jaxel.simulate``."""
 
-import itertools
+import functools
+import math
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, NamedTuple, Unpack
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 from jax import Array
 
 from jaxel._base.checks import several, warn, whole
+from jaxel._base.defaults import SIMULATE_REPLICATIONS
 from jaxel._core.numerics import PyTree
-from jaxel._engine.runs import Options, Run, checked_replications, checked_seed
-from jaxel._statistics.functions import function_task, output_names
-from jaxel._statistics.sampling import Processes, checked_process, process_identity, process_rows
+from jaxel._engine.driver import Cell, CellSummary, Provenance, Schedule, run_study
+from jaxel._engine.runs import Options, Outputs, Tally
+from jaxel._statistics.functions import Functions, output_names
+from jaxel._statistics.sampling import Processes, Samples, checked_process, process_rows
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_STAGE = 2**22  # numbers that are held at once
+
+@dataclass
+class _MeanSummary(CellSummary):
+    """The mean of one output, over the replications in which it is not NaN. It keeps no draws."""
+
+    known: int = 0  # their number
+    mean: float = 0.0
+    squares: float = 0.0  # about the mean
+
+    @np.errstate(invalid="ignore", over="ignore")
+    def add(self, outputs: Outputs, tally: Tally | None) -> None:
+        values = outputs["values"][~np.isnan(outputs["values"])].astype(float)
+        if len(values):
+            mean = values.mean()
+            share = len(values) / (self.known + len(values))
+            between = self.known * share * (mean - self.mean) ** 2
+            self.squares += np.sum((values - mean) ** 2) + between
+            self.mean = (1 - share) * self.mean + share * mean
+            self.known += len(values)
+
+    @property
+    def sd(self) -> float:
+        return math.sqrt(self.squares / (self.known - 1)) if self.known > 1 else math.nan
+
+    @property
+    def stderr(self) -> float:
+        return self.sd / max(self.known, 1) ** 0.5
+
+    def shortfall(self, rtol: float) -> float:
+        return self.stderr / max(rtol * abs(float(self.mean)), 1e-300)
+
+    def result(self, run: Provenance) -> dict[str, Any]:
+        return {
+            "mean": self.mean if self.known else np.nan,
+            "stderr": self.stderr,
+            "sd": self.sd,
+            "replications": run.replications,
+            "failures": run.replications - self.known,
+            "precision": run.precision,
+            "device": run.device,
+        } | ({"note": "; ".join(run.notes(self.mean, self.stderr))} if run.rtol else {})
 
 
-class _Sums(NamedTuple):
-    """Of each output, over the replications in which it is not NaN."""
-
-    known: np.ndarray  # their number
-    mean: np.ndarray
-    squares: np.ndarray  # about the mean
-
-    @classmethod
-    def of(cls, values: np.ndarray) -> "_Sums":
-        is_known = ~np.isnan(values)
-        count = is_known.sum(axis=0)
-        mean = np.sum(values, axis=0, where=is_known) / np.maximum(count, 1)
-        return cls(count, mean, np.sum((values - mean) ** 2, axis=0, where=is_known))
-
-    def joined(self, other: "_Sums") -> "_Sums":
-        count = self.known + other.known
-        share = other.known / np.maximum(count, 1)
-        between = self.known * share * (other.mean - self.mean) ** 2
-        mean = (1 - share) * self.mean + share * other.mean
-        return _Sums(count, mean, self.squares + other.squares + between)
+def function_cells(
+    function: Callable[[Array], PyTree],
+    names: list[str],
+    samples: Samples,
+    summary: Callable[[], CellSummary],
+) -> list[Cell]:
+    """A cell for each of the function's `output_names`."""
+    setup = Functions(samples, width=len(names))
+    identity = samples.identity() | {"n": samples.n}
+    return [
+        Cell(identity | {"output": name}, setup, function, summary(), place)
+        for place, name in enumerate(names)
+    ]
 
 
 def simulate(
@@ -46,7 +83,8 @@ def simulate(
     process: Processes,
     n: int | Iterable[int],
     *,
-    replications: int = 10_000,
+    replications: int = SIMULATE_REPLICATIONS,
+    rtol: float | None = None,
     seed: int = 0,
     **options: Unpack[Options],
 ) -> "pd.DataFrame":
@@ -61,6 +99,9 @@ def simulate(
         random numbers.
     replications, seed, **options
         As for `critical_table`.
+    rtol : float, optional
+        Run each row until its standard error is at most this fraction of its mean. ``replications``
+        is then a cap, by default 4,000,000, and a column ``note`` says where that was too few.
 
     Returns
     -------
@@ -78,46 +119,19 @@ def simulate(
     """
     import pandas as pd
 
-    replications = checked_replications(replications, 2)
-    seed = checked_seed(seed)
+    schedule = Schedule.of(replications, seed, rtol, low=2)
     processes = [checked_process(value) for value in several("process", process)]
     lengths = [whole("n", value) for value in several("n", n)]
-    cases = list(itertools.product(zip(processes, process_rows(processes), strict=True), lengths))
-    shapes = {(length, design.k) for (design, _), length in cases}
-    names = {shape: output_names(function, *shape) for shape in shapes}
-    cells = [{**process_identity(design, length), "n": length} for (design, _), length in cases]
-
-    rows = []
-    with Run({"study": "simulation", "cells": cells, "seed": seed}, options) as run:
-        run.expect(len(cases) * replications)
-        for i, ((design, labels), length) in enumerate(cases):
-            outputs = names[length, design.k]
-            task = function_task(function, design, length, seed, [i, outputs])
-            stage = max(_STAGE // len(outputs), 1)
-            total = None
-            with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-                for start in range(0, replications, stage):
-                    stop = min(start + stage, replications)
-                    values = run.replicate(task, stop, start, replications)["values"]
-                    part = _Sums.of(values.astype(float))
-                    total = total.joined(part) if total else part
-                assert total is not None
-                sds = np.sqrt(total.squares / np.where(total.known > 1, total.known - 1, np.nan))
-            rows += [
-                {
-                    **labels,
-                    "n": length,
-                    "output": name,
-                    "mean": mean if count else np.nan,
-                    "stderr": sd / max(count, 1) ** 0.5,
-                    "sd": sd,
-                    "replications": replications,
-                    "failures": replications - count,
-                    **run.record,
-                }
-                for name, count, mean, sd in zip(outputs, total.known, total.mean, sds, strict=True)
-            ]
-    table = pd.DataFrame(rows)
+    names = functools.cache(lambda length, k: output_names(function, length, k))
+    labels = {}
+    for design, design_labels in zip(processes, process_rows(processes), strict=True):
+        for samples in (Samples(design, length) for length in lengths):
+            for cell in function_cells(function, names(samples.n, design.k), samples, _MeanSummary):
+                labels[cell] = {**design_labels, "n": samples.n, "output": cell.identity["output"]}
+    results = run_study({"study": "simulation"}, list(labels), schedule, options)
+    table = pd.DataFrame(
+        [row | result for row, result in zip(labels.values(), results, strict=True)]
+    )
     if failures := int(table.failures.sum()):
         warn(f"{failures} value(s) were NaN, and are in no mean; see the column 'failures'")
     return table

@@ -1,7 +1,12 @@
 """Defaults that the command line shows without importing JAX."""
 
-BOUND_REPLICATIONS = 20_000
-COVERAGE_REPLICATIONS = 10_000
+
+class DefaultCount(int):
+    """A number of replications that the user did not choose, so that ``rtol`` may go beyond it."""
+
+
+BOUND_REPLICATIONS = DefaultCount(20_000)
+COVERAGE_REPLICATIONS = SIMULATE_REPLICATIONS = DefaultCount(10_000)
 COVERAGE_DRAWS = 199
 FIT_CALIBRATION = "auto"
 FIT_DRAWS = 499

@@ -15,9 +15,14 @@ def digest(settings: object) -> str:
     return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:16]
 
 
-def fingerprint(*arrays: ArrayLike, digits: int = 6) -> str:
+class Fingerprint(str):
+    """A digest of what a function computes. It changes if a user edits the function."""
+
+
+def fingerprint(*arrays: ArrayLike, digits: int = 6) -> Fingerprint:
     """A digest of numbers, rounded so that last-digit noise between machines does not count."""
-    return digest([[f"{value:.{digits - 1}e}" for value in np.ravel(array)] for array in arrays])
+    rounded = [[f"{value:.{digits - 1}e}" for value in np.ravel(array)] for array in arrays]
+    return Fingerprint(digest(rounded))
 
 
 def _read_source() -> str:

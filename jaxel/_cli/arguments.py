@@ -6,13 +6,13 @@ from fractions import Fraction
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option
+from typer import Context, Option
 
 import jaxel
 from jaxel._base.checks import dimension, one_of
+from jaxel._base.defaults import DefaultCount
 
 if TYPE_CHECKING:
-    from jaxel._engine.runs import Options
     from jaxel._statistics.methods import Method
     from jaxel.processes import Process
 
@@ -28,6 +28,7 @@ METHODS = {
     "clr": "CLR",
     "newey-west": "NeweyWest",
 }
+_METHOD_OPTIONS = "b c block_size kernel bandwidth weight divergence adjust terms lags".split()  # noqa: SIM905
 _SHORT = {"sn": "self-normalized", "nw": "newey-west", "neweywest": "newey-west"}
 
 Methods = Annotated[str, Option(help=f"One or more of {', '.join(METHODS)}.")]
@@ -54,6 +55,9 @@ Theta = Annotated[str | None, Option(help="MA(1) coefficients.")]
 Innovations = Annotated[str, Option(help="normal, t or skewed.")]
 Replications = Annotated[int | None, Option(help="Monte Carlo replications.")]
 FixedReplications = Annotated[int, Option(help="Monte Carlo replications.")]
+Rtol = Annotated[
+    float | None, Option(help="Run until stderr/value is this small; --replications is then a cap.")
+]
 Seed = Annotated[int, Option(help="The same seed gives the same result.")]
 Checkpoint = Annotated[
     Path | None, Option(metavar="DIR", help="Save progress here, and resume from it.")
@@ -106,14 +110,16 @@ def _values(flag: str, text: Any) -> list[Any]:
     return [text] if flag == "--adjust" else numbers(flag, text)
 
 
-def methods_from(names: str, **given: Any) -> "list[Method]":
+def method_options(context: Context) -> dict[str, Any]:
+    """Those of a command's options that describe a method, and that the user gave."""
+    given = {name: context.params.get(name) for name in _METHOD_OPTIONS}
+    return {name: text for name, text in given.items() if text not in (None, False)}
+
+
+def methods_from(names: str, given: dict[str, Any]) -> "list[Method]":
     """Every combination of the named methods with the options that each of them takes."""
     flags = {name: "--" + name.replace("_", "-") for name in given}
-    values = {
-        name: _values(flags[name], text)
-        for name, text in given.items()
-        if text not in (None, False)
-    }
+    values = {name: _values(flags[name], text) for name, text in given.items()}
     methods: list[Method] = []
     unused = set(values)
     for word in words(names):
@@ -149,5 +155,14 @@ def processes_from(k: str, rho: str | None, theta: str | None, innovations: str)
     return list(itertools.starmap(process, itertools.product(dimensions, rhos, thetas)))
 
 
-def run_options(checkpoint: Path | None, scheduler: str | None, precision: str | None) -> "Options":
-    return {"checkpoint": checkpoint, "client": scheduler, "precision": precision}
+def study_options(context: Context) -> dict[str, Any]:
+    """The options that say how a study runs, by their names in Python."""
+    given = context.params
+    names = "replications", "rtol", "seed", "checkpoint", "precision"
+    options = {name: given[name] for name in names if name in given} | {
+        "client": given["scheduler"]
+    }
+    source = context.get_parameter_source("replications")
+    if given["replications"] and source and source.name == "DEFAULT":  # so --rtol may go beyond it
+        options["replications"] = DefaultCount(given["replications"])
+    return options

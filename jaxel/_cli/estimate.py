@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 import jaxel
 from jaxel._base.checks import probability
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 
 def fit(
+    context: Context,
     file: Annotated[
         str, Argument(help="Text, Excel, Stata or Parquet, packed or not; - is standard input.")
     ],
@@ -94,18 +95,7 @@ def fit(
         path and path.exists() and path.samefile(file) for path in (output, plot)
     ):
         raise ValueError("the output would overwrite the data; name another file")
-    settings: dict[str, Any] = {
-        "b": b,
-        "c": c,
-        "block_size": block_size,
-        "kernel": kernel,
-        "bandwidth": bandwidth,
-        "weight": weight,
-        "terms": terms,
-        "lags": lags,
-        "divergence": divergence,
-        "adjust": adjust,
-    }
+    settings = a.method_options(context)
     _method(method or "pbel", settings, 1)  # refuse bad options before reading a large file
 
     wanted = column
@@ -125,7 +115,7 @@ def fit(
     )
     say(_what_was_read(frame))
     size = default_block_size(window or len(frame.dropna()), mean=not formula)
-    chosen = _method(method or "pbel", settings, size) if method or any(settings.values()) else None
+    chosen = _method(method or "pbel", settings, size) if method or settings else None
     options: Any = {"calibration": calibration, "level": level, "missing": missing}
     options |= {
         "method": chosen,
@@ -168,9 +158,9 @@ def fit(
 
 
 def _method(name: str, settings: dict[str, Any], default_size: int) -> "jaxel.Method":
-    if name.lower() in ("bel", "pbel") and not (settings["b"] or settings["block_size"]):
+    if name.lower() in ("bel", "pbel") and not {"b", "block_size"} & set(settings):
         settings = {**settings, "block_size": str(default_size)}
-    method, *others = a.methods_from(name, **settings)
+    method, *others = a.methods_from(name, settings)
     if others:
         raise ValueError("fit takes one method, and one value for each of its options")
     return method

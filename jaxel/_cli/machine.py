@@ -67,23 +67,8 @@ def benchmark(
             start = time.perf_counter()
             cell = jaxel.critical_table(methods, k, replications=replications, **options).iloc[0]
             timings.append(time.perf_counter() - start)
-            row = {
-                "k": k,
-                "device": cell.device,
-                "precision": cell.precision,
-                "value": cell.value,
-            }
-            speed = {
-                "paths_per_second": round(replications / timings[-1]),
-                "times_cpu": timings[0] / timings[-1],
-            }
-            rows.append(
-                {
-                    **row,
-                    "stderr": cell.stderr,
-                    **speed,
-                    "jax": jax.__version__,
-                    "tuned": tuned_path(),
-                }
-            )
+            row = {"k": k, **cell[["device", "precision", "value", "stderr"]]}
+            row["paths_per_second"] = round(replications / timings[-1])
+            row["times_cpu"] = timings[0] / timings[-1]
+            rows.append(row | {"jax": jax.__version__, "tuned": tuned_path()})
     destination.write(pd.DataFrame(rows), digits=4)

@@ -3,13 +3,14 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from . import arguments as a
 from .running import Destination, say
 
 
 def reproduce(
+    context: Context,
     part: Annotated[
         list[str] | None,
         Argument(help="table1 to table6, figure1 to figure9, tables, figures or all."),
@@ -38,16 +39,7 @@ def reproduce(
     from jaxel.reproduce import reproduce as run
 
     destination = Destination(format, None)
-    summary = run(
-        part or "all",
-        output,
-        full=full,
-        north=north,
-        south=south,
-        replications=replications,
-        seed=seed,
-        log=say,
-        **a.run_options(checkpoint, scheduler, precision),
-    )
+    options = a.study_options(context)
+    summary = run(part or "all", output, full=full, north=north, south=south, log=say, **options)
     destination.write(summary)
     say(f"the report is {output / 'report.html'}")

@@ -13,7 +13,8 @@ import numpy as np
 from jaxel._analyses.coverage import coverage
 from jaxel._analyses.fit import fit
 from jaxel._analyses.simulation import simulate
-from jaxel._engine.runs import MOST_KEPT, Options, Placement
+from jaxel._engine.driver import MOST_KEPT
+from jaxel._engine.runs import Options, Placement
 from jaxel._statistics.bounds import bound_table
 from jaxel._statistics.laws import critical_table
 from jaxel._statistics.methods import BEL, EBEL, EL, PBEL
@@ -35,6 +36,8 @@ def modes() -> list[Options]:
 
 
 def compared(host: Options, modes: list[Options]) -> Iterator[dict[str, Any]]:
+    """One small table in each mode, beside the same on the host."""
+
     def cell(options: Options) -> Any:
         table = critical_table(PBEL(b=0.1, c=0.2), k=2, grid=100, replications=2048, **options)
         return table.iloc[0]
@@ -52,6 +55,8 @@ def compared(host: Options, modes: list[Options]) -> Iterator[dict[str, Any]]:
 
 
 class _Study(NamedTuple):
+    """One check: a study whose first row is compared with the CPU's."""
+
     name: str
     run: Callable[..., "pd.DataFrame"]
     columns: list[str]  # of its value and that value's error

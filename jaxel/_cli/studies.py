@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from typer import Option
+from typer import Context, Option
 
 import jaxel
 from jaxel._base.defaults import BOUND_REPLICATIONS, COVERAGE_DRAWS, COVERAGE_REPLICATIONS
@@ -12,6 +12,7 @@ from .running import Destination
 
 
 def table(
+    context: Context,
     method: a.Methods,
     k: a.K = "1",
     b: a.B = None,
@@ -28,7 +29,7 @@ def table(
     grid: Annotated[
         int | None, Option(help="The law for this many normals, not the limit.")
     ] = None,
-    rtol: Annotated[float | None, Option(help="Run until stderr/value is this small.")] = None,
+    rtol: a.Rtol = None,
     estimator: Annotated[str, Option(help="auto, conditional or plain Monte Carlo.")] = "auto",
     replications: a.Replications = None,
     seed: a.Seed = 0,
@@ -42,32 +43,18 @@ def table(
     """Simulate a table of critical values."""
     destination = Destination(format, output)
     values = jaxel.critical_table(
-        a.methods_from(
-            method,
-            b=b,
-            c=c,
-            block_size=block_size,
-            kernel=kernel,
-            bandwidth=bandwidth,
-            weight=weight,
-            divergence=divergence,
-            adjust=adjust,
-            terms=terms,
-            lags=lags,
-        ),
+        a.methods_from(method, a.method_options(context)),
         a.numbers("--k", k),
         a.numbers("--level", level),
         grid=grid,
-        rtol=rtol,
         estimator=estimator,
-        replications=replications,
-        seed=seed,
-        **a.run_options(checkpoint, scheduler, precision),
+        **a.study_options(context),
     )
     destination.write(values, digits=4)
 
 
 def bound(
+    context: Context,
     method: a.Methods,
     k: a.K = "1",
     n: Annotated[str, Option("--n", help="Sample sizes; inf is the limit.")] = "inf",
@@ -82,6 +69,7 @@ def bound(
     innovations: a.Innovations = "normal",
     how: Annotated[str, Option(help="auto, simulate, or upper for Proposition 3.1.")] = "auto",
     replications: a.FixedReplications = BOUND_REPLICATIONS,
+    rtol: a.Rtol = None,
     seed: a.Seed = 0,
     checkpoint: a.Checkpoint = None,
     scheduler: a.Scheduler = None,
@@ -94,26 +82,17 @@ def bound(
     """Give the most that a method's confidence region can cover."""
     destination = Destination(format, output, plot)
     bounds = jaxel.bound_table(
-        a.methods_from(
-            method,
-            b=b,
-            c=c,
-            block_size=block_size,
-            weight=weight,
-            divergence=divergence,
-            adjust=adjust,
-        ),
+        a.methods_from(method, a.method_options(context)),
         n=a.numbers("--n", n),
         processes=a.processes_from(k, rho, theta, innovations),
         how=how,
-        replications=replications,
-        seed=seed,
-        **a.run_options(checkpoint, scheduler, precision),
+        **a.study_options(context),
     )
     destination.write(bounds, lambda: jaxel.plots.bounds(bounds))
 
 
 def coverage(
+    context: Context,
     method: a.Methods,
     n: Annotated[str, Option("--n", help="Sample sizes.")],
     k: a.K = "1",
@@ -142,6 +121,7 @@ def coverage(
     width: Annotated[bool, Option(help="Find interval widths when k is 1.")] = True,
     draws: Annotated[int, Option(help="Bootstrap draws in each sample.")] = COVERAGE_DRAWS,
     replications: a.FixedReplications = COVERAGE_REPLICATIONS,
+    rtol: a.Rtol = None,
     seed: a.Seed = 0,
     checkpoint: a.Checkpoint = None,
     scheduler: a.Scheduler = None,
@@ -158,19 +138,7 @@ def coverage(
         direction = alternative
         alternative = None
     results = jaxel.coverage(
-        a.methods_from(
-            method,
-            b=b,
-            c=c,
-            block_size=block_size,
-            kernel=kernel,
-            bandwidth=bandwidth,
-            weight=weight,
-            divergence=divergence,
-            adjust=adjust,
-            terms=terms,
-            lags=lags,
-        ),
+        a.methods_from(method, a.method_options(context)),
         a.processes_from(k, rho, theta, innovations),
         a.numbers("--n", n),
         a.numbers("--level", level),
@@ -181,8 +149,6 @@ def coverage(
         side=side,
         width=width,
         draws=draws,
-        replications=replications,
-        seed=seed,
-        **a.run_options(checkpoint, scheduler, precision),
+        **a.study_options(context),
     )
     destination.write(results, lambda: jaxel.plots.coverage(results), digits=4)

@@ -16,6 +16,8 @@ _AHEAD = 5  # years into the future that data may reach
 
 
 class Centuries(NamedTuple):
+    """Dates with their centuries filled in, and how sure that is."""
+
     cells: Sequence[str]  # with years of four digits
     is_guess: bool = False  # whether all would be as plausible a century earlier
     is_unordered: bool = False  # whether the order of the rows is of no help

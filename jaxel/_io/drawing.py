@@ -38,6 +38,8 @@ def paired_panels(count: int) -> tuple[Any, list["Axes"]]:
 
 
 class ProfileCurve(NamedTuple):
+    """The statistic along one parameter, with what is marked on its panel."""
+
     name: str
     thetas: np.ndarray
     statistics: np.ndarray

@@ -1,7 +1,7 @@
-"""A user's function of a sample, as a task for the engine."""
+"""A user's function of a sample, as the setup of a study."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import jax
@@ -10,19 +10,21 @@ import numpy as np
 from jax import Array
 
 from jaxel._core.numerics import PyTree
+from jaxel._engine.driver import Cell, Setup, members_of
 from jaxel._engine.programs import UserCode, afresh, at_once
-from jaxel._engine.runs import Draw, Shelf, Task
-from jaxel.processes import Process
+from jaxel._engine.runs import MAX_CELLS, Draw, Task
 
-from .sampling import check_length, numbers_of, source_of
+from .sampling import Samples
 
 _PASSES = 20  # over a sample, that a function is taken to make
 
 
 @dataclass(frozen=True)
-class _FunctionKernel:
+class _FunctionSimulator:
+    """Its output "values" has a column for each number that the functions return."""
+
     code: UserCode
-    size: int
+    size: int  # of a sample
 
     @property
     def footprint(self) -> int:
@@ -32,9 +34,23 @@ class _FunctionKernel:
         return {"values": self.code(draw.sample)}, jnp.bool_(True)
 
 
-def _flat(function: Callable[[Array], PyTree], sample: Array) -> Array:
-    parts = jax.tree.leaves(function(sample))
+def _flat(functions: Sequence[Callable[[Array], PyTree]], sample: Array) -> Array:
+    parts = jax.tree.leaves([function(sample) for function in functions])
     return jnp.concatenate([jnp.ravel(jnp.asarray(part)).astype(sample.dtype) for part in parts])
+
+
+@dataclass(frozen=True)
+class Functions(Setup):
+    """Its members are functions of the samples, each with ``width`` of `output_names`."""
+
+    samples: Samples
+    width: int = 1
+    capacity: int = MAX_CELLS
+
+    def task(self, cells: Sequence[Cell], replications: float) -> Task:
+        size = self.samples.n * self.samples.process.k
+        simulator = _FunctionSimulator(UserCode(functools.partial(_flat, members_of(cells))), size)
+        return Task(simulator, (), _PASSES * size, source=self.samples.source(), vectorises=True)
 
 
 def output_names(function: Callable[[Array], PyTree], n: int, k: int) -> list[str]:
@@ -64,21 +80,3 @@ def output_names(function: Callable[[Array], PyTree], n: int, k: int) -> list[st
     if not names:
         raise ValueError("the function returns no number; end it with a return statement")
     return names
-
-
-def function_task(
-    function: Callable[[Array], PyTree], process: Process, n: int, seed: int, label: object
-) -> Task:
-    """Its output "values" has a column for each of the `output_names`."""
-    check_length(process, n)
-    size = n * process.k
-    return Task(
-        _FunctionKernel(UserCode(functools.partial(_flat, function)), size),
-        (),
-        seed,
-        [Shelf(label)],
-        _PASSES * size,
-        source=source_of(process, n, None),
-        numbers=numbers_of(process, n),
-        vectorises=True,
-    )

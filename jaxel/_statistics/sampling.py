@@ -1,6 +1,7 @@
 """How the studies take a process: its checks, its identity and its samples."""
 
 import collections
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,9 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxel._base.checks import fits_memory
-from jaxel._base.fingerprint import fingerprint
+from jaxel._base.fingerprint import Fingerprint, fingerprint
 from jaxel._base.labels import marks_for, own_column, without_addresses
 from jaxel._core.numerics import standard_key
 from jaxel._engine.programs import UserCode
@@ -58,25 +60,11 @@ def check_length(process: Process, n: int) -> None:
     fits_memory("one sample", 128.0 * n * process.k, "use a smaller n")
 
 
-def expectation_of(process: Process, n: int) -> np.ndarray:
-    return np.zeros(process.k) + process.expectation(n)
-
-
 def _is_users(process: Process) -> bool:
     hooks = type(process).draw, type(process).sample
     own = all(hook.__module__.startswith("jaxel.processes") for hook in hooks)
     # An equation may hold a user's parts.
     return not (own and jax.tree.leaves(process)) or isinstance(process, Equation)
-
-
-def process_identity(process: Process, n: int) -> dict[str, Any]:
-    """What stored results are matched by. A user's code is known by what it draws."""
-    numbers = fingerprint(*jax.tree.leaves(process), expectation_of(process, n))
-    identity = {"process": repr(process), "parameters": numbers}
-    if _is_users(process):
-        sample = process.sample(n)
-        identity["sample"] = fingerprint(sample[:64], sample[-64:])
-    return identity
 
 
 @dataclass(frozen=True)
@@ -102,15 +90,47 @@ class Sampler:
         return {"sample": jnp.pad(sample, ((0, self.capacity - self.n), (0, 0)))}, jnp.bool_(True)
 
 
-def source_of(process: Process, n: int, capacity: int | None, streams: int = 1) -> Source:
-    """The rows beyond n, up to the capacity, mean nothing."""
-    capacity = capacity or n
-    length = capacity if process.any_length else n
-    code = None if _is_stock(process) else UserCode(process.sample)
-    sampler = Sampler(code, length, capacity, process.k, streams)
-    return Source(sampler, None if code else process, (capacity, process.k))
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """Samples of one length from one process. Cells that hold the same object share their draws."""
 
+    process: Process
+    n: int
 
-def numbers_of(process: Process, n: int) -> list[Any]:
-    """Those that no trace shows."""
-    return [*jax.tree.leaves(process) * _is_stock(process), expectation_of(process, n)]
+    def __post_init__(self) -> None:
+        check_length(self.process, self.n)
+
+    @functools.cached_property
+    def mean(self) -> np.ndarray:
+        """The expectation of a sample's mean."""
+        return np.zeros(self.process.k) + self.process.expectation(self.n)
+
+    def source(self, capacity: int | None = None, streams: int = 1) -> Source:
+        """The rows beyond n, up to the capacity, mean nothing."""
+        process = self.process
+        capacity = capacity or self.n
+        length = capacity if process.any_length else self.n
+        code = None if _is_stock(process) else UserCode(process.sample)
+        sampler = Sampler(code, length, capacity, process.k, streams)
+        return Source(sampler, None if code else process, (capacity, process.k))
+
+    def identity(self, *numbers: ArrayLike) -> dict[str, Any]:
+        """A part of a cell's identity. ``numbers`` are those of the cell that no trace shows."""
+        both = self._identity["numbers"] + fingerprint(*numbers, digits=11)
+        return self._identity | {"numbers": Fingerprint(both)}
+
+    @functools.cached_property
+    def _identity(self) -> dict[str, Any]:
+        """A user's process is known by what it draws."""
+        process = self.process
+        parameters = jax.tree.leaves(process)
+        identity = {
+            "process": repr(process),
+            "coordinates": without_addresses(repr({**process._coordinates, "k": process.k})),
+            "parameters": fingerprint(*parameters, self.mean),
+            "numbers": fingerprint(*parameters * _is_stock(process), self.mean, digits=11),
+        }
+        if _is_users(process):
+            sample = process.sample(self.n)
+            identity["sample"] = fingerprint(sample[:64], sample[-64:])
+        return identity

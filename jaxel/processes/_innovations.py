@@ -14,6 +14,8 @@ _MAX_BURN_IN = 2**16
 
 @dataclass(frozen=True)
 class Innovations:
+    """The law of a process's independent shocks."""
+
     name: str = "normal"
     df: float = 5.0
 

@@ -10,6 +10,8 @@ import pandas as pd
 
 @dataclass(frozen=True)
 class Settings:
+    """How the studies of a reproduction are run."""
+
     full: bool
     replications: int | None
     seed: int
@@ -31,6 +33,8 @@ class Settings:
 
 @dataclass(frozen=True)
 class Part:
+    """One table or figure of the paper, recomputed."""
+
     title: str
     remark: str
     table: pd.DataFrame

@@ -15,7 +15,7 @@ import pytest
 from distributed import Client
 
 import jaxel
-from jaxel._analyses import simulation
+from jaxel._engine.driver import stages
 from jaxel._engine.runs import compute
 from jaxel.processes import AR, Instrumented, grid
 
@@ -35,7 +35,7 @@ def test_means_and_errors_are_those_of_the_law(monkeypatch):
     assert (abs(table["mean"] - variance * (table.output == "square")) < 3.7 * table.stderr).all()
     ends = table.output != "square"
     assert (abs(table.sd / variance**0.5 - 1)[ends] < 3.7 / np.sqrt(2 * 4000)).all()
-    monkeypatch.setattr(simulation, "_STAGE", 3300)
+    monkeypatch.setattr(stages, "_MOST_AT_ONCE", 3300)
     staged = jaxel.simulate(summaries, grid(AR, rho=[0.0, 0.6]), [1, 20], replications=4000)
     pd.testing.assert_frame_equal(staged, table, rtol=1e-10)
 

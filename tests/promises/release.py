@@ -112,11 +112,8 @@ def table(frame):
     return {name: values.tolist() for name, values in kept.items()}
 
 
-CORRECTED = {}  # defaults of a release that gave wrong results, and so have changed
-
-
 def fitted(data, model=None, **options):
-    fit = jaxel.fit(data, model, **CORRECTED | options)
+    fit = jaxel.fit(data, model, **options)
     whole = fit.test(fit.estimate + 0.1)
     return table(fit.summary().table) | {"whole": [whole.statistic, whole.pvalue]}
 
@@ -130,6 +127,8 @@ def instrumented(strength):
 def mean_and_variance(z, theta):
     return jnp.array([z - theta[0], (z - theta[0]) ** 2 - theta[1]])
 
+
+student = jaxel.CustomStatistic(lambda x: len(x) ** 0.5 * x.mean() / x.std(ddof=1), "lower")
 
 RESULTS = {
     "statistics": lambda: {
@@ -167,6 +166,14 @@ RESULTS = {
     ),
     "logit": lambda: fitted(np.c_[sample(1) > 0, sample(2)], models.GLM("binomial")),
     "quantile": lambda: fitted(sample(1), models.Quantile(0.8)),
+    "conservative": lambda: fitted(sample(1), calibration="conservative"),
+    "surface": lambda: table(
+        jaxel.response_surface(student, [8, 16, 32], 0.9, replications=1000).to_frame()
+    ),
+    "to an accuracy": lambda: table(
+        jaxel.critical_table([BEL(b=0.1), BEL(b=0.25)], grid=40, rtol=0.012)
+    ),
+    "own statistic to an accuracy": lambda: table(jaxel.critical_table(student, grid=8, rtol=0.01)),
 }
 
 # Each takes the number of replications and the run options.
@@ -185,6 +192,16 @@ STUDIES = {
         ["fixed-b", "sieve", "chi2"],
         alternatives=[0.5],
         draws=19,
+        replications=count,
+        **options,
+    ),
+    "sampled": lambda count, **options: jaxel.critical_table(
+        [student, PBEL(b=0.2)], grid=30, process=[AR(0.0), AR(0.5)], replications=count, **options
+    ),
+    "simulation": lambda count, **options: jaxel.simulate(
+        lambda x: {"mean": x.mean(), "ends": x[::9, 0]},
+        processes.grid(AR, rho=[0.0, 0.5]),
+        [10, 19],
         replications=count,
         **options,
     ),

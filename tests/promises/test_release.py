@@ -1,16 +1,19 @@
 """Programs written against a release keep working, and what they stored still opens."""
 
-import dataclasses
+import gzip
 import json
+import pickle
+import re
 import shutil
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+import pickles
 import pytest
 import release
 
 import jaxel
-from jaxel._statistics.laws import unrefined
 
 FOLDERS = {
     path.name.removeprefix("release-"): path
@@ -22,17 +25,54 @@ PROMISED = {
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxel.JaxelWarning")
 
-# The first release's default rejected true nulls far too often. Its results are those of "sieve".
-FIRST = PROMISED["1b03d69"]
-FIRST["names"]["jaxel.fit"][3][2] = FIRST["flags"]["fit --calibration"] = "'auto'"
-FIRST["flags"]["fit --method"] = "None"
-# Like a Fit, it is made from private objects, so no user can have called its constructor.
-PROMISED["ed77aa6"]["names"]["jaxel.Transformed"] = None
+RELEASES = ["1b03d69", "ed77aa6", "54eae17"]
+CALIBRATED = "low|high|pvalue.*|critical.*|whole"  # the columns of a fit that rest on its law
 
 
-@dataclasses.dataclass(frozen=True)
-class OfMoments(jaxel.calibrations.Auto):
-    refits = False
+class Correction(NamedTuple):
+    last: str  # the last release that gave the old values
+    results: list[str]
+    columns: str  # a pattern
+    reason: str
+
+
+# Every result of a release that today's jaxel does not give. All else must be as it was.
+CORRECTIONS = [
+    Correction(
+        "1b03d69",
+        ["mean", "short mean", "regression"],
+        CALIBRATED + "|statistic",
+        "the default calibration and a regression's default method rejected true values too often",
+    ),
+    Correction(
+        "ed77aa6",
+        ["default instruments", "logit"],
+        CALIBRATED + "|statistic|stderr",
+        "the defaults for instruments and for a GLM rejected true values up to 37% of the time",
+    ),
+    Correction(
+        "ed77aa6",
+        ["look-ups", "tuned", "instruments", "coverage"],
+        CALIBRATED + r"|P?BEL\(.*|SelfNormalized.*|(coverage|stderr|width|.*power).*",
+        "the shipped tables were made more precise",
+    ),
+]
+PROMISED["1b03d69"]["names"]["jaxel.fit"][3][2] = "'auto'"  # the first of those corrections
+PROMISED["1b03d69"]["flags"] |= {"fit --calibration": "'auto'", "fit --method": "None"}
+for promised in PROMISED.values():
+    # Like a Fit, it is made from private objects, so no user can have called its constructor.
+    if "jaxel.Transformed" in promised["names"]:
+        promised["names"]["jaxel.Transformed"] = None
+
+
+def still_promised(name, commit):
+    patterns = [
+        correction.columns
+        for correction in CORRECTIONS
+        if name in correction.results and RELEASES.index(commit) <= RELEASES.index(correction.last)
+    ]
+    columns = PROMISED[commit]["results"][name]
+    return {x: columns[x] for x in columns if not re.fullmatch("|".join(patterns), x)}
 
 
 @pytest.mark.parametrize("commit", PROMISED)
@@ -69,34 +109,72 @@ def assert_as_promised(promised, actual, rtol):
         assert np.isclose(actual[column], values, rtol, atol, equal_nan=True).all(), column
 
 
-@pytest.mark.parametrize(
-    ("name", "commit"),
-    [(name, x) for name in release.RESULTS for x in PROMISED if name in PROMISED[x]["results"]],
-)
-def test_results(name, commit, monkeypatch):
-    if PROMISED[commit] is FIRST:
-        monkeypatch.setitem(release.CORRECTED, "calibration", "sieve")
-    # These defaults rejected true nulls too often. Asked for by name, they give what they gave.
-    if name in ("default instruments", "logit"):
-        monkeypatch.setitem(release.CORRECTED, "method", jaxel.PBEL(block_size=21))
-    if name == "logit":
-        monkeypatch.setitem(release.CORRECTED, "calibration", OfMoments())
+@pytest.mark.parametrize("name", [*release.RESULTS, *release.STUDIES])
+def test_results(name):
+    if name in release.STUDIES:
+        actual = release.table(release.STUDIES[name](release.RESUMED))
+    else:
+        actual = release.RESULTS[name]()
     # Normals are drawn in float32, whose last digit depends on the processor.
     # A draw that needs a search is solved to five digits.
-    rtol = 1e-5 if name in ("samples", "default instruments") else 1e-6
-    with unrefined(True):  # test_critical_values.py holds the refined tables to the old ones
-        assert_as_promised(PROMISED[commit]["results"][name], release.RESULTS[name](), rtol)
+    rtol = 1e-5 if name in ("samples", "default instruments", *release.STUDIES) else 1e-6
+    for commit in (commit for commit in RELEASES if name in PROMISED[commit]["results"]):
+        assert_as_promised(still_promised(name, commit), actual, rtol)
 
 
 @pytest.mark.parametrize("name", release.STUDIES)
 def test_a_checkpoint_resumes_to_the_same_table(name, tmp_path, computed):
-    for commit, stored in FOLDERS.items():
-        folder = shutil.copytree(stored / name, tmp_path / commit)
+    for commit in (commit for commit in RELEASES if (FOLDERS[commit] / name).exists()):
+        folder = shutil.copytree(FOLDERS[commit] / name, tmp_path / commit)
         computed.clear()
         release.STUDIES[name](release.STORED, checkpoint=folder)
         assert not computed
         resumed = release.STUDIES[name](release.RESUMED, checkpoint=folder)
-        assert_as_promised(PROMISED[commit]["results"][name], release.table(resumed), 1e-5)
+        promised = PROMISED[commit]["results"][name]
+        if (name, commit) == ("coverage", "1b03d69"):  # format 1 lacks its critical values
+            is_kept = (resumed.calibration != "fixed-b").to_numpy()
+            assert resumed.note[~is_kept].str.contains("did not record").all()
+            assert resumed.size_adjusted_power.isna().all()
+            resumed = resumed[is_kept]
+            promised = {x: np.array(values)[is_kept] for x, values in promised.items()}
+        assert_as_promised(promised, release.table(resumed), 1e-5)
+
+
+def test_a_checkpoint_says_that_it_keeps_the_critical_values_that_began_it(tmp_path):
+    folder = shutil.copytree(FOLDERS["ed77aa6"] / "coverage", tmp_path / "copy")
+    for _ in range(2):
+        table = release.STUDIES["coverage"](release.RESUMED, checkpoint=folder)
+        assert (table.note.str.contains("began") == (table.calibration == "fixed-b")).all()
+
+
+def test_an_old_checkpoint_can_gain_cells_but_not_another_seed_or_function(tmp_path, computed):
+    def run(methods, process, **options):
+        options = {"n": 100, "processes": process, "replications": release.STORED, **options}
+        return jaxel.bound_table(methods, **options)
+
+    folder = shutil.copytree(FOLDERS["54eae17"] / "bounds", tmp_path / "copy")
+    methods = [jaxel.BEL(b=0.4), jaxel.EL(), jaxel.BEL(b=0.3), jaxel.EBEL()]
+    process = jaxel.processes.AR(0.5, 2)
+    grown = run(methods, process, checkpoint=folder)
+    assert sum(computed) == release.STORED
+    assert grown.equals(run(methods, process))
+    with pytest.raises(ValueError, match="seed: 0 there, 1 here"):
+        run(methods, process, checkpoint=folder, seed=1)
+    with pytest.raises(ValueError, match=r"parameters: \w+ there"):
+        run(methods, jaxel.processes.AR(0.500001, 2), checkpoint=folder)
+
+
+@pytest.mark.parametrize("commit", RELEASES[1:])
+def test_pickles_load_and_answer_as_they_did(commit):
+    stored = pickle.loads(gzip.decompress((FOLDERS[commit] / "pickles.gz").read_bytes()))
+    for name, expected in json.loads((FOLDERS[commit] / "pickles.json").read_text()).items():
+        item = pickle.loads(stored[name])
+        again = pickle.loads(pickle.dumps(item))
+        assert again == item or name == "ARMA"  # a process is equal only to itself
+        # The fixed-b law of EWC is exact, so no corrected table enters these.
+        np.testing.assert_allclose(pickles.answer(name, again), expected, 1e-6, err_msg=name)
+    critical = pickle.loads(stored["CriticalValue"])
+    assert critical.total_error >= critical.stderr > 0
 
 
 def test_an_old_checkpoint_of_a_users_rule_is_kept_and_said_to_be_unproved(tmp_path):

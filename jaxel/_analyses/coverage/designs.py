@@ -21,8 +21,8 @@ from jaxel._statistics.estimation import (
     structure_of,
 )
 from jaxel._statistics.inference import Candidates, candidates_of
-from jaxel._statistics.methods import Method, checked_method, identity_of, rows_for
-from jaxel._statistics.sampling import check_length, checked_process, process_identity, process_rows
+from jaxel._statistics.methods import Method, checked_method, identity_of, rows_for, score
+from jaxel._statistics.sampling import Samples, checked_process, process_rows
 from jaxel.models import Model
 from jaxel.processes import Process
 
@@ -30,8 +30,7 @@ from jaxel.processes import Process
 class Design(NamedTuple):
     """One method on one kind of sample. It has a row for each calibration and level."""
 
-    process: Process
-    n: int
+    samples: Samples
     method: Method
     model: Model
     candidates: Candidates
@@ -42,22 +41,25 @@ class Design(NamedTuple):
     @property
     def periods(self) -> int:
         """The rows of the moments."""
-        return self.candidates.specification.structure.periods or self.n
+        return self.candidates.specification.structure.periods or self.samples.n
 
     def objection(self, calibration: Calibration) -> str:
         return calibration.objection(self.candidates.methods[-1][0], self.periods)
 
     def identities(self, decisions: list[tuple[Calibration, float]], draws: int) -> list[Any]:
+        """That of its cell for each calibration and level."""
+        columns = self.samples.process.k
+        is_score = self.candidates.specification.definition.criterion is score
         common = {
             **identity_of(self.method),
-            **process_identity(self.process, self.n),
-            "k": self.process.k,
-            "n": self.n,
-            "model": model_identity(self.model, self.process.k),
+            **self.samples.identity(self.candidates.settings, is_score),
+            "k": columns,
+            "n": self.samples.n,
+            "model": model_identity(self.model, columns),
             "hypotheses": [[f"{value:.12g}" for value in row] for row in self.hypotheses],
         }
         # Older checkpoints know only the defaults, so these are recorded only where they differ.
-        p = self.model.shape(self.process.k)[1]
+        p = self.model.shape(columns)[1]
         estimator = self.candidates.specification.estimator
         if self.estimand != Estimand.of(range(p)):
             common["question"] = fingerprint(self.estimand.slopes(probe_series(1, p)[0]))
@@ -77,13 +79,13 @@ def labels_of(
     laws = [law for law, _ in decisions]
     marks = marks_for(laws, [law.name for law in laws])
     methods = rows_for([design.method for design in designs])
-    processes = process_rows([design.process for design in designs])
+    processes = process_rows([design.samples.process for design in designs])
     return [
         {
             **method,
             **process,
-            "k": design.model.shape(design.process.k)[0],
-            "n": design.n,
+            "k": design.model.shape(design.samples.process.k)[0],
+            "n": design.samples.n,
             "level": level,
             "calibration": law.name + mark,
         }
@@ -92,7 +94,7 @@ def labels_of(
     ]
 
 
-class Aim(NamedTuple):
+class Question(NamedTuple):
     """The arguments of `coverage` that say what is estimated and tested."""
 
     model: Any
@@ -104,28 +106,31 @@ class Aim(NamedTuple):
     sign: int
 
 
-def designs_of(methods: object, processes: object, lengths: object, aim: Aim) -> list[Design]:
+def designs_of(
+    methods: object, processes: object, lengths: object, question: Question
+) -> list[Design]:
+    """Every combination of process, length and method, checked."""
     methods = [checked_method(value, auto=True) for value in several("methods", methods)]
     designs = []
     for process, n in itertools.product(
         [checked_process(value) for value in several("process", processes)],
         [whole("n", value, 2) for value in several("n", lengths)],
     ):
-        model = checked_model(process.default_model() if aim.model is None else aim.model)
+        model = checked_model(process.default_model() if question.model is None else question.model)
         model = model._with_columns(_columns_of(process))
-        check_length(process, n)
+        samples = Samples(process, n)
         structure = structure_of(model, process.k, n)
         candidates = [
-            candidates_of(method, structure, n, process.k, aim.estimator) for method in methods
+            candidates_of(method, structure, n, process.k, question.estimator) for method in methods
         ]
         check_model_indexes(model, process.k)
         check_smooth(model, process.k)
-        values, estimand = _hypotheses(process, model, n, aim)
+        values, estimand = _hypotheses(process, model, n, question)
         for method, choice in zip(methods, candidates, strict=True):
-            if aim.sign:
+            if question.sign:
                 excess = choice.specification.dimension(process.k) - model.shape(process.k)[1]
                 check_one_sided(excess + estimand.size)
-            designs.append(Design(process, n, method, model, choice, values, estimand, aim.sign))
+            designs.append(Design(samples, method, model, choice, values, estimand, question.sign))
     return designs
 
 
@@ -134,16 +139,21 @@ def _columns_of(process: Process) -> list[str]:
     return [f"x{i + 1}" for i in range(process.k)]
 
 
-def _hypotheses(process: Process, model: Model, n: int, aim: Aim) -> tuple[np.ndarray, Estimand]:
-    if (truth := process.truth(model, n) if aim.truth is None else aim.truth) is None:
+def _hypotheses(
+    process: Process, model: Model, n: int, question: Question
+) -> tuple[np.ndarray, Estimand]:
+    """The values that are tested, with the true one first, and what they are values of."""
+    if (truth := process.truth(model, n) if question.truth is None else question.truth) is None:
         raise ValueError(f"give truth=, the value of θ under {process} for this model")
-    if aim.parameters is not None and aim.transform is not None:
+    if question.parameters is not None and question.transform is not None:
         raise ValueError("give parameters or transform, not both")
     parameters = Parameters(tuple(model.parameter_names(_columns_of(process))))
     truth = parameters.filled(truth, np.nan)
-    others = aim.alternatives
-    estimand = Estimand.of(sorted(set(parameters.indices(aim.parameters))))
-    estimand = estimand if aim.transform is None else parameters.combination(aim.transform)
+    others = question.alternatives
+    estimand = Estimand.of(sorted(set(parameters.indices(question.parameters))))
+    estimand = (
+        estimand if question.transform is None else parameters.combination(question.transform)
+    )
 
     def alternative(given: ParameterValues) -> np.ndarray:
         if (

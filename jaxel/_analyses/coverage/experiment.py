@@ -1,23 +1,18 @@
-"""The kernel of a coverage experiment: take a sample, run the procedure of a fit, and count."""
+"""One replication of a coverage experiment: run the procedure of a fit on a sample."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxel._core.numerics import Numbers, at_a_time, branch
-from jaxel._core.solver import Effort
-from jaxel._engine.runs import Cells, Draw, Options
-from jaxel._statistics.calibration import Calibration, FixedB, Reference, Tabulated
+from jaxel._engine.runs import Cells, Draw
+from jaxel._statistics.calibration import Reference
 from jaxel._statistics.estimation import Estimand, Profile, Sample, Specification
 from jaxel._statistics.inference import PENALTY_DRAWS, Analysis, Answer, Choices, analyse, infer
 from jaxel._statistics.methods import Setting
-
-from .designs import Design
 
 COVERED, REJECTED, UNDECIDED = range(3)
 _TOLERANCE = 1e-3  # of the ends of an interval
@@ -27,19 +22,20 @@ class Entry(NamedTuple):
     """The run-time numbers of one design."""
 
     choices: Choices
-    criticals: Numbers  # (calibrations, levels, rows, columns); NaN for a bootstrap
+    thresholds: Numbers  # (calibrations, levels, rows, columns); see `Reference.threshold`
 
 
 class Inputs(NamedTuple):
+    """The run-time numbers of a group of designs."""
+
     length: Numbers | int | None  # None without padding
     hypotheses: Numbers
     levels: Numbers
-    ranks: list  # for each calibration, of the bootstrap statistics that are critical
     entries: Cells
 
 
 @dataclass(frozen=True)
-class ExperimentKernel:
+class CoverageSimulator:
     """Its outputs have a column for each design, calibration and level, in that order."""
 
     specification: Specification
@@ -51,7 +47,7 @@ class ExperimentKernel:
     chooses_c: bool
     estimand: Estimand
     sign: int  # of a one-sided test's alternative
-    rated: bool = False  # whether to keep each statistic over its critical value
+    keeps_ratios: bool  # of each statistic to its critical value, for the size-adjusted power
 
     @property
     def resamples(self) -> int:
@@ -64,7 +60,7 @@ class ExperimentKernel:
 
     @property
     def searches(self) -> bool:
-        return self._nuisance > 0 and not self.specification.shifts
+        return self.nuisance > 0 and not self.specification.shifts
 
     @property
     def stops_early(self) -> bool:
@@ -76,7 +72,8 @@ class ExperimentKernel:
         return self.specification.pads(self.n) and all(one.any_length for one in self.references)
 
     @property
-    def _nuisance(self) -> int:
+    def nuisance(self) -> int:
+        """The number of parameters that are profiled out."""
         return self.specification.structure.shape(self.columns)[1] - self.estimand.size
 
     @property
@@ -87,36 +84,13 @@ class ExperimentKernel:
         needs_more = self.width or self.resamples > 1 or self.chooses_b
         return needs_more or not is_bare or specification.estimator != "one-step"
 
-    def entry(
-        self, design: Design, laws: Sequence[Calibration], levels: list[float], options: Options
-    ) -> Entry:
-        methods = design.candidates.methods
-        whole = self.specification.dimension(self.columns)
-
-        def criticals(reference: Reference, law: Calibration, k: int, sign: int) -> np.ndarray:
-            values = [
-                reference.beforehand(Tabulated(law, method, design.periods, k), level, sign)
-                for level in levels
-                for row in methods
-                for method in row
-            ]
-            return np.reshape(values, (len(levels), len(methods), -1))
-
-        choices = design.candidates.choices(design.n, self.n)
-        if self.chooses_c:
-            tuning = criticals(Reference(), FixedB(options=options), whole, 0)
-            choices = choices._replace(criticals=tuning)
-        pairs = zip(self.references, laws, strict=True)
-        k = whole - self._nuisance
-        return Entry(choices, np.array([criticals(*pair, k, self.sign) for pair in pairs]))
-
     def __call__(self, draw: Draw, inputs: Inputs) -> tuple[dict[str, Array], Array]:
         _, tuning_key, bootstrap_key = jax.random.split(draw.key, 3)
         analysis = analyse(
             self.specification,
             self._sample(draw, inputs),
             inputs.entries._replace(rows=inputs.entries.rows.choices),
-            Effort(draw.budget, draw.thorough, "draw", draw.final),
+            draw.effort,
             levels=inputs.levels,
             key=tuning_key,
             whiten=self._whitens,
@@ -152,11 +126,11 @@ class ExperimentKernel:
             return values.reshape(len(table), len(columns), -1).swapaxes(0, 1)
 
         tunings = analysis.tunings
-        known = jax.vmap(chosen)(inputs.entries.rows.criticals, tunings.row, tunings.columns)
+        known = jax.vmap(chosen)(inputs.entries.rows.thresholds, tunings.row, tunings.columns)
         known = known.reshape(-1, *known.shape[2:])
         test = self.estimand.on(analysis.profile(analysis.settings))
         criticals = [
-            reference.criticals(known[:, i], inputs.ranks[i], test, self.sign, keys)
+            reference.criticals(known[:, i], test, self.sign, keys)
             for i, reference in enumerate(self.references)
         ]
         return jnp.stack(criticals, axis=1)
@@ -185,7 +159,7 @@ class ExperimentKernel:
         )
         outside = jnp.broadcast_to(jnp.isinf(values[0]), criticals.shape)
         outputs = {"verdict": verdict.astype(jnp.int8), "outside": outside}
-        if self.rated:
+        if self.keeps_ratios:
             ratio = jnp.where(criticals[:, None] == jnp.inf, 0, values[None] / criticals[:, None])
             ratio = jnp.maximum(ratio, 0)
             outputs["ratio"] = jnp.where(verdict == UNDECIDED, jnp.nan, ratio).astype(jnp.float32)

@@ -1,6 +1,5 @@
 """Turn the outcomes of a coverage experiment into shares and widths, with standard errors."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
@@ -9,20 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxel._core.numerics import (
-    BIN_SHIFT,
-    BINS,
-    INFINITE_BIN,
-    bin_edges,
-    binned_quantiles,
-    bits_of,
-    counts_in_bins,
-)
-from jaxel._engine.runs import Outputs
-from jaxel._statistics.laws import share_stderr
+from jaxel._core.numerics import BIN_SHIFT, BINS, INFINITE_BIN, bin_edges, bits_of, counts_in_bins
+from jaxel._engine.driver import CellSummary, Provenance, next_stop
+from jaxel._statistics.laws import Distribution, share_shortfall, share_stderr
 
 from .experiment import COVERED, REJECTED, UNDECIDED
 
+_WHOLE_SPACE = "the critical value is infinite, so the region is the whole parameter space"
+_NO_RATIOS = "the checkpoint lacks the statistics that size-adjusted power needs"
 _WIDTHS = ["width", "width_stderr", "width_median", "width_median_stderr"]
 _UNADJUSTED = dict.fromkeys(["size_adjusted_power", "size_adjusted_power_stderr"], np.nan)
 
@@ -42,16 +35,18 @@ def _events(xp: ModuleType, outputs: Any) -> Any:
 class OutcomeTally:
     """The count of each event; then the widths in each bin, and the sum of their other bits.
 
-    Last come the ratios to the critical value in each bin, for each hypothesis.
+    Last come the ratios to the critical value in each bin, for each hypothesis if there are
+    alternatives.
     """
 
     hypotheses: int
     width: bool
-    rated: bool
 
     @property
     def size(self) -> int:
-        return 4 + self.hypotheses + BINS * (2 * self.width + self.hypotheses * self.rated)
+        return (
+            4 + self.hypotheses + BINS * (2 * self.width + self.hypotheses * (self.hypotheses > 1))
+        )
 
     def __call__(self, outputs: dict[str, Array], indices: Array) -> tuple[Array, Array]:
         events = _events(jnp, outputs).astype(jnp.int64)
@@ -62,7 +57,7 @@ class OutcomeTally:
                 bits_of(outputs["width"][..., None]).astype(jnp.int64), 2**BIN_SHIFT
             )
             parts += [(count + place, jnp.ones_like(rest)), (count + BINS + place, rest)]
-        if self.rated:
+        if self.hypotheses > 1:
             place = (bits_of(outputs["ratio"]) >> BIN_SHIFT).astype(jnp.int64)
             starts = self.size - BINS * jnp.arange(self.hypotheses, 0, -1)
             parts += [(place + starts[None, None], jnp.ones_like(place))]
@@ -70,35 +65,55 @@ class OutcomeTally:
         return bins, amounts
 
 
-def summaries(
-    outputs: Outputs, tally: OutcomeTally, hypotheses: np.ndarray, level: float, total: int
-) -> list[dict[str, Any]]:
-    """One row for each alternative, from the outputs of one column."""
-    if "tally" in outputs:
-        cuts = np.cumsum([4 + len(hypotheses), 2 * BINS * tally.width])
-        counts, bins, ratios = np.split(outputs["tally"][0], cuts)
-        widths = _binned_widths(*bins.reshape(2, -1)) if tally.width else None
-        ratios = ratios.reshape(-1, BINS)
-    else:
-        counts = _events(np, outputs).sum(axis=0)
-        widths = _kept_widths(outputs["width"].astype(float)) if tally.width else None
-        ratios = counts_in_bins(outputs["ratio"].T) if tally.rated else None
-    covered, inside, unbounded, failed, _, *rejected = counts
+@dataclass
+class OutcomeSummary(CellSummary):
+    """The rows of one design, calibration and level: one for each alternative."""
 
-    def share(name: str, error: str, count: float) -> dict[str, float]:
-        return {name: count / total, error: share_stderr(count, total)}
+    hypotheses: np.ndarray
+    level: float
+    width: bool
+    is_whole_space: bool  # whether a critical value is infinite
 
-    row = share("coverage", "stderr", covered) | share("bound", "bound_stderr", inside)
-    row |= dict.fromkeys(_WIDTHS, np.nan) | (widths or {})
-    row |= share("unbounded", "unbounded_stderr", np.nan if widths is None else unbounded)
-    row |= {"replications": total, "failures": int(failed)}
-    return [
-        row
-        | {"alternative": theta.item() if theta.size == 1 else tuple(theta.tolist())}
-        | share("power", "power_stderr", count)
-        | (_adjusted(ratios[0], ratios[i], 1 - level) if tally.rated else _UNADJUSTED)
-        for i, (theta, count) in enumerate(zip(hypotheses[1:], rejected, strict=True), 1)
-    ] or [row]
+    def _counts(self) -> np.ndarray:
+        """Of each of the `_events`."""
+        if "tally" in self.outputs:
+            return self.outputs["tally"][0, : 4 + len(self.hypotheses)]
+        return _events(np, self.outputs).sum(axis=0)
+
+    def needed(self, done: int, rtol: float) -> int:
+        return next_stop(done, share_shortfall(self._counts()[0], done, rtol))
+
+    def result(self, run: Provenance) -> list[dict[str, Any]]:
+        outputs = self.outputs
+        total = run.replications
+        covered, inside, unbounded, failed, _, *rejected = counts = self._counts()
+        if "tally" in outputs:
+            bins, ratios = np.split(outputs["tally"][0, len(counts) :], [2 * BINS * self.width])
+            widths = _binned_widths(*bins.reshape(2, -1)) if self.width else {}
+            ratios = ratios.reshape(-1, BINS)
+        else:
+            widths = _kept_widths(outputs["width"].astype(float)) if self.width else {}
+            ratios = counts_in_bins(outputs["ratio"].T) if rejected else np.zeros((0, BINS))
+
+        def share(name: str, error: str, count: float) -> dict[str, float]:
+            return {name: count / total, error: share_stderr(count, total)}
+
+        row: dict[str, Any] = share("coverage", "stderr", covered)
+        row |= share("bound", "bound_stderr", inside) | dict.fromkeys(_WIDTHS, np.nan) | widths
+        row |= share("unbounded", "unbounded_stderr", unbounded if self.width else np.nan)
+        row |= {"replications": total, "failures": int(failed)}
+        has_ratios = not rejected or ratios[0, -1] <= failed  # a ratio is NaN only after a failure
+        notes = [_WHOLE_SPACE] * self.is_whole_space + [_NO_RATIOS] * (not has_ratios)
+        notes += run.notes(row["coverage"], row["stderr"])
+        last = {"precision": run.precision, "device": run.device, "note": "; ".join(notes)}
+        return [
+            row
+            | {"alternative": theta.item() if theta.size == 1 else tuple(theta.tolist())}
+            | share("power", "power_stderr", count)
+            | (_adjusted(ratios[0], ratios[i], 1 - self.level) if has_ratios else _UNADJUSTED)
+            | last
+            for i, (theta, count) in enumerate(zip(self.hypotheses[1:], rejected, strict=True), 1)
+        ] or [row | last]
 
 
 def _adjusted(null: np.ndarray, alternative: np.ndarray, size: float) -> dict[str, float]:
@@ -116,32 +131,25 @@ def _adjusted(null: np.ndarray, alternative: np.ndarray, size: float) -> dict[st
 
 
 def _kept_widths(widths: np.ndarray) -> dict[str, float]:
-    known = widths[~np.isnan(widths)]
-    bounded = known[known < np.inf]
-    return _widths(
-        bounded,
-        np.ones_like(bounded),
-        len(known),
-        lambda p: np.quantile(known, p, method="nearest"),
-    )
+    bounded = widths[widths < np.inf]
+    return _widths(bounded, np.ones_like(bounded), Distribution.of(widths[~np.isnan(widths)]))
 
 
 def _binned_widths(counts: np.ndarray, rests: np.ndarray) -> dict[str, float]:
     edges = bin_edges()
     used = np.flatnonzero(counts[:INFINITE_BIN])
     means = edges[used] + rests[used] / counts[used] / 2**BIN_SHIFT * np.diff(edges)[used]
-    return _widths(
-        means, counts[used], counts[:-1].sum(), lambda p: binned_quantiles(counts[:-1], p)
-    )
+    return _widths(means, counts[used], Distribution.binned(counts[:-1]))
 
 
-def _widths(
-    bounded: np.ndarray, counts: np.ndarray, known: int, quantiles: Callable[[Any], Any]
-) -> dict[str, float]:
+def _widths(bounded: np.ndarray, counts: np.ndarray, known: Distribution) -> dict[str, float]:
+    """The mean of the bounded widths, and the median of all that are known."""
     if (count := counts.sum()) < 2:
-        return {"width": np.inf, "width_median": np.inf} if known > count else {}
-    mean, reach = bounded @ counts / count, 1 / np.sqrt(known)  # two errors of the median's rank
-    low, median, high = quantiles(np.clip([0.5 - reach, 0.5, 0.5 + reach], 0, 1))
+        return {"width": np.inf, "width_median": np.inf} if known.total > count else {}
+    mean = bounded @ counts / count
     stderr = np.sqrt((bounded - mean) ** 2 @ counts / (count - 1) / count)
+    shares = np.clip(0.5 + np.array([-1, 0, 1]) / np.sqrt(known.total), 0, 1)  # ± two errors
+    nearest = np.rint(shares * (known.total - 1)) + 1
+    low, median, high = known.quantile(nearest if known.widths is None else shares * known.total)
     measures = mean, stderr, median, (high - low) / 4 if median < np.inf else np.nan
     return dict(zip(_WIDTHS, measures, strict=True))

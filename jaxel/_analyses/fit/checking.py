@@ -75,6 +75,7 @@ def size_and_power(
     seed: int,
     options: Options,
 ) -> "pd.DataFrame":
+    """For each chosen parameter: the fit's own test and two usual ones, on a fitted process."""
     import pandas as pd
 
     model = fitted.data.model

@@ -33,6 +33,7 @@ _SLOW_ADVICE = 'which makes tests reject too often; calibration="conservative" a
 
 
 def caveats(fitted: FittedSample) -> Iterator[str]:
+    """The reasons to distrust this fit that can be seen before any test is made."""
     data = fitted.data.values
     problem = fitted.whole.problem
     if _looks_nonstationary(fitted.noise) or _lag_is_near_one(fitted):
@@ -151,6 +152,7 @@ def _looks_nonstationary(moments: np.ndarray) -> bool:
 
 
 def hull_warning(method: Method, n: int, k: int, rho: float, level: float) -> str | None:
+    """A warning if the hull misses the truth too often for the level; otherwise none."""
     if not Definition.of(method).is_capped:
         return None
     equivalent = equivalent_of(method, n)

@@ -229,12 +229,14 @@ class Fit(Result):
         False
         """
         level = self._inference.level(level)
-        critical, stderr = self._fitted.law(self._parameters.every).critical(level)
-        if critical == np.inf:
+        critical = self._fitted.law(self._parameters.every).critical(level)
+        if critical.value == np.inf:
             self._inference.warn(
                 "the critical value is infinite, so the region is the whole parameter space"
             )
-        return ConfidenceRegion(level, critical, stderr, self._fitted, self._parameters)
+        return ConfidenceRegion(
+            level, critical.value, critical.stderr, self._fitted, self._parameters
+        )
 
     def probabilities(self, theta: ParameterValues | None = None) -> np.ndarray:
         """Return the implied probability of each block at θ, by default the estimate.

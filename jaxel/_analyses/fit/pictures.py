@@ -41,7 +41,8 @@ def profiles(fitted: FittedSample, interval: Any) -> Any:
 def region(
     fitted: FittedSample, names: tuple[str, ...], pair: list[int], level: float, ax: "Axes | None"
 ) -> Any:
-    critical = fitted.law(sorted(pair)).critical(level)[0]
+    """Draw the joint region of two parameters, from the statistic on a grid."""
+    critical = fitted.law(sorted(pair)).critical(level).value
     if not np.isfinite(critical):
         raise ValueError("the critical value is infinite, so the region is the whole plane")
     # The region's shadow on an axis is that parameter's set at the same critical value.

@@ -8,6 +8,8 @@ from jaxel._statistics.inference import Answer
 
 
 class Pieces(NamedTuple):
+    """The confidence set of one parameter as a user sees it: its intervals, and any notes."""
+
     pieces: tuple[tuple[float, float], ...]  # a failed end is NaN
     status: str
     notes: tuple[str, ...]
@@ -18,6 +20,7 @@ class Pieces(NamedTuple):
 
 
 def pieces_of(answer: Answer, critical: float) -> Pieces:
+    """Turn the ends that `infer` found into intervals."""
     assert answer.sets is not None
     (ends,), (used,), (gaps,), (skipped,) = answer.sets
     ends = answer.estimate + ends[used]

@@ -71,7 +71,7 @@ def _ends(inference: Inference, rows: np.ndarray, level: float) -> np.ndarray:
     ends = np.empty((len(rows), 2))
     notes: list[str] = []
     for i, (estimand, law) in enumerate(zip(estimands, fitted.laws(estimands), strict=True)):
-        pieces = fitted.confidence_set(estimand, law.critical(level)[0])
+        pieces = fitted.confidence_set(estimand, law.critical(level).value)
         ends[i] = pieces.span
         notes += pieces.notes[:1]
     if notes:

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -13,10 +14,10 @@ from jaxel._engine.runs import Cells, key_data
 from jaxel._io.data import Dataset, collinear_term
 from jaxel._statistics.calibration import (
     Bootstrap,
+    BootstrapLaw,
     Calibration,
-    Draws,
+    KnownLaw,
     Reference,
-    Tabulated,
     reference_of,
 )
 from jaxel._statistics.estimation import (
@@ -32,6 +33,7 @@ from jaxel._statistics.estimation import (
     check_model_indexes,
     covariance_of,
     fault_of,
+    structure_of,
 )
 from jaxel._statistics.inference import Choices, analyse, infer
 from jaxel._statistics.methods import EWC, Cosines, Definition, Method, Setting
@@ -81,7 +83,9 @@ class FittedSample:
     data_set: int
     is_hansen: bool = False  # whether a Wald method is to see all the moments
     _profiles: dict[tuple[int, ...], Profile] = field(default_factory=dict, init=False)
-    _laws: dict[tuple[Estimand, int], Tabulated | Draws] = field(default_factory=dict, init=False)
+    _laws: dict[tuple[Estimand, int], KnownLaw | BootstrapLaw] = field(
+        default_factory=dict, init=False
+    )
 
     def __post_init__(self) -> None:
         self._specification = Specification.of(
@@ -91,6 +95,16 @@ class FittedSample:
             self._specification = HansenSpecification(self.structure, Definition.of(self.method))
         self._setting = Setting.of(self.method, self.n)
         self.reference = reference_of(self.calibration, self.structure.has_regression)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of another release gives only the inputs, as the rest is private to it."""
+        if "data_set" in state:
+            vars(self).update(state)
+            return
+        data = state["data"]
+        structure = state.get("structure") or structure_of(data.model, *data.values.shape[::-1])
+        inputs = (state[name] for name in ("method", "calibration", "seed", "estimator"))
+        vars(self).update(vars(FittedSample(data, *inputs, structure, 0)))  # type: ignore[call-arg]
 
     @property
     def n(self) -> int:
@@ -195,15 +209,15 @@ class FittedSample:
         if Setting.of(self.method, self.n) != self._setting:
             raise ValueError(f"{self.method} has changed since this fit was made; fit again")
 
-    def law(self, tested: Tested) -> Tabulated | Draws:
+    def law(self, tested: Tested) -> KnownLaw | BootstrapLaw:
         return self.laws([tested])[0]
 
-    def laws(self, tested: Sequence[Tested]) -> list[Tabulated | Draws]:
+    def laws(self, tested: Sequence[Tested]) -> list[KnownLaw | BootstrapLaw]:
         """For estimands of one size, which may then share a bootstrap."""
         estimands = [Estimand.of(one) for one in tested]
         new = [estimand for estimand in estimands if _key(estimand) not in self._laws]
         terms = self.calibration, self.method, self.n
-        known = [Tabulated(*terms, self.dimension(one), self.check_unchanged) for one in new]
+        known = [KnownLaw(*terms, self.dimension(one), self.check_unchanged) for one in new]
         keys: list[Seed] = [(key_data(self.seed), purpose) for purpose in (0, 1)]
         laws = self.reference.laws(known, [self.profile_of(one) for one in new], keys)
         self._laws.update(zip(map(_key, new), laws, strict=True))

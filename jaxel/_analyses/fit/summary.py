@@ -85,6 +85,7 @@ def _variables(data: Dataset) -> dict[str, str]:
 
 
 def _resampling(fitted: FittedSample) -> dict[str, str]:
+    """In words: what the bootstrap resampled, and what it took account of."""
     if not (fitted.calibration.refits and fitted.bootstraps):
         return {}
     periods = " or ".join(map(str, sorted({int(one.period) for one in fitted.bootstraps} - {0})))

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxel._base.checks import probability, warn
 from jaxel._statistics.calibration import check_one_sided, sign_of
-from jaxel._statistics.laws import Tail
+from jaxel._statistics.laws import PValue
 
 from . import diagnostics
 from .findings import ConfidenceInterval, HypothesisTest
@@ -12,6 +12,8 @@ from .sample import FittedSample, Tested
 
 
 class Inference:
+    """Makes the tests and intervals of a fit, and keeps the warnings that they gave."""
+
     def __init__(self, fitted: FittedSample, level: float) -> None:
         self.fitted = fitted
         self._level = level
@@ -49,12 +51,17 @@ class Inference:
             return HypothesisTest(np.nan, np.nan, np.nan, False, dimension, words)
         law = fitted.law(tested)
 
-        def tail(value: float) -> Tail:
-            return law.one_sided(value, sign) if sign else law.tail(value)
+        def pvalue(value: float) -> PValue:
+            return law.one_sided(value, sign) if sign else law.pvalue(value)
 
-        doubt = diagnostics.fragile_rejection(fitted, lambda x: tail(x)[0], statistic, self._level)
+        doubt = diagnostics.fragile_rejection(
+            fitted, lambda x: pvalue(x).value, statistic, self._level
+        )
         self.warn(doubt and f"{words}: {doubt}")
-        return HypothesisTest(float(abs(statistic)), *tail(statistic), dimension, words)
+        tail = pvalue(statistic)
+        return HypothesisTest(
+            float(abs(statistic)), tail.value, tail.stderr, tail.is_upper_bound, dimension, words
+        )
 
     def intervals(self, named: list[tuple[str, Tested]], level: float | None) -> ConfidenceInterval:
         level = self.level(level)
@@ -63,10 +70,10 @@ class Inference:
         laws = self.fitted.laws([tested for _, tested in named])
         for (name, tested), law in zip(named, laws, strict=True):
             criticals.append(law.critical(level))
-            sets.append(self.fitted.confidence_set(tested, criticals[-1][0]))
+            sets.append(self.fitted.confidence_set(tested, criticals[-1].value))
             for note in sets[-1].notes:
                 self.warn(f"{name}: {note}")
-        values, errors = np.array(criticals).T
+        values, errors = np.array([(one.value, one.stderr) for one in criticals]).T
         return ConfidenceInterval(
             np.array([one.span[0] for one in sets]),
             np.array([one.span[1] for one in sets]),

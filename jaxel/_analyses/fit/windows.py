@@ -10,14 +10,16 @@ from jaxel._base.results import labelled
 from jaxel._engine.programs import Progress
 from jaxel._io.data import (
     Coding,
-    Rows,
-    coding_of,
+    DataPart,
     collinear_term,
     dataset,
+    labels_of,
+    parts_of,
+    timeline_of,
     weights_of,
     without_collinear,
 )
-from jaxel.models import Model
+from jaxel.models import GLM, IV, Model, Regression
 
 from .fitting import fit
 
@@ -67,18 +69,20 @@ def rolling(
     >>> table.index.tolist(), bool((table.low < table.estimate).all())
     ([179, 189, 199], True)
     """
-    rows = Rows.of(data)
+    parts = parts_of(data, "yxz" * isinstance(model, GLM | IV | Regression))
+    frame = next((part.table for part in parts if part.is_frame), None)
+    labels = range(len(parts[0].table)) if frame is None else labels_of(frame, timeline_of(frame))
     window = whole("window", window, 2)
     step = whole("step", step)
-    if window > len(rows.labels):
-        raise ValueError(f"the window of {window} is longer than the {len(rows.labels)} rows")
-    stops = range(window, len(rows.labels) + 1, step)
+    if window > len(labels):
+        raise ValueError(f"the window of {window} is longer than the {len(labels)} rows")
+    stops = range(window, len(labels) + 1, step)
     coding = _shared_coding(data, model, options.get("weights"))
     bar = Progress("windows", progress)
     bar.expect(len(stops))
     weights = options.get("weights")
     if is_listed := not isinstance(weights, str | None):
-        weights = weights_of(weights, data, len(rows.labels))
+        weights = weights_of(weights, parts)
     results = []
     errors = []
     try:
@@ -88,7 +92,7 @@ def rolling(
                 options["weights"] = weights[start:stop]  # type: ignore[index]
             with collected_warnings() as notes:
                 try:
-                    row = _row(rows.between(start, stop), model, coding, options)
+                    row = _row(_between(parts, start, stop), model, coding, options)
                 except ValueError as error:
                     errors.append(error)
                     row = {"note": f"failed: {error}"}
@@ -98,7 +102,7 @@ def rolling(
         bar.close()
     if len(errors) == len(stops):  # then the call is at fault, not a window
         raise errors[0]
-    table = labelled(results, rows.labels[window - 1 :: step], None)
+    table = labelled(results, labels[window - 1 :: step], None)
     table = table.fillna({name: "failed" for name in table if name.endswith("status")})
     if caveats := int((table.note != "").sum()):
         message = f"{len(errors)} of {len(table)} windows failed, and {caveats - len(errors)} more "
@@ -106,18 +110,25 @@ def rolling(
     return table[sorted(table, key=lambda name: (name == "note", name == "n"))]
 
 
+def _between(parts: list[DataPart], start: int, stop: int) -> object:
+    tables = tuple(getattr(part.table, "iloc", part.table)[start:stop] for part in parts)
+    return tables if len(tables) > 1 else tables[0]
+
+
 def _shared_coding(data: object, model: Model | str | None, weights: object) -> Coding | None:
     """None if there is no formula, or if a fault of the whole must be left for each fit to name."""
     if isinstance(model, str):
         with collected_warnings(), contextlib.suppress(ValueError):
-            if not collinear_term(dataset(data, model, "drop", weights=weights)):
-                return coding_of(data, model, weights)
+            whole = dataset(data, model, "drop", weights=weights)
+            if whole.equation and not collinear_term(whole):
+                return whole.equation.coding
     return None
 
 
 def _row(
     data: object, model: Model | str | None, coding: Coding | None, options: dict[str, Any]
 ) -> dict[str, Any]:
+    """The estimates and intervals of one window."""
     names: Sequence[str] = ()
     unidentified: list[str] = []
     if coding:

@@ -33,15 +33,7 @@ from .fused import (
     sums,
     tuned_path,
 )
-from .histograms import (
-    BIN_SHIFT,
-    BINS,
-    INFINITE_BIN,
-    bin_edges,
-    binned_quantiles,
-    bits_of,
-    counts_in_bins,
-)
+from .histograms import BIN_SHIFT, BINS, INFINITE_BIN, bin_edges, bits_of, counts_in_bins
 from .linalg import (
     diagonal,
     inverse_form,

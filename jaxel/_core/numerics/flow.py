@@ -36,6 +36,7 @@ def loop(
     step: Callable[[State], State],
     state: State,
 ) -> State:
+    """Apply ``step`` to the state for as long as ``running`` holds."""
     if xp is np:
         while running(state):
             state = step(state)

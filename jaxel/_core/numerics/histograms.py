@@ -27,14 +27,3 @@ def bin_edges() -> np.ndarray:
     """Of the finite bins; the last is the largest float32."""
     bits = np.minimum(np.arange(INFINITE_BIN + 1) << BIN_SHIFT, 0x7F7FFFFF)
     return bits.astype(np.int32).view(np.float32).astype(float)
-
-
-def binned_quantiles(masses: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """For the masses of all bins but NaN's, each taken as spread evenly over its bin."""
-    below = np.append(0, np.cumsum(masses))
-    wanted = np.clip(shares, 1e-15, 1) * below[-1]
-    bins = np.searchsorted(below, wanted) - 1
-    edges = bin_edges()
-    finite = np.minimum(bins, INFINITE_BIN - 1)
-    inside = (wanted - below[bins]) / masses[bins] * (edges[finite + 1] - edges[finite])
-    return np.where(bins == INFINITE_BIN, np.inf, edges[finite] + inside)

@@ -21,6 +21,8 @@ def least_squares_step(jacobian: Array, residual: Array) -> tuple[Array, Array, 
 
 
 class _GaussNewton(NamedTuple):
+    """The state of the loop in `gauss_newton`."""
+
     point: Array
     norm: Array  # of the residual there
     step: Array
@@ -57,6 +59,8 @@ def gauss_newton(residual: Callable[[Array], Array], start: Array) -> tuple[Arra
 
 
 class _Restart(NamedTuple):
+    """The state of the loop that starts a search again."""
+
     best: Array
     converged: Array
     last: Array  # where the latest search ended
@@ -99,6 +103,8 @@ def nearest_minimum(
 
 
 class _Descent(NamedTuple):
+    """The state of the loop in `bfgs`."""
+
     point: Array
     value: Array
     gradient: Array

@@ -13,6 +13,8 @@ _NEAR = 1e-12
 
 
 class _Bracket(NamedTuple):
+    """Two points with the root between them, while they are brought together."""
+
     low: Any
     low_gap: Any
     high: Any
@@ -24,6 +26,8 @@ class _Bracket(NamedTuple):
 
 
 class _Search(NamedTuple):
+    """The state of the search for a bracket."""
+
     place: Numbers  # to try next; or the answer, once it is done
     gap: Numbers  # at the last place
     bracket: _Bracket

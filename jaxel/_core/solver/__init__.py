@@ -1,6 +1,7 @@
 """The dual problem behind every statistic, and the proofs of its status."""
 
-from .dual import Effort, Solution, escalated, solve, with_status
+from .dual import Solution, solve, with_status
+from .effort import Effort, attempts, escalated
 from .newton import is_unrolled
 from .power import EUCLIDEAN, LIKELIHOOD
 from .status import CONVERGED, FAILED, INVALID, OUTSIDE, Status

@@ -29,6 +29,8 @@ MAX_STEPS = 1000
 
 
 class _State(NamedTuple):
+    """The state of the careful phase."""
+
     columns: Array  # the points over z, then the penalty's factor C, in the current basis
     basis: Array  # the current basis, in the scaled coordinates
     dual: Array
@@ -43,7 +45,7 @@ def careful(
 ) -> Optimum:
     """Solve the problem of ``newton`` from the start, whatever its conditioning.
 
-    If ``unit_length``, each point is scaled to unit length, which keeps the status but not the value.
+    With ``unit_length`` each point is scaled to length 1, which keeps the status but not the value.
     """
     count = points.shape[1]
     scale = typical_size(points)

@@ -5,16 +5,18 @@ V = max over (a, λ) of Σ w log*(a + λ'x) + 1 - a - λ'Rλ/2
 Another divergence puts its own concave function in place of the logarithm.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxel._core.numerics import (
+    PyTree,
+    branch,
     choose,
     fall_and_rise,
     loop,
@@ -25,36 +27,17 @@ from jaxel._core.numerics import (
 )
 
 from .careful import careful
+from .effort import Effort
 from .newton import newton
 from .power import EUCLIDEAN, LIKELIHOOD, power_optimum, ratios
 from .status import CONVERGED, FAILED, INVALID, OUTSIDE, Optimum
 
-Outcome = TypeVar("Outcome")
-
-QUICK_STEPS = 100
+_FLOAT32_STEPS, _FLOAT32_TOLERANCE = 20, 5e-3  # for a start
 _DEEPEST_START = 0.97  # how far below 1 a warm start may put any z
 _DONE, _CAREFUL, _UNIT_LENGTH = range(3)  # what a sample still needs
 # On the last step's relative change in any z. The value is off by about its square times the
 # last gain, and any tolerance below 1 proves the value finite.
 _TOLERANCES = {"full": 1e-4, "draw": 0.03, "binned": 0.1, "hull": 0.9}
-
-
-@partial(
-    jax.tree_util.register_dataclass,
-    data_fields=["steps", "start"],
-    meta_fields=["thorough", "accuracy", "warm", "final", "slope_only"],
-)
-@dataclass(frozen=True)
-class Effort:
-    """How hard to try. ``steps`` and ``start`` may be traced; the rest shapes the code."""
-
-    steps: Array | int = QUICK_STEPS
-    thorough: bool = True  # fall back on the careful phase
-    accuracy: str = "full"  # "draw" has about six digits, "binned" four; "hull" is the status alone
-    final: bool = True  # if not, an origin that only rounding puts outside is left undecided
-    warm: bool = False  # take the first steps in float32, which pays for its code in a large batch
-    slope_only: bool = False  # only the value's first derivative is wanted, which is traced sooner
-    start: Array | None = None  # the λ of a problem nearby
 
 
 class Solution(NamedTuple):
@@ -119,6 +102,8 @@ def _mass(points: Array, weights: Array | None) -> Array:
 
 
 class _Retry(NamedTuple):
+    """The state of the loop that runs the careful phase."""
+
     optimum: Optimum
     stage: Array  # what the sample still needs
 
@@ -127,19 +112,55 @@ class _Retry(NamedTuple):
 def _optimum(
     points: Array, weights: Array | None, penalty: Array | None, effort: Effort
 ) -> Optimum:
-    double = points.dtype == jnp.float64
-    tolerance = max(_TOLERANCES[effort.accuracy], 0 if double else 3e-3)
-    start = None if effort.start is None else _feasible(effort.start, points, penalty)
-    quick = newton(
-        points,
-        weights,
-        penalty,
-        jnp.asarray(effort.steps),
-        start,
-        tolerance=tolerance,
-        warm=effort.warm and double,
-        valued=effort.accuracy != "hull",
+    """The likelihood's optimum, after any first try in float32.
+
+    That try is the answer where four digits are enough. Otherwise it is only a start, and every
+    proof comes from the precision of the points.
+    """
+    problem = points, weights, penalty
+    if not effort.float32_first:
+        return _in_phases(*problem, effort)
+    is_enough = effort.accuracy == "binned"
+    single, start = _cast((problem, effort.start), jnp.float32)
+    if start is not None:
+        start = _feasible(start, single[0], single[2])
+    steps = jnp.asarray(effort.steps) if is_enough else jnp.minimum(effort.steps, _FLOAT32_STEPS)
+    tolerance = _TOLERANCES["binned"] if is_enough else _FLOAT32_TOLERANCE
+    first = newton(
+        single[0], single[1], single[2], steps, start, tolerance=tolerance, valued=is_enough
     )
+    first = _cast(first, points.dtype)
+    effort = replace(effort, accuracy="draw" if is_enough else effort.accuracy, start=None)
+
+    def again(last: Optimum) -> Optimum:
+        # Starting from the loop's state also keeps XLA from hoisting this out of `branch`.
+        optimum = _in_phases(*problem, effort, jnp.where(last.status == CONVERGED, last.dual, 0))
+        return optimum._replace(iterations=optimum.iterations + last.iterations)
+
+    if not is_enough:
+        return again(first)
+    can_do_better = points.dtype == jnp.float64 or effort.thorough
+    return branch(jnp, first.status == FAILED, again, first) if can_do_better else first
+
+
+def _cast(arrays: PyTree, dtype: DTypeLike) -> PyTree:
+    return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, arrays)
+
+
+def _in_phases(
+    points: Array,
+    weights: Array | None,
+    penalty: Array | None,
+    effort: Effort,
+    start: Array | None = None,
+) -> Optimum:
+    """The quick phase; and then, if the effort is thorough, the careful one for a failure."""
+    tolerance = max(_TOLERANCES[effort.accuracy], 0 if points.dtype == jnp.float64 else 3e-3)
+    if effort.start is not None:
+        start = _feasible(effort.start, points, penalty)
+    steps = jnp.asarray(effort.steps)
+    valued = effort.accuracy != "hull"
+    quick = newton(points, weights, penalty, steps, start, tolerance=tolerance, valued=valued)
     if not effort.thorough:
         return quick
 
@@ -187,7 +208,7 @@ def _other_optimum(
     if index != EUCLIDEAN:
         # Above -1 the boundary counts as inside, so the origin moves a little towards the mean.
         nudge = (index > LIKELIHOOD) * (1e-10 if double else 1e-4) * matmul(points, mass)
-        hull = replace(effort, accuracy="hull", warm=False, start=None)
+        hull = replace(effort, accuracy="hull", float32_first=False, start=None)
         status = _optimum(points - nudge[:, None], weights, penalty, hull).status
     if effort.accuracy == "hull":
         return Optimum(0 * mass[0], jnp.zeros(len(points) + 1, points.dtype), status, jnp.int32(0))
@@ -261,13 +282,3 @@ def _envelope_jvp(index: float, primals: tuple, tangents: tuple) -> tuple[Array,
     if penalty is not None:
         change -= matmul(multiplier, matmul(tangents[4], multiplier)) / 2
     return _envelope(index, *primals), change
-
-
-def escalated(
-    run: Callable[[Effort], Outcome], effort: Effort, failed: Callable[[Outcome], object]
-) -> Outcome:
-    """Outside compiled code, try the careful phase only after a failure: it is slow to compile."""
-    outcome = run(effort)
-    if effort.thorough or isinstance(jax.tree.leaves(outcome)[0], Array) or not failed(outcome):
-        return outcome
-    return run(replace(effort, thorough=True))

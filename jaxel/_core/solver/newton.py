@@ -47,19 +47,17 @@ def newton(
     start: Array | None,
     *,
     tolerance: float,
-    warm: bool,
     valued: bool,
 ) -> Optimum:
     """Take at most ``steps`` steps, until none changes any z by over ``tolerance`` of itself.
 
-    With ``warm``, float32 steps give the start; every proof still comes from the last steps. Unless
-    ``valued``, the value is left at 0, which saves the logarithms.
+    Unless ``valued``, the value is left at 0, which saves the logarithms.
     """
-    phases = partial(_phases, tolerance=tolerance, warm=warm, valued=valued)
+    iterate = partial(_iterate, tolerance=tolerance, valued=valued)
     if not is_unrolled(len(points) + (penalty is not None)):
-        return phases(points, weights, penalty, steps, start, folds=())
-    phases = partial(phases, folds=folds_for(points.shape[1]))
-    return as_one_call(phases, points, weights, penalty, steps, start)
+        return iterate(points, weights, penalty, steps, start, folds=())
+    iterate = partial(iterate, folds=folds_for(points.shape[1]))
+    return as_one_call(iterate, points, weights, penalty, steps, start)
 
 
 def is_unrolled(unknowns: int) -> bool:
@@ -67,42 +65,21 @@ def is_unrolled(unknowns: int) -> bool:
     return unknowns <= 11 and not interpreted.value
 
 
-@partial(jax.jit, static_argnames=("tolerance", "warm", "valued", "folds"))
-def _phases(
-    points: Array,
-    weights: Array | None,
-    penalty: Array | None,
-    steps: Array,
-    start: Array | None,
-    tolerance: float,
-    warm: bool,
-    valued: bool,
-    folds: tuple[int, ...],
-) -> Optimum:
-    problem = (points, weights, penalty)
-    early = jnp.int32(0)
-    if start is None:
-        start = jnp.zeros(len(points) + (penalty is not None), points.dtype)
-    if warm:
-        x, w, r, zero = jax.tree.map(lambda x: x.astype(jnp.float32), (*problem, start))
-        _, dual, status, early = _iterate(x, w, r, zero, jnp.minimum(steps, 20), 5e-3, False, folds)
-        start = jnp.where(status == CONVERGED, dual, 0).astype(points.dtype)
-    optimum = _iterate(*problem, start, steps, tolerance, valued, folds)
-    return optimum._replace(iterations=optimum.iterations + early)
-
-
 class _Iterate(NamedTuple):
+    """The state of Newton's method."""
+
     dual: Array
     status: Array
     iterations: Array
 
 
+@partial(jax.jit, static_argnames=("tolerance", "valued", "folds"))
 def _iterate(
     points: Array,
     weights: Array | None,
     penalty: Array | None,
-    start: Array,
     steps: Array,
+    start: Array | None,
     tolerance: float,
     valued: bool,
     folds: tuple[int, ...],
@@ -110,6 +87,7 @@ def _iterate(
     (k, count) = points.shape
     lead = int(penalty is not None)
     unrolled = is_unrolled(k + lead)
+    start = jnp.zeros(k + lead, points.dtype) if start is None else start
     ones = jnp.ones_like(points[0])
     if extra := -count % math.prod(folds):  # a point that is all zeros changes nothing
         points, ones, weights = jax.tree.map(lambda x: _widened(x, extra), (points, ones, weights))

@@ -1,8 +1,9 @@
 """The dual of a Cressie-Read divergence with index γ, other than the likelihood's -1.
 
 It maximises 1 - a - Σ w φ*(s) - λ'Rλ/2, for s = 1 - a - λ'x.
-The ratio of a probability to its weight is u = (1 + γ s)^(1/γ), or exp(s), and never negative unless γ = 1. Only the logarithm is
-self-concordant, so here a step is searched for, and a duality gap proves the end.
+The ratio of a probability to its weight is u = (1 + γ s)^(1/γ), or exp(s), and never negative
+unless γ = 1. Only the logarithm is self-concordant, so here a step is searched for, and a duality
+gap proves the end.
 """
 
 from typing import NamedTuple
@@ -59,6 +60,8 @@ def _ceiling(weights: Array, penalty: Array, index: float) -> Array | float:
 
 
 class _Ascent(NamedTuple):
+    """The state of Newton's method for another divergence."""
+
     dual: Array
     s: Array
     pull: Array  # C'λ, for R = C C'

@@ -9,7 +9,6 @@ import functools
 import gc
 import itertools
 import math
-import os
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from pathlib import Path
@@ -21,7 +20,7 @@ import numpy as np
 from jax import Device, lax
 from jax.tree_util import PyTreeDef
 
-from jaxel._base.checks import one_of, warn
+from jaxel._base.checks import warn
 from jaxel._base.forks import check_not_forked
 from jaxel._core.numerics import (
     compiler_options,
@@ -31,16 +30,17 @@ from jaxel._core.numerics import (
     interpreted,
 )
 
+from .costs import INTERPRETED_NUMBER, compiles, compiling_cost
 from .disk import compile_through_cache
-from .graph import Graph, Value, equations_in
+from .graph import Graph, Value, equations_in, is_readable, log_fault
 from .identity import Use, UserCode, discovering, numbers_for, recorded_by, split, supplying
 from .interpreter import Routine, TooMuchWorkError, interpret
+from .operations import UnsupportedError
 from .packing import Shapes, pack, repacking, shapes_of, unpack
 from .progress import compiling_notice
 
 _WORTH_SENDING = 2**18  # numbers, to an accelerator
-_WORTH_COMPILING = 2**16  # numbers, at first sight
-_PROGRAM_COST, _EQUATION_COST = 1.5, 1.2e-3  # of compiling, in the interpreter's units
+_PASSES = 305  # over its input, that a program is taken to make before it has been run
 _MOST_DATA_SETS = 7  # a user who comes back more often than this is running a loop
 _MOST_PROGRAMS = 128
 _MOST_MAPS = 30_000  # Linux kills a process at 65,530 memory maps, and code holds hundreds
@@ -69,14 +69,6 @@ def at_once(device: Device | None = None, dtype: str = "float64") -> Iterator[No
         yield
 
 
-def compiles(worthwhile: bool) -> bool:
-    """Whether to compile, which is as given unless the user has said otherwise."""
-    if not (choice := os.environ.get("JAXEL_COMPILE")):
-        return worthwhile
-    one_of("JAXEL_COMPILE", choice, ["auto", "always", "never"])
-    return worthwhile if choice == "auto" else choice == "always"
-
-
 class _Key(NamedTuple):
     """All that a program depends on, but for what a user's functions trace to."""
 
@@ -90,18 +82,24 @@ class _Key(NamedTuple):
 
 
 class _Interpretation(NamedTuple):
+    """A program as the interpreter runs it."""
+
     routine: Routine
     tree: PyTreeDef  # of the results
-    compiling_cost: float
+    equations: int
 
 
 class _Executable(NamedTuple):
+    """A program as XLA runs it, with the layout of its results."""
+
     run: Callable[..., list[jax.Array]]
     tree: PyTreeDef
     shapes: Shapes
 
 
 class _Program:
+    """One function at one set of shapes, and what the interpreter has spent on it so far."""
+
     def __init__(self, key: _Key) -> None:
         self.key = key
         self.uses: list[Use] = []
@@ -154,11 +152,12 @@ class Call:
         """In the way that suits the work so far."""
         if self._codes and jax.config.jax_disable_jit:
             return self._step_by_step()
-        if not compiles(self._size >= _WORTH_COMPILING):
+        if not compiles(self._size * _PASSES * INTERPRETED_NUMBER):
             program, numbers = self._program()
-            if program.executable is None or not compiles(True):
+            patient = not compiles(math.inf)
+            if program.executable is None or patient:
                 with contextlib.suppress(TooMuchWorkError):
-                    return self._interpreted(program, numbers, patient=not compiles(True))
+                    return self._interpreted(program, numbers, patient)
         return self.compiled()
 
     def interpreted(self) -> Any:
@@ -225,32 +224,36 @@ class Call:
             _without_collection(),
         ):
             jaxpr, results = jax.make_jaxpr(self._flat, return_shape=True)(*arrays)
-        cost = _PROGRAM_COST + _EQUATION_COST * sum(1 for _ in equations_in(jaxpr))
-        routine = Routine(Graph.of(jaxpr))
-        program.interpretation = _Interpretation(routine, jax.tree.structure(results), cost)
+        with _interpreting(program):
+            equations = sum(1 for _ in equations_in(jaxpr))
+            routine = Routine(Graph.of(jaxpr))
+            program.interpretation = _Interpretation(
+                routine, jax.tree.structure(results), equations
+            )
 
     def _interpreted(self, program: _Program, numbers: Captured, patient: bool) -> Any:
-        if program.interpretation is None:
+        """Raises TooMuchWorkError if the program should be compiled instead."""
+        if program.interpretation is None and program.spent < math.inf and is_readable():
             with _building:
                 self._trace(program)
-        assert program.interpretation is not None
-        routine, tree, compiling_cost = program.interpretation
+        if program.interpretation is None or program.spent == math.inf:
+            raise TooMuchWorkError
+        routine, tree, equations = program.interpretation
         if not patient:
             program.data_sets.add(_current_data_set[0])
-        repays = program.spent > compiling_cost or len(program.data_sets) > _MOST_DATA_SETS
-        if program.spent == math.inf or (repays and not patient):
-            raise TooMuchWorkError
-        budget = math.inf if patient else compiling_cost
-        try:
-            with at_once(dtype=self._key.dtype), interpreted(True), _without_collection():
-                results, cost = interpret(routine, self._leaves, self._rows, numbers, budget)
-        except TooMuchWorkError:
-            raise
-        except Exception:  # most likely JAX has changed; any real fault shows when it is compiled
-            program.spent = math.inf
-            raise TooMuchWorkError from None
-        program.spent += cost
-        return tree.unflatten(results)
+            if len(program.data_sets) > _MOST_DATA_SETS or compiles(program.spent, equations):
+                raise TooMuchWorkError
+        budget = math.inf if patient else compiling_cost(equations)
+        with (
+            _interpreting(program),
+            at_once(dtype=self._key.dtype),
+            interpreted(True),
+            _without_collection(),
+        ):
+            results, cost = interpret(routine, self._leaves, self._rows, numbers, budget)
+            program.spent += cost
+            return tree.unflatten(results)
+        raise TooMuchWorkError
 
     def _inputs(self, numbers: Captured, leaves: Sequence[Value]) -> list[Value]:
         arrays = [*leaves, *(number for use in numbers for number in use)]
@@ -296,6 +299,19 @@ class Call:
         with at_once(dtype=self._key.dtype), jax.disable_jit(), interpreted(True):
             leaves = [jnp.asarray(leaf) for leaf in self._leaves]
             return jax.tree.map(np.array, _in_place(self._flat, leaves, self._rows))
+
+
+@contextlib.contextmanager
+def _interpreting(program: _Program) -> Iterator[None]:
+    """After an error in here the program is compiled, which shows any fault of the user's."""
+    try:
+        yield
+    except (TooMuchWorkError, jax.errors.UnexpectedTracerError):  # the caller is differentiating
+        raise
+    except Exception as error:
+        program.spent = math.inf
+        if not isinstance(error, UnsupportedError):
+            log_fault(f"interpret {program.key.function.__name__}")
 
 
 def program(

@@ -27,6 +27,7 @@ _SETTING = "jax_compilation_cache_dir"
 
 
 def compile_through_cache(lowered: Lowered, options: dict[str, Any] | None) -> Compiled:
+    """Compile, or load the code that an earlier process compiled."""
     users_own = jax.config.values.get(_SETTING)
     if users_own or reset_cache is None or (folder := _private_folder()) is None:
         return lowered.compile(options)

@@ -1,21 +1,50 @@
-"""A traced function as a list of steps. No other module knows how JAX lays out a jaxpr.
+"""Read JAX's trace of a function (a jaxpr) as a flat list of numbered steps.
 
-A step that is not understood here stays whole, and is handed back to JAX.
+The interpreter runs these steps with NumPy, and `traces` takes their digest. They rest on how JAX
+lays out a jaxpr, which can change. If it does, `is_readable` is false, and everything is compiled.
 """
 
+from __future__ import annotations
+
 import functools
+import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.core import ShapedArray
-from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+from jax.extend import core
 from jax.typing import ArrayLike
 
 Value = Any  # an array of NumPy or of JAX, or a scalar
 Jaxpr = Any  # closed or open: versions of JAX differ on which they use where
+
+
+_log = logging.getLogger("jaxel")
+_log.addHandler(logging.NullHandler())
+
+
+def log_fault(task: str) -> None:
+    """Record the error that is being handled. It costs time and changes no result."""
+    _log.warning("could not %s, so it is compiled; JAX may have changed", task, exc_info=True)
+
+
+@functools.cache
+def is_readable() -> bool:
+    """Whether this version of JAX lays out a small trace as this module expects."""
+    try:
+        with jax.core.eval_context():
+            jaxpr = jax.make_jaxpr(lambda x: jax.lax.max(x, np.float32(1)))(np.float32(2))
+            (step,) = Graph.of(jaxpr).steps
+            (equation,) = equations_in(jaxpr)
+            jax.eval_shape(step.bind, *step.kinds)
+    except Exception:
+        log_fault("read a trace")
+        return False
+    return step.name == "max" and step.equation is equation
 
 
 def is_key(kind: ShapedArray) -> bool:
@@ -25,8 +54,8 @@ def is_key(kind: ShapedArray) -> bool:
 class While(NamedTuple):
     """The step's inputs are the test's constants, the body's constants, and the state."""
 
-    test: "Graph"
-    body: "Graph"
+    test: Graph
+    body: Graph
     test_constants: int
     body_constants: int
 
@@ -34,7 +63,7 @@ class While(NamedTuple):
 class Scan(NamedTuple):
     """The step's inputs are the constants, the state, and the sequences."""
 
-    body: "Graph"
+    body: Graph
     constants: int
     states: int
     length: int
@@ -45,13 +74,15 @@ class Scan(NamedTuple):
 class Switch(NamedTuple):
     """The step's first input chooses the branch."""
 
-    branches: tuple["Graph", ...]
+    branches: tuple[Graph, ...]
     by_platform: bool
 
 
 @dataclass(eq=False)
 class Step:
-    equation: JaxprEqn
+    """One equation of the trace, with the numbers of the values that it reads and writes."""
+
+    equation: core.JaxprEqn
     inputs: list[int]
     outputs: list[int]
 
@@ -90,7 +121,7 @@ class Graph:
     outputs: list[int] = field(default_factory=list)
 
     @classmethod
-    def of(cls, jaxpr: Jaxpr) -> "Graph":
+    def of(cls, jaxpr: Jaxpr) -> Graph:
         graph = cls()
         graph.inputs = [graph._new(variable.aval) for variable in _opened(jaxpr).invars]
         graph.outputs = graph._append(jaxpr, graph.inputs)
@@ -110,28 +141,27 @@ class Graph:
         for variable, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
             numbers[variable] = self._constant(variable.aval, value)
 
-        def read(atoms: Sequence[Any]) -> list[int]:
-            return [
-                self._constant(atom.aval, atom.val) if isinstance(atom, Literal) else numbers[atom]  # type: ignore[arg-type]
-                for atom in atoms
-            ]
+        def read(atom: Any) -> int:
+            if isinstance(atom, core.Literal):
+                return self._constant(atom.aval, atom.val)  # type: ignore[arg-type]
+            return numbers[atom]
 
         for equation in jaxpr.eqns:
-            arguments = read(equation.invars)
+            arguments = list(map(read, equation.invars))
             if _is_plain_call(equation):
                 results = self._append(equation.params["jaxpr"], arguments)
             else:
                 results = [self._new(variable.aval) for variable in equation.outvars]
                 self.steps.append(Step(equation, arguments, results))
             numbers.update(zip(equation.outvars, results, strict=True))
-        return read(jaxpr.outvars)
+        return list(map(read, jaxpr.outvars))
 
 
 def _opened(jaxpr: Jaxpr) -> Jaxpr:
     return getattr(jaxpr, "jaxpr", jaxpr)
 
 
-def _is_plain_call(equation: JaxprEqn) -> bool:
+def _is_plain_call(equation: core.JaxprEqn) -> bool:
     """A sampler stays whole: only XLA gives the very bits that XLA draws."""
     if equation.primitive.name != "jit" or "jaxpr" not in equation.params:
         return False
@@ -141,7 +171,11 @@ def _is_plain_call(equation: JaxprEqn) -> bool:
 
 
 def _while(
-    equation: JaxprEqn, cond_jaxpr: Jaxpr, body_jaxpr: Jaxpr, cond_nconsts: int, body_nconsts: int
+    equation: core.JaxprEqn,
+    cond_jaxpr: Jaxpr,
+    body_jaxpr: Jaxpr,
+    cond_nconsts: int,
+    body_nconsts: int,
 ) -> While | None:
     if _opened(cond_jaxpr).outvars[0].aval.shape:  # vmap has given it a test for each lane
         return None
@@ -149,7 +183,7 @@ def _while(
 
 
 def _scan(
-    equation: JaxprEqn,
+    equation: core.JaxprEqn,
     jaxpr: Jaxpr,
     length: int,
     reverse: bool,
@@ -173,7 +207,7 @@ def _scan(
 
 
 def _cond(
-    equation: JaxprEqn, branches: Sequence[Jaxpr], branches_platforms: object = None
+    equation: core.JaxprEqn, branches: Sequence[Jaxpr], branches_platforms: object = None
 ) -> Switch:
     return Switch(tuple(map(Graph.of, branches)), branches_platforms is not None)
 
@@ -185,9 +219,13 @@ _CONTROL: dict[str, Callable[..., While | Scan | Switch | None]] = {
 }
 
 
-def equations_in(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+def bodies_of(equation: core.JaxprEqn) -> list[Jaxpr]:
+    return list(core.jaxprs_in_params(equation.params))
+
+
+def equations_in(jaxpr: Jaxpr) -> Iterator[core.JaxprEqn]:
     """At every depth."""
     for equation in _opened(jaxpr).eqns:
         yield equation
-        for inner in jaxprs_in_params(equation.params):
+        for inner in bodies_of(equation):
             yield from equations_in(inner)

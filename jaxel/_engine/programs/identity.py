@@ -98,7 +98,7 @@ class UserCode:
             trace = self._traced(signature)
             if signature in self._elsewhere:
                 digest, numbers = self._elsewhere[signature]
-                if trace.digest != digest:
+                if trace.digest.partition("#")[0] != digest.partition("#")[0]:
                     raise ValueError(_DIFFERS.format(name=self.name))
                 trace = dataclasses.replace(trace, numbers=numbers)
             self._traces[signature] = trace
@@ -112,8 +112,11 @@ class UserCode:
                 raise ValueError(_CHANGED.format(name=self.name))
 
     def _traced(self, signature: Signature) -> Trace:
+        return Trace.of(self._as_written, signature)
+
+    def _as_written(self, *arguments: object) -> Any:
         with recorded_by(None), interpreted(False):
-            return Trace.of(functools.partial(self._function, *self._first), signature)
+            return self._function(*self._first, *arguments)
 
 
 def hook(owner: object, name: str, *arguments: object) -> Any:

@@ -16,7 +16,7 @@ from jax.core import ShapedArray
 
 from jaxel._core.numerics import is_own_key
 
-from .graph import Graph, Scan, Step, Switch, Value, While, is_key
+from .graph import Graph, Scan, Step, Switch, Value, While, is_key, log_fault
 from .identity import CAPTURED
 from .operations import (
     GIVING_LISTS,
@@ -32,8 +32,7 @@ from .operations import (
     wrapped_key,
 )
 
-# Costs are counted, not timed, so that the same calls always run the same way. They are in
-# seconds on the machine of docs/performance.md.
+# In the unit of costs.py.
 _STEP_COST = 1.5e-6
 _NUMBER_COST = 0.6e-9
 _COMPILED_STEP_COST = 0.05
@@ -48,6 +47,8 @@ class TooMuchWorkError(Exception):
 
 
 class _Running(threading.local):
+    """The cost so far, and the number of lanes, of the call that this thread is interpreting."""
+
     budget = math.inf
     spent = 0.0
     lanes = 1
@@ -86,6 +87,8 @@ def _spend(cost: float, foreseen: float = 0.0) -> None:
 
 
 class _Instruction(NamedTuple):
+    """A step, with the NumPy function that does it."""
+
     operation: Operation
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
@@ -205,6 +208,7 @@ def _held(value: Value, kind: ShapedArray) -> Value:
 
 
 def _operation(step: Step) -> Operation:
+    """The NumPy function that does a step: by its rule, or else compiled by itself."""
     match step.control:
         case While() as loop:
             return _while(loop)
@@ -222,7 +226,9 @@ def _operation(step: Step) -> Operation:
         dtypes = [_dtype(kind) for kind in kinds]
         shapes = Shapes([x.shape for x in kinds], dtypes, results[0].shape, _dtype(results[0]))  # type: ignore[attr-defined,arg-type]
         operation = rules[step.name](shapes, **parameters)
-    except (KeyError, IndexError, TypeError, AttributeError, ValueError, UnsupportedError):
+    except (KeyError, IndexError, TypeError, AttributeError, ValueError, UnsupportedError) as error:
+        if (step.name in rules or step.name in _SPECIAL) and type(error) is not UnsupportedError:
+            log_fault(f"interpret the step {step.name}")
         return _compiled(step)
     if step.equation.primitive.multiple_results == (step.name in GIVING_LISTS):
         return operation
@@ -230,6 +236,7 @@ def _operation(step: Step) -> Operation:
 
 
 def _compiled(step: Step) -> Operation:
+    """A step that has no rule, as a small compiled function of NumPy values."""
     kinds = step.kinds
     results = [variable.aval for variable in step.equation.outvars]
     shapes = [kind.shape for kind in kinds]
@@ -349,6 +356,7 @@ def _in_lanes(routine: Routine, count: int, inputs: Callable[[slice], list[Value
 
 
 def _map(scan: Scan) -> Operation:
+    """A scan that carries no state, so that its rows can be lanes."""
     body = Routine(scan.body)
     length = scan.length
     fixed = body.inputs[: scan.constants]
@@ -375,6 +383,7 @@ def _map(scan: Scan) -> Operation:
 
 
 def _scan(scan: Scan) -> Operation:
+    """A scan that carries a state, as a Python loop."""
     body = Routine(scan.body)
     first = scan.constants + scan.states
     times = range(scan.length)[:: -1 if scan.reverse else 1]
@@ -407,6 +416,7 @@ def _scan(scan: Scan) -> Operation:
 
 
 def _while(loop: While) -> Operation:
+    """A loop whose lanes drop out one by one, as each finishes."""
     test = Routine(loop.test)
     body = Routine(loop.body)
     first = loop.test_constants + loop.body_constants
@@ -443,6 +453,7 @@ def _while(loop: While) -> Operation:
 
 
 def _switch(switch: Switch) -> Operation:
+    """Each branch runs on the lanes that chose it."""
     branches = [Routine(graph) for graph in switch.branches]
 
     def call(choice: Value, *values: Value) -> list[Value]:

@@ -93,6 +93,8 @@ def _special(name: str) -> Operation:
 
 
 def _elementwise(function: Operation) -> Callable[..., Operation]:
+    """The rule for a step that works on each number by itself."""
+
     def build(shapes: Shapes, accuracy: object = None, unroll: object = None) -> Operation:
         scalars = [not shape for shape in shapes.inputs]
         if not shapes.output or not any(scalars):

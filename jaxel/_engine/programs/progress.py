@@ -70,6 +70,8 @@ class Progress:
         self._total += count
 
     def advance(self, count: int) -> None:
+        if not count:
+            return
         self._done += count
         self._show(f"{self._done / self._total:.0%}" if self._total else "")
 

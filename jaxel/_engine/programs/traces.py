@@ -14,10 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.core import ShapedArray
-from jax.extend.core import JaxprEqn, jaxprs_in_params
+from jax.extend import core
 from jax.tree_util import PyTreeDef
 
-from .graph import Graph, Scan, Step, Switch, Value, While, equations_in, is_key
+from . import graph as graphs
+from .graph import Graph, Scan, Step, Switch, Value, While, bodies_of, equations_in, is_key
 
 UNKNOWN = "unknown"
 _epoch = jax.make_user_context(0)
@@ -85,6 +86,8 @@ class Signature(NamedTuple):
 
 @dataclass(frozen=True)
 class Trace:
+    """A function at one signature: its steps, with the numbers that it captured set apart."""
+
     graph: Graph
     results: tuple[PyTreeDef, list[object]]  # the leaves that are not arrays; None for the others
     numbers: list[Value]  # copies, so that an array that is changed in place is seen to differ
@@ -106,12 +109,11 @@ class Trace:
         ):
             with afresh():
                 jaxpr = jax.make_jaxpr(flat)(*signature.arrays())
-            graph = Graph.of(jaxpr)
-            numbers = [_copied(part.constants[i], part.kinds[i]) for part, i in _captured(graph)]
-            words: list[object] = [str(results), _described(graph, with_numbers=False)]
-            if any(map(_has_own_derivative, equations_in(jaxpr))):
-                words.append(_described_derivative(graph))
-        text = repr(words)
+            if not graphs.is_readable() or (read := _read(jaxpr)) is None:
+                unread = f"{UNKNOWN} {_lowered(flat, signature.arrays())}#{uuid.uuid4().hex}"
+                return _UnreadTrace(Graph(), (results[0], results[1]), [], unread, flat)
+        graph, numbers, words = read
+        text = repr([str(results), *words])
         digest = hashlib.sha256(text.encode()).hexdigest()[:32]
         if repr(UNKNOWN) in text:
             digest = f"{UNKNOWN} {uuid.uuid4().hex}"
@@ -152,6 +154,37 @@ class Trace:
         tree, counts = self.results
         arrays = map(jnp.asarray, outputs)
         return tree.unflatten([next(arrays) if count is None else count for count in counts])
+
+
+@dataclass(frozen=True)
+class _UnreadTrace(Trace):
+    """For a trace that cannot be read. The function is called as it is, and nothing is reused.
+
+    A worker still compares the part of the digest before the "#".
+    """
+
+    function: Callable[..., list[Value]]
+
+    def apply(self, numbers: Sequence[Value], arrays: Sequence[Value]) -> Any:
+        with afresh():
+            return self._returned(self.function(*arrays))
+
+    def staged(self, numbers: Sequence[Value], arrays: Sequence[Value]) -> Callable[[Value], Any]:
+        return lambda last: self.apply(numbers, [*arrays, last])
+
+
+def _read(jaxpr: graphs.Jaxpr) -> tuple[Graph, list[Value], list[object]] | None:
+    """The steps, the captured numbers, and a description of the steps; None after a fault."""
+    try:
+        graph = Graph.of(jaxpr)
+        numbers = [_copied(part.constants[i], part.kinds[i]) for part, i in _captured(graph)]
+        words: list[object] = [_described(graph, with_numbers=False)]
+        if any(map(_has_own_derivative, equations_in(jaxpr))):
+            words.append(_described_derivative(graph))
+    except Exception:
+        graphs.log_fault("read the trace of a function")
+        return None
+    return graph, numbers, words
 
 
 def _is_count(leaf: object) -> bool:
@@ -196,6 +229,8 @@ def _captured_kinds(graph: Graph) -> list[ShapedArray]:
 
 
 class _Replay:
+    """Does the steps of a graph with JAX, with other numbers in place of those it captured."""
+
     def __init__(self, graph: Graph, numbers: Sequence[Value]) -> None:
         self._numbers = dict(zip(_captured(graph), numbers, strict=True))
 
@@ -242,7 +277,7 @@ class _Replay:
         return step.bind(*inputs)
 
 
-def _has_own_derivative(equation: JaxprEqn) -> bool:
+def _has_own_derivative(equation: "core.JaxprEqn") -> bool:
     name = equation.primitive.name
     return name.startswith("custom_") or "Custom" in type(equation.params.get("_prim")).__name__
 
@@ -296,15 +331,17 @@ def _parameters(step: Step, with_numbers: bool) -> object:
         counts = [part for part in step.control or () if isinstance(part, int)]
         return counts, [_described(body, with_numbers) for body in bodies]
     parameters = step.equation.params
-    has_body = any(True for _ in jaxprs_in_params(parameters))
+    has_body = bool(bodies_of(step.equation))
     try:
         return [(name, _plain(parameters[name], has_body)) for name in sorted(parameters)]
     except _NotPlainError:
-        return _lowered(step)
+        if "callback" in step.name:
+            return UNKNOWN
+        return _lowered(lambda *inputs: (step.bind(*inputs), inputs), step.kinds)
 
 
 class _NotPlainError(Exception):
-    pass
+    """A parameter of a step cannot be written as plain values."""
 
 
 def _plain(value: object, has_body: bool) -> object:
@@ -320,12 +357,10 @@ def _plain(value: object, has_body: bool) -> object:
     raise _NotPlainError
 
 
-def _lowered(step: Step) -> str:
-    """What XLA would be given for the step."""
-    if "callback" in step.name:
-        return UNKNOWN
+def _lowered(function: Callable[..., object], kinds: Sequence[object]) -> str:
+    """A digest of what XLA would be given for the function."""
     try:
-        traced = jax.jit(lambda *inputs: (step.bind(*inputs), inputs)).trace(*step.kinds)
+        traced = jax.jit(function).trace(*kinds)
         text = traced.lower(lowering_platforms=("cpu",)).as_text()
     except Exception:
         return UNKNOWN

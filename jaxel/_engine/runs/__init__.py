@@ -1,19 +1,8 @@
-"""Run any function of a key many times: chunks, devices, checkpoints, cluster, compiled code."""
+"""Run any function of a key many times: chunks, batches, devices, and a cluster."""
 
-from .cells import MAX_CELLS, Cells, grouped
-from .checkpoint import is_from_a_release
+from .cells import MAX_CELLS, Cells
 from .devices import Placement, core_count
 from .recognition import identity_of_task
 from .run import Options, Run, checked_options, within
-from .tallies import MOST_KEPT, tallied
-from .task import (
-    Draw,
-    Outputs,
-    Shelf,
-    Source,
-    Task,
-    checked_replications,
-    checked_seed,
-    key_data,
-    study_capacity,
-)
+from .tallies import tallied
+from .task import Chunk, Draw, Outputs, Source, Tally, Task, checked_seed, key_data, study_capacity

@@ -1,4 +1,4 @@
-"""Compile a kernel into a program over a list of replication indices."""
+"""Compile a simulator into a program over a list of replication indices."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,8 +11,9 @@ from jax.sharding import Mesh, PartitionSpec
 from numpy.typing import ArrayLike
 
 from jaxel._core.numerics import PyTree, first_rows, key_of
+from jaxel._core.solver import Effort
 
-from .task import Draw, Kernel
+from .task import Draw, Simulator
 
 
 class Batching(NamedTuple):
@@ -27,12 +28,6 @@ class Batching(NamedTuple):
         return len(self.devices) * self.lanes * self.rounds
 
 
-class Terms(NamedTuple):
-    dtype: str
-    thorough: bool
-    final: bool = True
-
-
 def cast(parameters: PyTree, dtype: str) -> Any:
     def convert(leaf: ArrayLike) -> np.ndarray:
         leaf = np.asarray(leaf)
@@ -42,28 +37,27 @@ def cast(parameters: PyTree, dtype: str) -> Any:
 
 
 def replication(
-    kernel: Kernel,
-    terms: Terms,
+    simulator: Simulator,
+    dtype: str,
     index: Array,
     sample: Array | None,
     seed: Array,
-    budget: Array,
+    effort: Effort,
     parameters: PyTree,
 ) -> tuple[dict[str, Array], Array]:
+    """Give the simulator the `Draw` of one index."""
     own, shared = jax.random.split(key_of(seed))
     key = jax.random.fold_in(own, index)
-    dtype = jnp.dtype(terms.dtype)
     sample = None if sample is None else sample.astype(dtype)
-    draw = Draw(key, shared, index, dtype, budget, terms.thorough, terms.final, sample)
-    return kernel(draw, parameters)
+    return simulator(Draw(key, shared, index, jnp.dtype(dtype), effort, sample), parameters)
 
 
-def batched(kernel: Kernel, terms: Terms, lanes: int) -> Callable[..., Any]:
+def batched(simulator: Simulator, dtype: str, lanes: int) -> Callable[..., Any]:
     """Return the function that one device runs on (rounds, lanes) indices, and their samples."""
 
     def run(indices: Array, samples: Array | None, rounds: Array, *common: Any) -> Any:
         def one(lane: tuple[Array, Array | None]) -> Any:
-            return replication(kernel, terms, *lane, *common)
+            return replication(simulator, dtype, *lane, *common)
 
         def batch(row: tuple[Array, Array | None]) -> Any:
             if lanes > 1:
@@ -75,9 +69,9 @@ def batched(kernel: Kernel, terms: Terms, lanes: int) -> Callable[..., Any]:
     return run
 
 
-def launch(kernel: Kernel, terms: Terms, batching: Batching, *arguments: Any) -> Any:
+def launch(simulator: Simulator, dtype: str, batching: Batching, *arguments: Any) -> Any:
     """Run `batched` on each device's share of the indices."""
-    run = batched(kernel, terms, batching.lanes)
+    run = batched(simulator, dtype, batching.lanes)
     if len(batching.devices) > 1:
         split = PartitionSpec(None, "lanes")
         whole = PartitionSpec()

@@ -1,7 +1,7 @@
 """Evaluate many cells of a table on a shared sample."""
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -10,11 +10,9 @@ from jaxel._core.numerics import PyTree, first_rows, mapped
 
 MAX_CELLS = 16  # enough to spread the cost of a sample, few enough to bound the stored results
 
-Key = TypeVar("Key", bound=Hashable)
-
 
 class Cells(NamedTuple):
-    """Arrays padded to MAX_CELLS rows, so that the number of cells compiles nothing."""
+    """The numbers of several cells, padded to MAX_CELLS rows so that any count shares code."""
 
     used: Any
     rows: Any
@@ -35,13 +33,3 @@ class Cells(NamedTuple):
         if not isinstance(self.used, jax.Array):
             return mapped(np, function, self.rows)
         return first_rows(function, self.rows, self.used)
-
-
-def grouped(keys: Sequence[Key]) -> Iterator[tuple[Key, list[int]]]:
-    """Yield each key with the positions that have it, at most MAX_CELLS at a time."""
-    positions: dict[Key, list[int]] = {}
-    for position, key in enumerate(keys):
-        positions.setdefault(key, []).append(position)
-    for key, members in positions.items():
-        for start in range(0, len(members), MAX_CELLS):
-            yield key, members[start : start + MAX_CELLS]

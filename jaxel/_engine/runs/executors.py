@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable, Iterable
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from typing import Any
 
-from jaxel._engine.programs import compiles, split
+from jaxel._engine.programs import INTERPRETED_NUMBER, compiles, split
 
 from .compute import Worker
 from .devices import Placement
@@ -16,15 +16,15 @@ Ranges = Iterable[tuple[int, int]]
 Receiver = Callable[[Chunk], None]
 
 
-_WORTH_COMPILING = 2e7  # numbers processed
-
-
 @functools.lru_cache(maxsize=256)
-def _account(kernel: Hashable) -> list[float]:
+def _account(simulator: Hashable) -> list[float]:
+    """The work that this process has asked of a simulator so far."""
     return [0.0]
 
 
 class Threads:
+    """Runs chunks here: one on each core, or one at a time on an accelerator."""
+
     def __init__(self, options: Any) -> None:
         self.placement = Placement.of(options)
         self.slots = self.placement.threads
@@ -36,10 +36,10 @@ class Threads:
         placement = self.placement
         if task.tally or placement.wide or placement.precision != "float64":
             return False
-        account = _account(split(task.kernel, []))
+        account = _account(split(task.simulator, []))
         account[0] += task.work * total
-        repays = account[0] + task.work * later > _WORTH_COMPILING
-        return len(placement.devices) == 1 and not compiles(repays)
+        work = account[0] + task.work * later
+        return len(placement.devices) == 1 and not compiles(work * INTERPRETED_NUMBER)
 
     def run(self, task: Task, ranges: Ranges, total: int, receive: Receiver) -> None:
         def compute(start: int, stop: int) -> None:

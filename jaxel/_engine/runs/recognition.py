@@ -4,20 +4,20 @@ import numpy as np
 
 from jaxel._engine.programs import Call, codes_in
 
-from .batches import Terms, cast, replication
+from .batches import cast, replication
+from .compute import QUICK
 from .task import Task, key_data
 
 
 def identity_of_task(task: Task, dtype: str) -> list[str]:
     """Empty if the task holds no code of a user's."""
-    stages: list[tuple] = [(task.kernel, task.parameters, None)]
+    stages: list[tuple] = [(task.simulator, task.parameters, None)]
     if task.source:
         blank = np.zeros(task.source.shape, dtype)
-        stages = [(*task.source[:2], None), (task.kernel, task.parameters, blank)]
+        stages = [(*task.source[:2], None), (task.simulator, task.parameters, blank)]
     identities = []
-    for kernel, parameters, sample in stages:
-        if codes_in(kernel):
-            arguments = np.uint32(0), sample, key_data(0), np.int32(0), cast(parameters, dtype)
-            call = Call(replication, (kernel, Terms(dtype, False)), arguments, dtype=dtype)
-            identities += call.identities()
+    for simulator, parameters, sample in stages:
+        if codes_in(simulator):
+            arguments = np.uint32(0), sample, key_data(0), *cast((QUICK, parameters), dtype)
+            identities += Call(replication, (simulator, dtype), arguments, dtype=dtype).identities()
     return identities

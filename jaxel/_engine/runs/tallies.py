@@ -1,6 +1,7 @@
 """Reduce outputs where they are made."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -13,13 +14,8 @@ from jaxel._engine.programs import at_once
 
 from .task import Outputs, Tally
 
-MOST_KEPT = 2**18  # replications; the outputs of fewer take less room than their histograms
 _ROWS = 2**13
 _IN_CACHE = 256  # replications that a CPU counts at a time
-
-
-def keeps_outputs(replications: int) -> bool:
-    return replications <= MOST_KEPT
 
 
 @functools.lru_cache(maxsize=16)
@@ -54,7 +50,7 @@ def _adder(tally: Tally, shape: tuple[int, ...]) -> Any:
 class Counts:
     """A tally that stays on its device until it is complete."""
 
-    def __init__(self, tally: Tally, columns: int) -> None:
+    def __init__(self, tally: Tally, columns: Sequence[int]) -> None:
         self._tally = tally
         self._columns = columns
         self._totals: dict[Device, list[Numbers]] = {}
@@ -65,11 +61,13 @@ class Counts:
         """Count those of the first ``count`` replications that are ``wanted``."""
         with at_once(device):
             if device not in self._totals:
-                self._totals[device] = list(np.zeros((self._columns, self._tally.size), np.int64))
+                self._totals[device] = list(
+                    np.zeros((len(self._columns), self._tally.size), np.int64)
+                )
             add = _adder(self._tally, indices.shape)
             self._totals[device] = [
                 add(total, outputs, column, indices, wanted, count)
-                for column, total in enumerate(self._totals[device])
+                for column, total in zip(self._columns, self._totals[device], strict=True)
             ]
 
     def fetch(self) -> np.ndarray:
@@ -78,8 +76,8 @@ class Counts:
 
 def tallied(tally: Tally, outputs: Outputs, start: int) -> np.ndarray:
     """The tally of outputs that were kept, from replication ``start`` on."""
-    total, columns = next(values.shape[:2] for values in outputs.values() if values.ndim > 1)
-    counts = Counts(tally, columns)
+    total, columns = next(iter(outputs.values())).shape[:2]
+    counts = Counts(tally, range(columns))
     for first in range(0, total, _ROWS):
         rows = np.minimum(np.arange(first, first + _ROWS), total - 1)
         part = {name: values[rows] for name, values in outputs.items()}

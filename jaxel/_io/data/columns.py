@@ -27,6 +27,7 @@ class Column(NamedTuple):
 
 
 def column_of(series: "pd.Series", name: str) -> Column:
+    """Read a Series by what it holds, whatever its dtype."""
     import pandas as pd
 
     series, dtype = series.reset_index(drop=True), series.dtype

@@ -1,10 +1,66 @@
-"""The door for tables: pandas, polars, pyarrow and the like all become pandas."""
+"""Step 1, the container: pandas, polars, pyarrow and the like all become pandas."""
 
 import sys
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+
+from jaxel._base.checks import fits_memory, float_array
+
+from .columns import column_of
+
+
+class DataPart(NamedTuple):
+    """The data, or one piece of a tuple such as (y, X)."""
+
+    table: Any  # a DataFrame, or else an array with one or two axes
+    stem: str  # for the names of an array's columns
+    is_indexed: bool  # whether the user gave it a pandas index
+
+    @property
+    def is_frame(self) -> bool:
+        return not isinstance(self.table, np.ndarray)
+
+
+def parts_of(data: Any, stems: Sequence[str] = ()) -> list[DataPart]:
+    """``stems`` name the first pieces of a tuple."""
+    pieces = data if isinstance(data, tuple) else ()
+    if pieces and all(hasattr(piece, "__len__") and getattr(piece, "ndim", 1) for piece in pieces):
+        stems = [*stems, *(f"x{i + 1}" for i in range(len(stems), len(pieces)))]
+    else:
+        pieces = (data,)
+        stems = ["x"]
+    parts = []
+    for piece, stem in zip(pieces, stems, strict=False):
+        if (table := as_frame(piece, stem)) is None:
+            table = float_array("data", piece)
+            if table.ndim not in (1, 2) or not table.size:
+                raise ValueError(f"data must have shape (n,) or (n, columns), got {table.shape}")
+        fits_memory("the data", 128.0 * len(table), "use a shorter series")
+        parts.append(DataPart(table, stem, is_pandas(piece)))
+    if len(lengths := {len(part.table) for part in parts}) > 1:
+        raise ValueError(f"the parts of the data differ in length: {sorted(lengths)}")
+    return parts
+
+
+def weights_of(given: Any, parts: list[DataPart]) -> np.ndarray:
+    """From a column's name, or from a number for each row."""
+    table = parts[0].table
+    if isinstance(given, str):
+        if len(parts) > 1 or list(getattr(table, "columns", ())).count(given) != 1:
+            raise ValueError(f"weights={given!r} must name one column of the data")
+        if (numbers := column_of(table[given], given).numbers) is None:
+            raise TypeError(f"the weights in {given!r} are not numbers")
+        given = numbers.to_numpy(float)
+    elif is_pandas(given) and parts[0].is_indexed and not given.index.equals(table.index):
+        raise ValueError("the weights and the data have different indexes; align them first")
+    weights = float_array("weights", given)
+    if weights.shape != (len(table),):
+        raise ValueError(f"give one weight for each of the {len(table)} rows, got {weights.shape}")
+    if (weights < 0).any() or not (weights > 0).any():
+        raise ValueError("weights must not be negative, nor all zero")
+    return weights
 
 
 def is_pandas(data: object) -> bool:

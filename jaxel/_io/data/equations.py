@@ -9,42 +9,25 @@ import numpy as np
 from jaxel._base.checks import float_array
 from jaxel.models import GLM, IV, Model, Regression, WeightedGLM
 
-from .columns import column_of
-from .containers import as_frame, is_pandas
+from .containers import as_frame
 
 
 class Regressors(NamedTuple):
+    """The right side of a regression, on some rows."""
+
     regressors: np.ndarray  # with any constant
     offset: np.ndarray
     labels: Any  # a pandas Index; None for plain positions
 
 
 class Relation(NamedTuple):
+    """What fitted values, residuals and predictions need."""
+
     response: np.ndarray
     sample: Regressors
     design_for: Callable[[object], Regressors]  # other data
     facts: dict[str, str]  # the names of any weights and offset
-
-
-def weights_of(given: object, data: object, count: int) -> np.ndarray:
-    """From a column's name, or from a number for each of the data's ``count`` rows."""
-    if isinstance(given, str):
-        frame = None if isinstance(data, tuple) else as_frame(data, "x")
-        if frame is None or list(frame.columns).count(given) != 1:
-            raise ValueError(f"weights={given!r} must name one column of the data")
-        if (numbers := column_of(frame[given], given).numbers) is None:
-            raise TypeError(f"the weights in {given!r} are not numbers")
-        weights = numbers.to_numpy(float)
-    else:
-        first = data[0] if isinstance(data, tuple) else data
-        if is_pandas(given) and is_pandas(first) and not given.index.equals(first.index):  # type: ignore[attr-defined, union-attr]
-            raise ValueError("the weights and the data have different indexes; align them first")
-        weights = float_array("weights", given)
-    if weights.shape != (count,):
-        raise ValueError(f"give one weight for each of the {count} rows, got {weights.shape}")
-    if (weights < 0).any() or not (weights > 0).any():
-        raise ValueError("weights must not be negative, nor all zero")
-    return weights
+    coding: list[Any] | None = None  # of a formula's categories, for windows of the data to share
 
 
 def regressors_of(model: GLM | IV | Regression, values: np.ndarray) -> np.ndarray:

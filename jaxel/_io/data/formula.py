@@ -1,4 +1,4 @@
-"""Evaluate a formula on a frame: first its lags on all rows, and then the rest on complete ones."""
+"""Step 3, the formula: its lags are taken on all rows, and the rest on the complete ones."""
 
 import ast
 import copy
@@ -10,12 +10,7 @@ import numpy as np
 from jaxel._base.checks import warn
 
 from .operators import check_operators, sides_of, terms_of
-from .terms import (
-    Word,
-    variables_in,
-    without_offsets,
-    words_of,
-)
+from .terms import Word, variables_in, without_offsets, words_of
 from .timeline import Timeline, timeline_of
 from .variables import Variable, Variables, absent_in, most_lost
 
@@ -115,13 +110,9 @@ class Formula:
     def lost(self) -> tuple[int, int]:
         return most_lost(list(self._used.values()))
 
-    def absent(self) -> tuple[np.ndarray, list[str]]:
-        """Which rows lack each variable in use, and their names."""
-        used = list(self._used.values())
-        absent = [absent_in(variable.column) for variable in used]
-        return np.reshape(absent, (len(used), len(self._frame))).T, [
-            variable.shown for variable in used
-        ]
+    def absent(self) -> dict[str, np.ndarray]:
+        """Which rows lack each variable in use."""
+        return {variable.shown: absent_in(variable.column) for variable in self._used.values()}
 
     def matrices(
         self, rows: np.ndarray, coding: Coding | None = None
@@ -130,7 +121,9 @@ class Formula:
         if coding is None:
             parts = self._parts(rows)
             self._coding = parts[1].model_spec
+            self.coding = [part.model_spec for part in parts]
         else:
+            self.coding = coding
             # What center and the like learn from the data is learnt afresh.
             specs = [spec.update(transform_state={}) for spec in coding]
             parts = [self._variables.coded(spec, self._used, rows) for spec in specs]
@@ -175,15 +168,11 @@ class Formula:
 
     def regressors(self) -> tuple[np.ndarray, np.ndarray]:
         """With the coding that `matrices` learnt, and the offset. Incomplete rows are NaN."""
-        rows = np.flatnonzero(~self.absent()[0].any(axis=1))
+        rows = np.flatnonzero(~np.any([np.zeros(len(self._frame)), *self.absent().values()], 0))
         values = np.full((len(self._frame), len(self._coding.column_names)), np.nan)
         if len(rows):
             values[rows] = self._variables.coded(self._coding, self._used, rows).to_numpy(float)
         return values, self.offset()[0]
-
-    def coding(self, rows: np.ndarray) -> Coding:
-        """With the levels of the categories in these rows."""
-        return [part.model_spec for part in self._parts(rows)]
 
     def _parts(self, rows: np.ndarray) -> list[Any]:
         matrices = self._variables.evaluated(self._rewritten, rows)

@@ -1,4 +1,4 @@
-"""The time of each row of a frame."""
+"""Step 2, time: the period of each row of a frame."""
 
 import contextlib
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
 
 class Timeline(NamedTuple):
+    """The column or index that holds the times of a frame."""
+
     name: str | None  # of its column; None for the index
     labels: Any  # an Index
     dates: Any  # a DatetimeIndex; None if the times are plain numbers, such as years
@@ -76,6 +78,11 @@ def timeline_of(frame: "pd.DataFrame") -> Timeline | None:
     if dated:
         return min(dated, key=lambda pair: pair[0])[1]
     return counted[0] if counted else None
+
+
+def labels_of(frame: "pd.DataFrame", timeline: Timeline | None) -> "pd.Index":
+    """What the rows are called in messages and results: their dates, or else the index."""
+    return timeline.labels if timeline and timeline.dates is not None else frame.index
 
 
 def _begins_with_a_date(labels: "pd.Index") -> bool:

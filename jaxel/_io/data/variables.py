@@ -34,6 +34,8 @@ _CONTEXT = {_ONE: 1}
 
 
 class Variable(NamedTuple):
+    """A column, a lag or a part of a date, with its name as the user wrote it."""
+
     shown: str
     column: Column
     role: str = _NUMBERS

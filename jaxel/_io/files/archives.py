@@ -30,6 +30,7 @@ def _too_large(verb: str) -> ValueError:
 
 
 def content_of(file: str | os.PathLike, member: str | None) -> bytes:
+    """The bytes of a file, unpacked if it is compressed or in an archive."""
     try:
         if file == "-":
             content = sys.stdin.buffer.read(MAX_FILE_BYTES + 1)

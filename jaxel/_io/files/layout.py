@@ -18,6 +18,8 @@ _TOTAL = re.compile(
 
 
 class Layout(NamedTuple):
+    """Where the heading and the data lie among the rows of a file."""
+
     names: list[str]
     kinds: list[str]  # "number", "date" or "text"
     body: list[Row]
@@ -70,6 +72,7 @@ def _kinds(rows: list[Row]) -> list[str]:
 
 
 def find_layout(rows: list[Row], wanted: Sequence[str]) -> Layout | None:
+    """Tell the heading and the data from titles, units and footers."""
     filled = [row for row in rows if any(row.cells) and not row.comment]
     numeric = [row for row in _sample(filled) if any(map(is_number, row.cells))]
     kinds = _kinds(numeric) if numeric else []

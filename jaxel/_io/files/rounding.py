@@ -11,6 +11,8 @@ _ESTIMATES = ("value", "coverage", "mean", "estimate")  # whose error is the col
 
 
 class Style(NamedTuple):
+    """How the numbers of a table are written."""
+
     digits: int = 5
     decimals: int | None = None
     brackets: bool = False

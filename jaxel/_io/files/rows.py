@@ -11,6 +11,8 @@ _WORD = re.compile(r'"[^"]*"|[^ \t]+')
 
 
 class Row(NamedTuple):
+    """The cells of one line of a file."""
+
     line: int
     cells: list[str]
     comment: bool = False

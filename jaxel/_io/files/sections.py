@@ -14,6 +14,8 @@ _FEWEST = 3  # rows of data in a table
 
 
 class Section(NamedTuple):
+    """One of the tables in a file that holds several."""
+
     rows: list[Row]  # with its titles and heading
     data: int  # the number of rows that hold values
     label: str

@@ -11,7 +11,8 @@ from jaxel._base.checks import dimension, one_of, several, warn, whole
 from jaxel._base.defaults import BOUND_REPLICATIONS
 from jaxel._base.results import Result
 from jaxel._core.solver import CONVERGED, FAILED, OUTSIDE
-from jaxel._engine.runs import Options, checked_options, checked_replications, checked_seed, within
+from jaxel._engine.driver import Provenance, Schedule, run_study
+from jaxel._engine.runs import Options, checked_options, within
 from jaxel._statistics.laws import MIN_REPLICATIONS, Plan, share_stderr, simulate_laws, table_of
 from jaxel._statistics.methods import (
     MOVING,
@@ -25,11 +26,17 @@ from jaxel._statistics.methods import (
     fraction_of,
     rows_for,
 )
-from jaxel._statistics.sampling import Processes, check_length, checked_process, process_rows
+from jaxel._statistics.sampling import (
+    Processes,
+    Samples,
+    check_length,
+    checked_process,
+    process_rows,
+)
 from jaxel.processes import AR, Process
 
 from . import formulas
-from .hull import hull_statuses
+from .hull import hull_cell
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -90,6 +97,7 @@ def coverage_bound(
     *,
     how: str = "auto",
     replications: int = BOUND_REPLICATIONS,
+    rtol: float | None = None,
     seed: int = 0,
     **options: Unpack[Options],
 ) -> Bound:
@@ -107,8 +115,8 @@ def coverage_bound(
     how : {"auto", "simulate", "upper"}
         "auto" uses a formula where there is one. "upper" gives Proposition 3.1 of Zhang and Shao,
         an upper bound on BEL's limiting bound.
-    replications, seed, **options
-        As for `critical_table`.
+    replications, rtol, seed, **options
+        As for `critical_table`. A warning says if ``rtol`` was not reached.
 
     Returns
     -------
@@ -123,7 +131,8 @@ def coverage_bound(
     0.6299
     """
     one = [None if value is None else [value] for value in (k, process)]
-    return bounds_of(cases_of([method], one[0], [n], one[1]), how, replications, seed, options)[0]
+    schedule = Schedule.of(replications, seed, rtol, MIN_REPLICATIONS)
+    return bounds_of(cases_of([method], one[0], [n], one[1]), how, schedule, options)[0]
 
 
 def bound_table(
@@ -134,6 +143,7 @@ def bound_table(
     *,
     how: str = "auto",
     replications: int = BOUND_REPLICATIONS,
+    rtol: float | None = None,
     seed: int = 0,
     **options: Unpack[Options],
 ) -> "pd.DataFrame":
@@ -151,7 +161,7 @@ def bound_table(
     [0.841, 0.532]
     """
     cases = cases_of(methods, k, n, processes)
-    bounds = bounds_of(cases, how, replications, seed, options)
+    bounds = bounds_of(cases, how, Schedule.of(replications, seed, rtol, MIN_REPLICATIONS), options)
     shown, drawn, sizes = zip(*cases, strict=True)
     columns = zip(rows_for(shown), process_rows(drawn), drawn, sizes, bounds, strict=True)
     rows = [
@@ -164,6 +174,7 @@ def bound_table(
 def cases_of(
     methods: Method | Iterable[Method], k: object, n: object, processes: Processes
 ) -> list[Case]:
+    """Every combination of a user's arguments, checked."""
     methods = [checked_method(method) for method in several("methods", methods)]
     dimensions = None if k is None else [dimension(value) for value in several("k", k)]
     sizes = [None if value in (None, np.inf) else whole("n", value, 2) for value in several("n", n)]
@@ -184,53 +195,49 @@ def cases_of(
     return cases
 
 
-def bounds_of(
-    cases: list[Case], how: str, replications: int, seed: int, options: Options
-) -> list[Bound]:
+def bounds_of(cases: list[Case], how: str, schedule: Schedule, options: Options) -> list[Bound]:
+    """From a formula where there is one, and otherwise by simulating samples or the limit."""
     one_of("how", how, ["auto", "simulate", "upper"])
-    replications = checked_replications(replications, MIN_REPLICATIONS)
-    seed = checked_seed(seed)
     checked_options(options)
     bounds = {i: bound for i, case in enumerate(cases) if (bound := _formula(*case, how))}
-
-    finite = {i: (m, p, n) for i, (m, p, n) in enumerate(cases) if i not in bounds and n}
-    if finite:
-        statuses = hull_statuses(
-            list(finite.values()), replications, seed, within(options, "finite")
-        )
-        for i, (counts, record) in zip(finite, statuses, strict=True):
-            bounds[i] = Bound(
-                float(counts[CONVERGED] / replications),
-                share_stderr(counts[CONVERGED], replications),
-                float(counts[OUTSIDE] / replications),
-                "simulation",
-                replications=replications,
-                failures=int(counts[FAILED:].sum()),
-                precision=record["precision"],
-                device=record["device"],
-            )
-    if limits := {i: (m, p.k) for i, (m, p, _) in enumerate(cases) if i not in bounds}:
-        plan = Plan(np.array([0.5]), replications, seed)
+    distinct = {(id(process), n): (process, n) for _, process, n in cases if n}
+    samples = {key: Samples(*pair) for key, pair in distinct.items()}
+    left = {i: case for i, case in enumerate(cases) if i not in bounds}
+    if cells := {i: hull_cell(m, samples[id(p), n]) for i, (m, p, n) in left.items() if n}:
+        study = {"study": "coverage bounds"}
+        results = run_study(study, list(cells.values()), schedule, within(options, "finite"))
+        for i, (counts, run) in zip(cells, results, strict=True):
+            shares = (counts / run.replications).tolist()
+            stderr = share_stderr(counts[CONVERGED], run.replications)
+            failures = int(counts[FAILED:].sum())
+            bounds[i] = _simulated(shares[CONVERGED], stderr, shares[OUTSIDE], 0.0, failures, run)
+    if limits := {i: (m, p.k) for i, (m, p, n) in left.items() if not n}:
+        plan = Plan(np.array([0.5]), schedule)
         laws = simulate_laws(list(limits.values()), plan, within(options, "limit"))
-        for i, (law, record) in zip(limits, laws, strict=True):
-            bounds[i] = Bound(
-                max(1 - law.p_infinite - law.failures / replications, 0),
-                law.p_infinite_stderr or share_stderr(0, replications),
-                law.p_infinite,
-                "simulation",
-                grid_error=law.p_infinite_grid_error,
-                replications=replications,
-                failures=law.failures,
-                precision=record["precision"],
-                device=record["device"],
+        for i, law in zip(limits, laws, strict=True):
+            inside = max(1 - law.p_infinite - law.failures / law.run.replications, 0)
+            stderr = law.p_infinite_stderr or share_stderr(0, law.run.replications)
+            grid_error = law.quantiles.p_infinite_grid_error
+            bounds[i] = _simulated(
+                inside, stderr, law.p_infinite, grid_error, law.failures, law.run
             )
     if failures := sum(bound.failures for bound in bounds.values()):
-        message = f"{failures} hull test(s) were undecided or had NaN data; see 'failures'"
-        warn(message)
+        warn(f"{failures} hull test(s) were undecided or had NaN data; see 'failures'")
     return [bounds[i] for i in range(len(cases))]
 
 
+def _simulated(
+    value: float, stderr: float, outside: float, grid_error: float, failures: int, run: Provenance
+) -> Bound:
+    for note in run.notes(value, stderr):
+        warn(f"for a bound of {value:.3g}, {note}")
+    how = run.replications, failures, run.precision, run.device
+    return Bound(value, stderr, outside, "simulation", False, False, grid_error, *how)
+
+
 def _formula(method: Method, process: Process, n: int | None, how: str) -> Bound | None:
+    """None if the bound has to be simulated."""
+
     def known(outside: float, name: str, stderr: float = 0.0) -> Bound:
         return Bound(1 - outside, stderr, outside, f"exact: {name}", exact=True)
 

@@ -8,7 +8,9 @@ import numpy as np
 from jaxel._base.checks import probability
 from jaxel._base.defaults import BOUND_REPLICATIONS
 from jaxel._base.results import Result
+from jaxel._engine.driver import Schedule
 from jaxel._engine.runs import Options, within
+from jaxel._statistics.laws import MIN_REPLICATIONS
 from jaxel._statistics.methods import BEL, EL
 from jaxel._statistics.sampling import Processes
 
@@ -49,6 +51,7 @@ def largest_b(
     process: Processes = None,
     *,
     replications: int = BOUND_REPLICATIONS,
+    rtol: float | None = None,
     seed: int = 0,
     **options: Unpack[Options],
 ) -> LargestBlock:
@@ -69,6 +72,7 @@ def largest_b(
     """
     level = probability(level)
     ((_, process, n),) = cases_of([EL()], k, [n], None if process is None else [process])
+    schedule = Schedule.of(replications, seed, rtol, MIN_REPLICATIONS)
     steps = n or _STEPS
     # Past this the blocks are too few, on the sample or on the coarsest grid of the limit.
     passing = 0
@@ -78,9 +82,7 @@ def largest_b(
         sizes = np.unique(np.linspace(passing, failing, _TRIALS + 2).round().astype(int))[1:-1]
         cases: list[Case] = [(BEL(b=size / steps), process, n) for size in sizes]
         stage = within(options, f"{passing}-{failing}")
-        for size, bound in zip(
-            sizes, bounds_of(cases, "auto", replications, seed, stage), strict=True
-        ):
+        for size, bound in zip(sizes, bounds_of(cases, "auto", schedule, stage), strict=True):
             if bound.value <= level:
                 failing = int(size)
                 break

@@ -1,6 +1,7 @@
 """Each calibration gives a reference law for a statistic."""
 
 from .bootstraps import Bootstrap, resampled
+from .calibrated import BootstrapLaw, KnownLaw, check_one_sided, sign_of
 from .errors import fit_errors
 from .kinds import (
     Auto,
@@ -14,4 +15,3 @@ from .kinds import (
 )
 from .references import DRAWN, Reference, reference_of, report_failures
 from .seasons import SEASONS, fit_seasonal
-from .tails import Draws, Tabulated, check_one_sided, sign_of

@@ -47,6 +47,8 @@ class Feedback(NamedTuple):
 
 
 class Rebuilder(NamedTuple):
+    """Draws samples like the user's: the same regressors, with new errors."""
+
     frame: Array  # the residuals, then the other columns
     scale: Array
     errors: SeasonalSieve | SlowNoise
@@ -65,6 +67,7 @@ class Rebuilder(NamedTuple):
 
 
 def fit_errors(model: Linear, frame: Series, key: Array) -> Rebuilder:
+    """Fit a model of a regression's errors, from which samples can be drawn."""
     residuals = frame.like(frame.values[:1])
     weights = frame.weights
     x, z = model.sides(frame.values.T)

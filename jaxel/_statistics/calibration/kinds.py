@@ -11,7 +11,7 @@ from jaxel._base.hooks import Extensible
 from jaxel._core.numerics import Count, Series
 from jaxel._engine.programs import UserCode
 from jaxel._engine.runs import Options
-from jaxel._statistics.laws import ChiSquareLaw, critical_value, pvalue, tail_of
+from jaxel._statistics.laws import ExactLaw, critical_value, pvalue
 from jaxel._statistics.methods import Method, chi2_factor, equivalent_of, has_limit_law
 
 from .seasons import fit_seasonal
@@ -86,10 +86,10 @@ class ChiSquare(Calibration):
         return f'{type(method).__name__} has no χ² limit; use calibration "auto" or "fixed-b"'
 
     def critical(self, method: Method, n: int, k: int, level: float) -> tuple[float, float]:
-        return ChiSquareLaw(k).quantile(tail_of(level)) * (chi2_factor(method, n) or 0), 0.0
+        return ExactLaw(k).critical(level).value * (chi2_factor(method, n) or 0), 0.0
 
     def tail(self, method: Method, n: int, k: int, statistic: float) -> tuple[float, float, bool]:
-        return ChiSquareLaw(k).tail(statistic / (chi2_factor(method, n) or 0)), 0.0, False
+        return ExactLaw(k).pvalue(statistic / (chi2_factor(method, n) or 0)).value, 0.0, False
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ from jaxel._engine.runs import MAX_CELLS, Cells
 from jaxel._statistics.estimation import Profile, Restriction
 
 from .bootstraps import Bootstrap, refitted, resampled
+from .calibrated import BootstrapLaw, KnownLaw, critical_rank
 from .kinds import Calibration, Conservative, Resampler, Slow, resampler_of
-from .tails import Draws, Tabulated, critical_rank
 
 DRAWN = Effort(thorough=False, accuracy="draw")
 
@@ -25,34 +25,31 @@ Test = tuple[Profile, Restriction]
 
 @dataclass(frozen=True)
 class Reference:
-    """This one does not depend on the sample. Its subclasses are bootstraps."""
+    """A calibration, as a program sees it. This one's law does not depend on the sample."""
 
     draws: int = 0
     any_length: bool = True
 
     def laws(
-        self, known: Sequence[Tabulated], tests: Sequence[Test], keys: list[Seed]
-    ) -> Sequence[Tabulated | Draws]:
+        self, known: Sequence[KnownLaw], tests: Sequence[Test], keys: list[Seed]
+    ) -> Sequence[KnownLaw | BootstrapLaw]:
         """For a fit: the law of each test. ``known`` is what the calibration says beforehand."""
         return known
 
-    def beforehand(self, known: Tabulated, level: float, sign: int) -> float:
-        """For an experiment: the critical value, or NaN if each sample has its own."""
+    def threshold(self, known: KnownLaw, level: float, sign: int) -> float:
+        """Before an experiment: the critical value, or its rank among a bootstrap's draws."""
         # The law is symmetric, so one tail holds half of what lies beyond a critical value.
-        return known.critical(2 * level - 1 if sign else level)[0]
+        return known.critical(2 * level - 1 if sign else level).value
 
-    def ranks(self, levels: Sequence[float]) -> np.ndarray | None:
-        return None
-
-    def criticals(
-        self, known: Array, ranks: Array, test: Test, sign: int, keys: list[Seed]
-    ) -> Array:
+    def criticals(self, thresholds: Array, test: Test, sign: int, keys: list[Seed]) -> Array:
         """In an experiment: the (settings, levels) critical values of one sample."""
-        return known
+        return thresholds
 
 
 @dataclass(frozen=True)
 class _Bootstrapped(Reference):
+    """A calibration whose law comes from resampling each sample."""
+
     at_once: int = 1  # tests that can share their draws
 
     def simulate(self, tests: Sequence[Test], keys: list[Seed], effort: Effort) -> Bootstrap:
@@ -60,8 +57,8 @@ class _Bootstrapped(Reference):
         raise NotImplementedError
 
     def laws(
-        self, known: Sequence[Tabulated], tests: Sequence[Test], keys: list[Seed]
-    ) -> list[Draws]:
+        self, known: Sequence[KnownLaw], tests: Sequence[Test], keys: list[Seed]
+    ) -> list[BootstrapLaw]:
         laws = []
         for start in range(0, len(tests), self.at_once):
             batch = tests[start : start + self.at_once]
@@ -69,25 +66,20 @@ class _Bootstrapped(Reference):
             bootstrap = escalated(run, DRAWN, lambda drawn: np.isnan(drawn.values).any())
             for values in np.atleast_2d(bootstrap.values.T)[: len(batch)]:
                 report_failures(np.isnan(values).sum(), self.draws, known[0].calibration.name)
-                laws.append(Draws(values, bootstrap._replace(values=None)))
+                laws.append(BootstrapLaw(values, bootstrap._replace(values=None)))
         return laws
 
-    def beforehand(self, known: Tabulated, level: float, sign: int) -> float:
-        return np.nan
+    def threshold(self, known: KnownLaw, level: float, sign: int) -> float:
+        return critical_rank(self.draws, level)
 
-    def ranks(self, levels: Sequence[float]) -> np.ndarray:
-        return np.array([critical_rank(self.draws, level) for level in levels])
-
-    def criticals(
-        self, known: Array, ranks: Array, test: Test, sign: int, keys: list[Seed]
-    ) -> Array:
+    def criticals(self, thresholds: Array, test: Test, sign: int, keys: list[Seed]) -> Array:
         def quantiles(cell: tuple[Array, Array]) -> Array:
             values, wanted = cell
             return jnp.where(jnp.any(jnp.isnan(values)), jnp.nan, jnp.sort(values)[wanted])
 
         values = self.simulate([test], keys, test[0].effort).values
         values = sign * values if sign else jnp.abs(values)
-        rows = values.T, jnp.tile(ranks, known.size // ranks.size).reshape(known.shape)
+        rows = values.T, thresholds.astype(jnp.int32)
         return Cells(test[0].setting.used, rows).map(quantiles)  # type: ignore[attr-defined]
 
 
@@ -144,6 +136,7 @@ class _Widest(_Bootstrapped):
 
 
 def reference_of(calibration: Calibration, has_regression: bool) -> Reference:
+    """``has_regression`` is whether the model has errors that can be resampled."""
     if not hasattr(calibration, "draws"):
         return Reference()
     draws = calibration.draws

@@ -25,6 +25,8 @@ class _Doubling(NamedTuple):
 
 
 class SeasonalSieve(NamedTuple):
+    """A fitted autoregression, with a seasonal factor if the series shows one."""
+
     sieve: FittedSieve  # of the series without its season
     period: Array  # 0 if there is none
     coefficient: Array

@@ -30,6 +30,8 @@ _MAX_STATE = 120  # order × k, whose cube is the cost of keeping a version stat
 
 
 class FittedSieve(NamedTuple):
+    """An autoregression that was fitted to the moments, from which others can be drawn."""
+
     coefficients: Array  # (versions, lags, k, k); each draw takes one version at random
     residuals: Array  # (capacity, k); those from the order up to n are real
     series: Series  # centred

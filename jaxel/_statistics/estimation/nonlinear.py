@@ -114,6 +114,8 @@ def tangent_of(function: Callable[[Array], Any], theta: Array) -> tuple[Array, A
 
 
 class _Approach(NamedTuple):
+    """The state of Newton's method, on its way to a θ at which the function has its value."""
+
     point: Array
     gap: Array  # the size of g less the level
     step: Array  # Newton's

@@ -20,6 +20,8 @@ ParameterValues = ArrayLike | Mapping | str
 
 @dataclass(frozen=True)
 class Parameters:
+    """The names of θ's entries, for reading what a user says about them."""
+
     names: tuple[str, ...]
 
     @property

@@ -255,6 +255,7 @@ def prepare(specification: Specification, whiten: bool, sample: Sample) -> Probl
 def problem_at(
     specification: Specification, estimate: Estimate, length: Count | None, whiten: bool = True
 ) -> Problem:
+    """Find the moments, their slopes and Ψ at an estimate."""
     structure = specification.structure
     variance = specification.definition.variance
     theta, data, origin, converged, weighting = estimate

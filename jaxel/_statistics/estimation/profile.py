@@ -58,6 +58,8 @@ def _scatter(size: int) -> np.ndarray:
 
 
 class _Relaxation(NamedTuple):
+    """The state of a search that enters the hull by making a penalty ever stricter."""
+
     c: Numbers
     minimum: Minimum
 

@@ -24,6 +24,8 @@ from .restriction import Restriction
 
 
 class Minimum(NamedTuple):
+    """Where a search over θ ended, the statistic there, and whether it converged."""
+
     point: Any
     value: Any
     success: Any

@@ -80,6 +80,8 @@ class Structure:
 
 @dataclass(frozen=True)
 class Location(Structure):
+    """Of means: the moments are the data less θ."""
+
     is_location = True
 
     def shape(self, columns: int) -> tuple[int, int]:
@@ -100,6 +102,8 @@ class Location(Structure):
 
 @dataclass(frozen=True)
 class Linear(Structure):
+    """Of a regression, with or without instruments: the moments are linear in θ."""
+
     has_errors = has_regression = True
     may_jump = False
 
@@ -129,6 +133,8 @@ class Linear(Structure):
 
 @dataclass(frozen=True)
 class Generalised(Structure):
+    """Of a GLM, which is resampled through its working regression."""
+
     has_regression = True
 
     def regression(self, frame: Array, origin: Array) -> tuple[Linear, Array]:
@@ -138,6 +144,8 @@ class Generalised(Structure):
 
 @dataclass(frozen=True)
 class Stepwise(Structure):
+    """Of a quantile: the moments move in steps, so no search can use their slopes."""
+
     is_stepwise = True
     may_jump = False
 

@@ -22,6 +22,8 @@ from .tuning import Choices, Tuning, tune
 
 
 class Analysis(NamedTuple):
+    """What `analyse` found for one sample."""
+
     specification: Specification
     problem: Problem
     tunings: Tuning  # stacked, one for each method

@@ -9,6 +9,8 @@ from .sets import ConfidenceSet, Inversion
 
 
 class Answer(NamedTuple):
+    """What `infer` found: the statistics of the hypotheses, and the confidence sets."""
+
     estimate: Any  # of the restricted values
     statistics: Any  # one for each hypothesis
     sets: ConfidenceSet | None  # stacked, one for each critical value

@@ -128,6 +128,8 @@ def _check_combination(method: Method, structure: Structure, estimator: str) -> 
 
 
 class Tuning(NamedTuple):
+    """The candidates that were chosen, and the evidence for the choice of c."""
+
     row: Any
     columns: Any  # one for each level if c is chosen, and otherwise one
     coverages: Any = None  # of each c, for each level

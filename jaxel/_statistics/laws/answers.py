@@ -1,14 +1,8 @@
 """Critical values and p-values as users get them, with their errors and doubts."""
 
-import math
 from dataclasses import dataclass, field
 
-import numpy as np
-
-from jaxel._base.checks import warn
 from jaxel._base.results import Result
-
-from .law import Law
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,44 +84,6 @@ class PValue(Result):
         return self.value
 
 
-def simulation_notes(
-    value: float, stderr: float, tail: float, rtol: float | None, replications: int, failures: int
-) -> list[str]:
-    """What limits any simulated quantile. Failures also draw a warning."""
-    notes = []
-    if replications * min(tail, 1 - tail) < 10:
-        notes.append("too few replications for this level: the standard error is unreliable")
-    if rtol is not None and stderr > rtol * abs(value):
-        notes.append(f"rtol was not reached within {replications:,} replications")
-    if failures:
-        effect = "and decide the value" if math.isnan(value) else "but cannot move the value"
-        notes.append(f"{failures} replication(s) failed {effect}")
-        warn(notes[-1])
-    return notes
-
-
-def critical_of(law: Law, tail: float, rtol: float | None = None) -> CriticalValue:
-    reading = law.quantile(tail)
-    summary = law.quantiles
-    notes = []
-    if reading.value == np.inf:
-        notes.append(
-            f"infinite: the origin is outside the hull with probability {summary.p_infinite:.2%}, "
-            f"and the level allows {tail:.2%}; use shorter blocks or a penalised method"
-        )
-    if abs(summary.p_infinite - tail) < 3 * summary.p_infinite_stderr:
-        notes.append("P(inf) is within 3 standard errors of 1 - level, so finiteness is in doubt")
-    notes += simulation_notes(*reading[:2], tail, rtol, summary.replications, summary.failures)
-    if rtol is not None and math.hypot(*reading[2:]) > rtol * reading.value:
-        notes.append("the error of the grid and the interpolation is above rtol; see total_error")
-    return CriticalValue(
-        *reading,
-        summary.p_infinite,
-        summary.p_infinite_stderr,
-        law.source,
-        summary.replications,
-        summary.failures,
-        "; ".join(notes),
-        **law.record,
-        total_error=math.hypot(*reading[1:]),
-    )
+def plain_critical(value: float, stderr: float, source: str) -> CriticalValue:
+    """One that has no error but that of Monte Carlo, and nothing to note."""
+    return CriticalValue(value, stderr, 0, 0, 0, 0, source, 0, 0, "", total_error=stderr)

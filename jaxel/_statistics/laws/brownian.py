@@ -23,6 +23,8 @@ _TILT, _SPREAD = 0.6, 0.9  # near the best for tail probabilities from 0.1 to 0.
 
 
 class Brownian(NamedTuple):
+    """One simulated path."""
+
     values: Array  # (k, points)
     end: Array  # W(1), on the first axis
     weight: Array  # the likelihood ratio of the importance sampling

@@ -8,16 +8,15 @@ gives several weighted draws, and they are counted as plain ones are.
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import DTypeLike
 
-from jaxel._core.numerics import PyTree, Series, branch, choose
-from jaxel._core.solver import Curve, Effort, tilted_curve
+from jaxel._core.numerics import PyTree, Series, choose
+from jaxel._core.solver import Curve, tilted_curve
 from jaxel._engine.runs import MAX_CELLS, Cells, Draw
 from jaxel._statistics.methods import (
     MOVING,
@@ -31,10 +30,8 @@ from jaxel._statistics.methods import (
 )
 
 from .brownian import Brownian, Steps, brownian
-from .nulls import NullKernel
+from .nulls import NullSimulator
 from .rankings import LawTally
-
-_Arrays = TypeVar("_Arrays")
 
 
 class _Ray(NamedTuple):
@@ -50,7 +47,7 @@ class _Ray(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ConditionalKernel(NullKernel):
+class ConditionalSimulator(NullSimulator):
     """Solves the statistic at each end."""
 
     strata: int = 32
@@ -98,8 +95,6 @@ class ConditionalKernel(NullKernel):
     def _on_grids(
         self, draw: Draw, samples: list[Series], psi: Array | None, bridge: Brownian, cell: PyTree
     ) -> Array:
-        effort = Effort(draw.budget, draw.thorough, "draw", draw.final)
-
         def on_grid(series: Series, grid: PyTree, starts: Array) -> tuple[Array, Array]:
             low, high, chance = grid
             setting = choose(jnp, bridge.uniform < chance, high, low)
@@ -108,8 +103,9 @@ class ConditionalKernel(NullKernel):
 
             def solved(end_and_start: tuple[Array, Array]) -> tuple[Array, Array]:
                 end, start = end_and_start
-                warm = dataclasses.replace(effort, start=start)
-                return self._solved(ray, end, psi, setting, warm)
+                effort = dataclasses.replace(draw.effort, start=start)
+                solution = self.definition.solve_at(ray.at(end), psi, setting, effort)
+                return solution.value, solution.multiplier
 
             if self.definition.criterion is score:
                 return jax.vmap(solved)((bridge.end, starts))
@@ -123,16 +119,9 @@ class ConditionalKernel(NullKernel):
             values.append(value)
         return jnp.stack(values[::-1])
 
-    def _solved(
-        self, ray: _Ray, end: Array, psi: Array | None, setting: Setting, effort: Effort
-    ) -> tuple[Array, Array]:
-        """The statistic and its multiplier."""
-        solution = self.definition.solve_at(ray.at(end), psi, setting, effort)
-        return solution.value, solution.multiplier
-
 
 @dataclass(frozen=True)
-class BlockwiseKernel(ConditionalKernel):
+class BlockwiseSimulator(ConditionalSimulator):
     """For several moments in moving blocks, where each end needs Newton's method.
 
     A draw is only binned, so float32 is tried first. The run's precision takes what that leaves.
@@ -144,6 +133,9 @@ class BlockwiseKernel(ConditionalKernel):
         self, draw: Draw, samples: list[Series], psi: Array | None, bridge: Brownian, cell: PyTree
     ) -> Array:
         """Only the solver with no penalty can prove an end to be outside the hull."""
+        draw = draw._replace(
+            effort=dataclasses.replace(draw.effort, accuracy="binned", float32_first=True)
+        )
         on_grids = super()._on_grids
         setting, _, _ = cell[0]
         return lax.cond(
@@ -152,36 +144,16 @@ class BlockwiseKernel(ConditionalKernel):
             lambda: on_grids(draw, samples, psi, bridge, cell),
         )
 
-    def _solved(
-        self, ray: _Ray, end: Array, psi: Array | None, setting: Setting, effort: Effort
-    ) -> tuple[Array, Array]:
-        dtype = end.dtype
-        solved = super()._solved
-        single = _cast((ray, end, psi), jnp.float32)
-        start = _cast(effort.start, jnp.float32)
-        quick = Effort(effort.steps, thorough=False, accuracy="binned", start=start)
-        value, multiplier = _cast(solved(*single, setting, quick), dtype)
-        if dtype == jnp.float32 and not effort.thorough:
-            return value, multiplier
-
-        def again(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            # Starting from the state, which is zero, keeps XLA from hoisting this out of its loop.
-            return solved(ray, end, psi, setting, dataclasses.replace(effort, start=state[1]))
-
-        return branch(jnp, jnp.isnan(value), again, (value, multiplier))
-
-
-def _cast(arrays: _Arrays, dtype: DTypeLike) -> _Arrays:
-    return jax.tree.map(lambda array: array.astype(dtype), arrays)
-
 
 class _TiltedCells(NamedTuple):
+    """The numbers of a group's cells, arranged so that those of one block size share a curve."""
+
     blocks: Cells  # one for each block size
     cells: Cells  # their settings by grid, and their place among the blocks
 
 
 @dataclass(frozen=True)
-class TiltedKernel(ConditionalKernel):
+class TiltedSimulator(ConditionalSimulator):
     """The fast path for one moment in moving blocks, where a curve serves every end and c.
 
     After the grids comes the finest again with half the nodes, which shows the curve's error.
@@ -236,9 +208,9 @@ class TiltedKernel(ConditionalKernel):
         return cells.cells.map(statistics)
 
 
-def conditional_kernel(plain: NullKernel, everywhere: bool) -> NullKernel:
-    """The kernel that integrates the mean out: where it is known to gain, or ``everywhere``."""
-    if type(plain) is not NullKernel:
+def conditional_simulator(plain: NullSimulator, everywhere: bool) -> NullSimulator:
+    """The simulator that integrates the mean out: where it is known to gain, or ``everywhere``."""
+    if type(plain) is not NullSimulator:
         return plain
     definition = plain.definition
     is_blockwise = definition == Definition(MOVING, definition.variance, Divergence())
@@ -248,7 +220,7 @@ def conditional_kernel(plain: NullKernel, everywhere: bool) -> NullKernel:
             **vars(plain),
             "definition": Definition(MOVING, definition.variance or LagWindow()),
         }
-        return TiltedKernel(**shared) if plain.k == 1 else BlockwiseKernel(**shared)
+        return TiltedSimulator(**shared) if plain.k == 1 else BlockwiseSimulator(**shared)
     if definition.criterion is score:
-        return ConditionalKernel(**vars(plain))
-    return ConditionalKernel(**vars(plain), strata=4) if everywhere else plain
+        return ConditionalSimulator(**vars(plain))
+    return ConditionalSimulator(**vars(plain), strata=4) if everywhere else plain

@@ -2,19 +2,15 @@
 
 import itertools
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import numpy as np
 
 from jaxel._base.checks import dimension, one_of, probability, real, several, whole
+from jaxel._base.defaults import DefaultCount
+from jaxel._engine.driver import Provenance, Schedule
 from jaxel._engine.programs import UNKNOWN, recall, remember
-from jaxel._engine.runs import (
-    Options,
-    Placement,
-    checked_options,
-    checked_replications,
-    checked_seed,
-)
+from jaxel._engine.runs import Options, Placement, checked_options
 from jaxel._statistics.methods import (
     METHOD_FIELDS,
     MOVING,
@@ -34,10 +30,10 @@ from jaxel._statistics.methods import (
 from jaxel._statistics.sampling import Processes, checked_process, process_rows
 from jaxel.processes import AR, Process
 
-from .answers import CriticalValue, PValue, critical_of
-from .custom import CustomStatistic, SampledLaw, sampled_laws, statistic_rows
+from .answers import CriticalValue, PValue
+from .custom import CustomStatistic, sampled_laws, statistic_rows
 from .exact import exact_law
-from .law import TAILS, Law, tail_of
+from .law import TAILS, Law, QuantileLaw, tail_of
 from .quantiles import Quantiles
 from .shipped import shipped_law
 from .simulate import MIN_REPLICATIONS, Plan, simulate_laws, traced_identity
@@ -45,8 +41,7 @@ from .simulate import MIN_REPLICATIONS, Plan, simulate_laws, traced_identity
 if TYPE_CHECKING:
     import pandas as pd
 
-_TABLE_REPLICATIONS = 50_000
-_MOST_REPLICATIONS = 4_000_000  # the default cap under rtol
+_TABLE_REPLICATIONS = DefaultCount(50_000)
 _FALLBACK_RTOL, _FALLBACK_REPLICATIONS = 0.01, 250_000  # for a value that no table holds
 _TRUSTED_ERROR = 0.01
 
@@ -88,28 +83,9 @@ def critical_value(
     >>> print(f"{jaxel.critical_value(jaxel.BEL(b=0.1), k=1).value:.1f}")
     4.3
     """
-    tail = tail_of(probability(level))
-    if isinstance(method, CustomStatistic) or process is not None:
-        plan = _plan([tail], grid, replications, rtol, seed, estimator)
-        return _sampled_law(method, k, process, plan, options).critical(tail, plan.rtol)
-    method = _reduced(method, grid)
-    k = dimension(k)
-    plan = _plan([tail], grid, replications, rtol, seed, estimator, fallback=True)
-    checked_options(options)
-    if exact := exact_law(method, k, plan.n):
-        return CriticalValue(exact.quantile(tail), 0, 0, 0, 0, 0, "exact", 0, 0, "")
-    if grid is None and replications is None and seed is None and (law := shipped_law(method, k)):
-        shipped = critical_of(law, tail)
-        # At extreme levels, or near an infinite quantile, a fresh run would do no better.
-        accuracy = rtol or (
-            _TRUSTED_ERROR if 0.05 <= tail <= 0.1 and shipped.p_infinite < 0.01 else np.inf
-        )
-        if shipped.value == np.inf or (
-            shipped.interpolation_error <= _TRUSTED_ERROR * shipped.value
-            and shipped.stderr <= accuracy * shipped.value
-        ):
-            return shipped
-    return critical_of(_cached_law(method, k, plan, options), tail, plan.rtol)
+    level = probability(level)
+    asked = _Request(grid, replications, rtol, seed, estimator)
+    return _law_of(method, k, process, asked, level, options).critical(level)
 
 
 def pvalue(
@@ -145,21 +121,11 @@ def pvalue(
     >>> print(f"{jaxel.pvalue(jaxel.BEL(b=0.1), 4.3, k=1).value:.2f}")
     0.05
     """
-    if isinstance(method, CustomStatistic) or process is not None:
-        plan = _plan([0.05], grid, replications, None, seed, estimator)
-        observed = real("statistic", statistic)
-        return _sampled_law(method, k, process, plan, options).pvalue(observed)
-    method = _reduced(method, grid)
-    k = dimension(k)
-    if (statistic := real("statistic", statistic)) < 0:
+    statistic = real("statistic", statistic)
+    if statistic < 0 and process is None and not isinstance(method, CustomStatistic):
         raise ValueError(f"a statistic cannot be negative, got {statistic:g}")
-    plan = _plan([0.05], grid, replications, None, seed, estimator, fallback=True)
-    checked_options(options)
-    if exact := exact_law(method, k, plan.n):
-        return PValue(exact.tail(statistic), 0.0, False, "exact")
-    law = shipped_law(method, k) if (grid, replications, seed) == (None, None, None) else None
-    law = law or _cached_law(method, k, plan, options)
-    return PValue(*law.tail(statistic), law.source)
+    asked = _Request(grid, replications, None, seed, estimator)
+    return _law_of(method, k, process, asked, None, options).pvalue(statistic)
 
 
 def critical_table(
@@ -214,15 +180,14 @@ def critical_table(
     statistics = several("methods", methods)
     dimensions = [dimension(value) for value in several("k", k)]
     levels = [probability(level) for level in several("levels", levels)]
-    plan = _plan([tail_of(level) for level in levels], grid, replications, rtol, seed, estimator)
+    plan = _Request(grid, replications, rtol, seed, estimator).plan(levels)
     if process is not None or any(isinstance(one, CustomStatistic) for one in statistics):
         return _sampled_table(statistics, _designs(dimensions, process), levels, plan, options)
     cells = [(_checked(method, grid), k) for method in statistics for k in dimensions]
     labels = rows_for([method for method, _ in cells])
-    plan = plan.settled(cells, options)
     rows = []
-    laws = simulate_laws(cells, plan, options)
-    for (method, k), label, (law, record) in zip(cells, labels, laws, strict=True):
+    laws = simulate_laws(cells, plan.chosen_for(cells, options), options)
+    for (method, k), label, law in zip(cells, labels, laws, strict=True):
         shown = method if plan.n is None else at_length(method, plan.n)
         settings = label | {"b": fraction_of(shown)}
         equivalent = equivalent_of(method, plan.n)
@@ -234,11 +199,9 @@ def critical_table(
         )
         divisor = 1 - (fraction_of(shown) or np.nan) if is_bel else np.nan
         for level in levels:
-            critical = critical_of(
-                Law(law, "simulation", {**record, "seed": seed}), tail_of(level), rtol
-            )
+            critical = law.critical(level)
             row = {"method": None, "k": k, **settings, "level": level, **vars(critical)}
-            rows.append({**row, "value_scaled": critical.value / divisor, "note": critical.note})
+            rows.append({**row, "value_scaled": critical.value / divisor})
     table = table_of(rows).drop(columns="source")
     table.insert(list(table.columns).index("grid_error"), "value_scaled", table.pop("value_scaled"))
     table.insert(
@@ -256,14 +219,40 @@ def _designs(dimensions: list[int], process: Processes) -> list[Process]:
     return designs
 
 
-def _sampled_law(
-    tested: Method | CustomStatistic, k: int, process: Processes, plan: Plan, options: Options
-) -> SampledLaw:
-    design, *others = _designs([dimension(k)], process)
-    if others:
-        raise ValueError("give one process; for several, use critical_table")
-    (law,) = sampled_laws([(tested, design)], plan, options)
-    return law
+def _law_of(
+    method: Method | CustomStatistic,
+    k: int,
+    process: Processes,
+    asked: "_Request",
+    level: float | None,
+    options: Options,
+) -> Law:
+    """From a formula, a shipped table that is accurate at the level, the cache, or simulation."""
+    k = dimension(k)
+    checked_options(options)
+    if isinstance(method, CustomStatistic) or process is not None:
+        if len(designs := _designs([k], process)) > 1:
+            raise ValueError("give one process; for several, use critical_table")
+        return sampled_laws([method], designs, asked.plan([level or 0.95]), options)[0]
+    method = _checked(method, asked.grid)
+    method = simplest(method) if asked.grid is None or has_built_in_rule(method) else method
+    plan = asked.plan([level or 0.95], fallback=True)
+    if exact := exact_law(method, k, plan.n):
+        return exact
+    may_be_shipped = (asked.grid, asked.replications, asked.seed) == (None, None, None)
+    shipped = shipped_law(method, k) if may_be_shipped else None
+    if shipped and (level is None or _is_accurate(shipped, tail_of(level), asked.rtol)):
+        return shipped
+    return _cached_law(method, k, plan, options)
+
+
+def _is_accurate(shipped: QuantileLaw, tail: float, rtol: float | None) -> bool:
+    value, stderr, _, interpolation_error = shipped.quantile(tail)
+    # At extreme levels, or near an infinite quantile, a fresh run would do no better.
+    is_usual = 0.05 <= tail <= 0.1 and shipped.p_infinite < 0.01
+    accuracy = rtol or (_TRUSTED_ERROR if is_usual else np.inf)
+    is_close = interpolation_error <= _TRUSTED_ERROR * value and stderr <= accuracy * value
+    return value == np.inf or is_close
 
 
 def _sampled_table(
@@ -273,16 +262,16 @@ def _sampled_table(
     plan: Plan,
     options: Options,
 ) -> "pd.DataFrame":
-    for one in statistics:
-        if not isinstance(one, CustomStatistic):
-            checked_method(one)
-    laws = sampled_laws(list(itertools.product(statistics, designs)), plan, options)
+    """The table of users' statistics, or of methods under a process."""
+    values = sampled_laws(
+        statistics, designs, plan, options, lambda law: [*map(law.critical, levels)]
+    )
     shown = [row | {"k": x.k} for row, x in zip(process_rows(designs), designs, strict=True)]
     labels = itertools.product(statistic_rows(statistics), shown)
     rows = [
-        {**method, **design, "level": level, **vars(law.critical(tail_of(level), plan.rtol))}
-        for law, (method, design) in zip(laws, labels, strict=True)
-        for level in levels
+        {**method, **design, "level": level, **vars(critical)}
+        for criticals, (method, design) in zip(values, labels, strict=True)
+        for level, critical in zip(levels, criticals, strict=True)
     ]
     return table_of(rows).drop(columns=["source", "grid_error", "interpolation_error"])
 
@@ -320,60 +309,62 @@ def _checked(method: Method, grid: int | None) -> Method:
     return method
 
 
-def _reduced(method: Method, grid: int | None) -> Method:
-    checked = _checked(method, grid)
-    return simplest(checked) if grid is None or has_built_in_rule(checked) else checked
+class _Request(NamedTuple):
+    """The arguments that say how a law is to be simulated, as the user gave them."""
+
+    grid: int | None
+    replications: int | None
+    rtol: float | None
+    seed: int | None
+    estimator: str
+
+    def plan(self, levels: list[float], fallback: bool = False) -> Plan:
+        """As a ``fallback`` for a look-up, it finds the whole law, and by default to 1%."""
+        replications = _TABLE_REPLICATIONS if self.replications is None else self.replications
+        rtol = self.rtol
+        if fallback and rtol is None and self.replications is None:
+            rtol = _FALLBACK_RTOL
+            replications = _FALLBACK_REPLICATIONS
+        schedule = Schedule.of(replications, self.seed or 0, rtol, MIN_REPLICATIONS)
+        targets = [tail_of(level) for level in levels]
+        tails = np.unique([*targets, *(TAILS if fallback else [])])[::-1]
+        n = None if self.grid is None else whole("grid", self.grid, low=2)
+        estimator = one_of("estimator", self.estimator, ["auto", "conditional", "plain"])
+        return Plan(tails, schedule, n, targets, estimator)
 
 
-def _plan(
-    tails: list[float],
-    grid: object,
-    replications: object,
-    rtol: object,
-    seed: object,
-    estimator: str,
-    fallback: bool = False,
-) -> Plan:
-    if rtol is not None:
-        rtol = probability(rtol, "rtol")
-    if replications is not None:
-        replications = checked_replications(replications, MIN_REPLICATIONS)
-    elif rtol is None and fallback:
-        rtol = _FALLBACK_RTOL
-        replications = _FALLBACK_REPLICATIONS
-    else:
-        replications = _TABLE_REPLICATIONS if rtol is None else _MOST_REPLICATIONS
-    grid = None if grid is None else whole("grid", grid, low=2)
-    every = np.unique([*tails, *(TAILS if fallback else [])])[::-1]
-    one_of("estimator", estimator, ["auto", "conditional", "plain"])
-    return Plan(
-        every, replications, checked_seed(seed or 0), grid, rtol, tails, estimator=estimator
-    )
-
-
-def _cached_law(method: Method, k: int, plan: Plan, options: Options) -> Law:
+def _cached_law(method: Method, k: int, plan: Plan, options: Options) -> QuantileLaw:
+    """Simulate a law, unless the user's cache has it from the same settings."""
+    replications, seed, rtol, _ = plan.schedule
     settings: dict[str, Any] = {
         "method": identity_of(method),
         "k": k,
         "grid": plan.n,
-        "replications": plan.replications,
-        "rtol": plan.rtol,
+        "replications": replications,
+        "rtol": rtol,
         "targets": list(plan.targets),
-        "seed": plan.seed,
+        "seed": seed,
         "precision": Placement.of(options).precision,
     }
-    plan = plan.settled([(method, k)], options)
+    plan = plan.chosen_for([(method, k)], options)
     if (plan.estimator, plan.fineness) != ("plain", 1):
         settings["estimator"] = [plan.estimator, plan.fineness]
     if traced := traced_identity(method, k, plan, settings["precision"]):
         settings["traced"] = traced
     if options.get("checkpoint") is None and (kept := recall(settings)):
         fields: Any = {n: np.array(v) if isinstance(v, list) else v for n, v in kept["law"].items()}
-        return Law(Quantiles(**fields), "cache", kept["record"])
-    law, record = simulate_laws([(method, k)], plan, options)[0]
-    record = {**record, "seed": plan.seed}
-    fields = {name: np.asarray(value).tolist() for name, value in law._asdict().items()}
+        record = kept["record"]
+        run = Provenance(fields["replications"], seed, record["precision"], record["device"], rtol)
+        return QuantileLaw.of(Quantiles(**fields), run, record["grid"], "cache")
+    (law,) = simulate_laws([(method, k)], plan, options)
+    record = {
+        "grid": law.grid,
+        "precision": law.run.precision,
+        "device": law.run.device,
+        "seed": seed,
+    }
+    fields = {name: np.asarray(value).tolist() for name, value in law.quantiles._asdict().items()}
     # The rule may have been edited while it ran.
     if UNKNOWN not in traced and traced == traced_identity(method, k, plan, settings["precision"]):
         remember(settings, {"law": fields, "record": record})
-    return Law(law, "simulation", record)
+    return law

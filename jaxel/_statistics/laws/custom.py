@@ -1,9 +1,8 @@
 """The law of any statistic, for one sample size and any process."""
 
-import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,16 +10,20 @@ from jax import Array
 
 from jaxel._base.checks import fits_memory, one_of, warn
 from jaxel._base.labels import marks_for
-from jaxel._engine.runs import MAX_CELLS, Options, Run, Task
-from jaxel._statistics.functions import function_task, output_names
-from jaxel._statistics.methods import Method, checked_method, identity_of, rows_for, statistic
-from jaxel._statistics.sampling import expectation_of, process_identity
+from jaxel._engine.driver import Cell, CellSummary, Provenance, run_study
+from jaxel._engine.runs import MAX_CELLS, Options
+from jaxel._statistics.functions import Functions, output_names
+from jaxel._statistics.methods import Definition, Method, check_sample, checked_method, rows_for
+from jaxel._statistics.sampling import Samples
+from jaxel._statistics.true_means import MeanSimulator, TrueMeans
 from jaxel.processes import Process
 
-from .answers import CriticalValue, PValue, simulation_notes
-from .law import share_stderr
-from .simulate import Plan, first_stop
+from .answers import PValue
+from .distribution import Distribution, share_stderr
+from .law import OUTSIDE_THE_HULL, Reading, SimulatedLaw
+from .simulate import Plan
 
+_IS_INFINITE = "so is the statistic, with probability {:.2%}, and the level allows {:.2%}"
 _MOST_DRAWS = 2**24  # that statistics which share their samples hold together
 
 
@@ -75,133 +78,106 @@ def statistic_rows(statistics: Sequence[Method | CustomStatistic]) -> list[dict[
     ]
 
 
-class SampledLaw:
-    """Sorted draws, turned so that the test rejects for large ones."""
+@dataclass(frozen=True)
+class SampledLaw(SimulatedLaw):
+    """The draws are multiplied by the ``direction``, so that the test rejects for large ones."""
 
-    def __init__(self, draws: np.ndarray, direction: int, record: dict[str, Any]) -> None:
-        self._sorted = np.sort(direction * draws.astype(float))  # NaN comes last
-        self._direction = direction
-        self._record = record
-        self.replications = len(draws)
-        self.failures = int(np.isnan(draws).sum())
+    draws: Distribution
+    direction: int
 
     def _ranked(self, rank: int) -> float:
-        value = self._sorted[min(rank, self.replications - 1)] if rank >= 0 else -math.inf
-        return math.inf if math.isnan(value) else float(value)
+        return float(self.draws.quantile(rank)) if rank > 0 else -math.inf
 
-    def quantile(self, tail: float) -> tuple[float, float]:
-        """With its standard error. It is NaN if the failures, placed at either end, decide it."""
-        rank = math.ceil(round((1 - tail) * self.replications, 6)) - 1
-        spread = math.sqrt(self.replications * tail * (1 - tail))
-        reach = min(math.ceil(2 * spread), rank, self.replications - 1 - rank) or 1
-        stderr = (self._ranked(rank + reach) - self._ranked(rank - reach)) * spread / (2 * reach)
+    def quantile(self, tail: float) -> Reading:
+        """It is NaN if the failures, placed at either end, decide it."""
+        count = self.run.replications
+        rank = int(self.draws.place_of((1 - tail) * count)) + 1
+        spread = math.sqrt(count * tail * (1 - tail))  # of the rank
+        window = min(math.ceil(2 * spread), rank - 1, count - rank) or 1
+        stderr = (self._ranked(rank + window) - self._ranked(rank - window)) * spread / (2 * window)
         high = self._ranked(rank)
         low = self._ranked(rank - self.failures)
         if low != high and not high - low < 0.1 * stderr < math.inf:
-            return math.nan, math.nan
-        return self._direction * high, stderr
+            return Reading(math.nan, math.nan)
+        return Reading(self.direction * high, stderr)
 
-    def critical(self, tail: float, rtol: float | None) -> CriticalValue:
-        value, stderr = self.quantile(tail)
-        notes = simulation_notes(value, stderr, tail, rtol, self.replications, self.failures)
-        infinite = int(np.sum(self._sorted == np.inf))
-        return CriticalValue(
-            value,
-            stderr,
-            0.0,
-            0.0,
-            infinite / self.replications,
-            share_stderr(infinite, self.replications) if infinite else 0.0,
-            "simulation",
-            self.replications,
-            self.failures,
-            "; ".join(notes),
-            **self._record,
-            total_error=stderr,
-        )
-
-    def pvalue(self, observed: float) -> PValue:
-        """A failure counts as beyond the observed value, which can only raise the p-value."""
-        beyond = self.replications - int(np.searchsorted(self._sorted, self._direction * observed))
+    def pvalue(self, statistic: float) -> PValue:
+        """A failure counts as beyond the statistic, which can only raise the p-value."""
+        pvalue = self.draws.pvalue(self.direction * statistic, self.source)
         if self.failures:
             warn(f"{self.failures} replication(s) failed, so the p-value is an upper bound")
-        stderr = share_stderr(beyond, self.replications)
-        is_bound = bool(self.failures) or not beyond
-        return PValue((beyond + 1) / (self.replications + 1), stderr, is_bound, "simulation")
+        return replace(pvalue, is_upper_bound=pvalue.is_upper_bound or bool(self.failures))
 
 
-def _of_mean(method: Method, mean: np.ndarray, sample: Array) -> Array:
-    return statistic(method, sample - mean[None].astype(sample.dtype)).value
+@dataclass
+class _DrawSummary(CellSummary):
+    """All the draws of one statistic."""
+
+    tested: Method | CustomStatistic
+    n: int
+    targets: Sequence[float]
+    read: Callable[[SampledLaw], Any]  # so that a large table does not hold every cell's draws
+
+    def needed(self, done: int, rtol: float) -> int:
+        """The stages double, so that where a cell stops does not depend on the others."""
+        readings = map(self._law(Provenance(done, None, None, None)).quantile, self.targets)
+        return 2 * done if any(x.stderr > rtol * abs(x.value) for x in readings) else done
+
+    def result(self, run: Provenance) -> Any:
+        return self.read(self._law(run))
+
+    def _law(self, run: Provenance) -> SampledLaw:
+        direction = direction_of(self.tested)
+        draws = direction * self.outputs["values"].astype(float)
+        infinite = int(np.sum(draws == np.inf))
+        return SampledLaw(
+            Distribution.of(draws),
+            direction,
+            run=run,
+            grid=self.n,
+            failures=int(np.isnan(draws).sum()),
+            p_infinite=infinite / len(draws),
+            p_infinite_stderr=share_stderr(infinite, len(draws)) if infinite else 0.0,
+            why_infinite=OUTSIDE_THE_HULL if isinstance(self.tested, Method) else _IS_INFINITE,
+        )
 
 
-def _checked_function(tested: Method | CustomStatistic, process: Process, n: int) -> Callable:
+def _cell(tested: Method | CustomStatistic, samples: Samples, plan: Plan, read: Callable) -> Cell:
+    n = samples.n
+    k = samples.process.k
+    summary = _DrawSummary(tested, n, plan.targets, read)
+    capacity = min(max(_MOST_DRAWS // plan.schedule.replications, 1), MAX_CELLS)
     if not isinstance(tested, CustomStatistic):
-        return functools.partial(_of_mean, checked_method(tested), expectation_of(process, n))
-    if (count := len(output_names(tested.function, n, process.k))) != 1:
+        check_sample(checked_method(tested), n, k)
+        setup = TrueMeans(MeanSimulator, Definition.of(tested), samples, capacity)
+        return setup.cell(tested, summary, grid=n)
+    if (count := len(output_names(tested.function, n, k))) != 1:
         raise ValueError(
             f"a statistic must return one number, and {tested.name} returns {count}; for several, "
             "make a CustomStatistic of each, or use jaxel.simulate"
         )
-    return tested.function
+    identity = {"statistic": tested.name, **samples.identity(), "grid": n}
+    return Cell(identity, Functions(samples, capacity=capacity), tested.function, summary)
 
 
 def sampled_laws(
-    cells: Sequence[tuple[Method | CustomStatistic, Process]], plan: Plan, options: Options
-) -> Iterator[SampledLaw]:
-    """The law of each, on shared samples. A method tests the process's true mean."""
-    if (n := plan.n) is None:
+    statistics: Sequence[Method | CustomStatistic],
+    processes: Sequence[Process],
+    plan: Plan,
+    options: Options,
+    read: Callable[[SampledLaw], Any] = lambda law: law,
+) -> list[Any]:
+    """What is ``read`` from the law of each statistic under each process, in that order.
+
+    A method tests the process's true mean.
+    """
+    if plan.n is None:
         raise ValueError(
             "give a sample size as grid; for the limit of a CustomStatistic, use response_surface"
         )
-    fits_memory("the draws", 32.0 * plan.replications, "use fewer replications")
-    functions = [_checked_function(*cell, n) for cell in cells]
-    identities = [
-        (identity_of(tested) if isinstance(tested, Method) else {"statistic": tested.name})
-        | process_identity(process, n)
-        for tested, process in cells
-    ]
-    with Run(
-        {"study": "critical values", "cells": identities, "grid": n, "seed": plan.seed}, options
-    ) as run:
-        groups = _sharing_samples([process for _, process in cells], plan.replications)
-        run.expect(len(groups) * first_stop(plan))
-        for group in groups:
-            together = functools.partial(_each, [functions[i] for i in group])
-            task = function_task(together, cells[group[0]][1], n, plan.seed, group)
-            yield from _laws_of(run, task, [direction_of(cells[i][0]) for i in group], plan)
-
-
-def _each(functions: Sequence[Callable], sample: Array) -> list[Array]:
-    return [function(sample) for function in functions]
-
-
-def _sharing_samples(processes: Sequence[Process], replications: int) -> list[list[int]]:
-    """Neighbours under one process, as many as memory allows."""
-    most = min(max(_MOST_DRAWS // replications, 1), MAX_CELLS)
-    groups: list[list[int]] = []
-    for i, process in enumerate(processes):
-        if not i or process is not processes[i - 1] or len(groups[-1]) == most:
-            groups.append([])
-        groups[-1].append(i)
-    return groups
-
-
-def _laws_of(run: Run, task: Task, directions: list[int], plan: Plan) -> list[SampledLaw]:
-    """Each stops when it is accurate, so that it does not depend on the others."""
-    draws = np.zeros((0, len(directions)))
-    laws: dict[int, SampledLaw] = {}
-    stop = first_stop(plan)
-    while True:
-        new = run.replicate(task, stop, len(draws), plan.replications)["values"]
-        draws = np.concatenate([draws, new])
-        record = {"grid": plan.n, "seed": plan.seed, **run.record}
-        for i in set(range(len(directions))) - set(laws):
-            law = SampledLaw(draws[:, i], directions[i], record)
-            readings = map(law.quantile, plan.targets if plan.rtol else ())
-            is_rough = any(stderr > (plan.rtol or 0) * abs(value) for value, stderr in readings)
-            if stop == plan.replications or not is_rough:
-                laws[i] = law
-        if len(laws) == len(directions):
-            return [laws[i] for i in range(len(laws))]
-        stop = min(2 * stop, plan.replications)
-        run.expect(stop - len(draws))
+    if plan.estimator == "conditional":
+        warn('estimator="conditional" is only for methods on normal samples; "plain" is used here')
+    fits_memory("the draws", 32.0 * plan.schedule.replications, "use fewer replications")
+    samples = [Samples(process, plan.n) for process in processes]
+    cells = [_cell(tested, one, plan, read) for tested in statistics for one in samples]
+    return run_study({"study": "critical values"}, cells, plan.stages, options)

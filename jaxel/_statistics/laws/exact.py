@@ -1,6 +1,6 @@
 """The laws that have a formula."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from jaxel._statistics.methods import (
     EL,
@@ -11,41 +11,39 @@ from jaxel._statistics.methods import (
     has_built_in_rule,
 )
 
-
-class ChiSquareLaw(NamedTuple):
-    k: int
-
-    def quantile(self, tail: float) -> float:
-        from scipy import special
-
-        return float(special.chdtri(self.k, tail))
-
-    def tail(self, statistic: float) -> float:
-        from scipy import special
-
-        return float(special.chdtrc(self.k, statistic))
+from .answers import CriticalValue, PValue, plain_critical
+from .law import Law, tail_of
 
 
-class Hotelling(NamedTuple):
-    """T² with these degrees of freedom, for which ν/(ν + T²) has a beta law."""
+@dataclass(frozen=True)
+class ExactLaw(Law):
+    """χ² with k degrees of freedom; or with ``terms``, Hotelling's T² on that many.
+
+    For T² on ν terms, ν/(ν + T²) has a beta law.
+    """
 
     k: int
-    terms: int
+    terms: int | None = None
 
-    def quantile(self, tail: float) -> float:
+    def critical(self, level: float) -> CriticalValue:
         from scipy import special
 
-        share = special.betaincinv((self.terms - self.k + 1) / 2, self.k / 2, tail)
-        return float(self.terms * (1 / share - 1))
+        if self.terms is None:
+            return plain_critical(float(special.chdtri(self.k, tail_of(level))), 0, "exact")
+        share = special.betaincinv((self.terms - self.k + 1) / 2, self.k / 2, tail_of(level))
+        return plain_critical(float(self.terms * (1 / share - 1)), 0, "exact")
 
-    def tail(self, statistic: float) -> float:
+    def pvalue(self, statistic: float) -> PValue:
         from scipy import special
 
+        if self.terms is None:
+            return PValue(float(special.chdtrc(self.k, statistic)), 0.0, False, "exact")
         share = self.terms / (self.terms + statistic)
-        return float(special.betainc((self.terms - self.k + 1) / 2, self.k / 2, share))
+        value = special.betainc((self.terms - self.k + 1) / 2, self.k / 2, share)
+        return PValue(float(value), 0.0, False, "exact")
 
 
-def exact_law(method: Method, k: int, n: int | None) -> ChiSquareLaw | Hotelling | None:
+def exact_law(method: Method, k: int, n: int | None) -> ExactLaw | None:
     """In the limit, or for n normal observations."""
     equivalent = equivalent_of(method, n) if has_built_in_rule(method) else None
     variance = equivalent and equivalent.method._variance()
@@ -57,5 +55,5 @@ def exact_law(method: Method, k: int, n: int | None) -> ChiSquareLaw | Hotelling
         assert variance.terms is not None
         if variance.terms < k:
             raise ValueError(f"{method} cannot test {k} restrictions; give it at least {k} terms")
-        return Hotelling(k, variance.terms)
-    return ChiSquareLaw(k) if n is None and type(method) is EL else None
+        return ExactLaw(k, variance.terms)
+    return ExactLaw(k) if n is None and type(method) is EL else None

@@ -58,6 +58,7 @@ def fineness_for(rtol: float | None) -> float:
 
 
 def limit_grid(method: Method, b: float, k: int, fineness: float = 1) -> Grid:
+    """The finest of the nested grids on which the limit law of a method is simulated."""
     definition = Definition.of(method)
     bandwidth = variance_span(method)
     if (

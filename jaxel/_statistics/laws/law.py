@@ -1,11 +1,21 @@
-"""A null law, held as quantiles at fixed tail probabilities."""
+"""The law that a statistic is compared with, and the kind that is held as quantiles."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxel._base.checks import warn
+from jaxel._engine.driver import Provenance
+
+from .answers import CriticalValue, PValue
 from .quantiles import Quantiles
+
+OUTSIDE_THE_HULL = (
+    "the origin is outside the hull with probability {:.2%}, and the level allows {:.2%}; use "
+    "shorter blocks or a penalised method"
+)
 
 # fmt: off
 TAILS = np.array([
@@ -20,17 +30,84 @@ def tail_of(level: float) -> float:
     return round(1 - level, 15)  # 1 - 0.95 is not 0.05 in binary
 
 
+class Law:
+    """A formula, a table, a simulation and a bootstrap all answer these two questions."""
+
+    def critical(self, level: float) -> CriticalValue:
+        raise NotImplementedError
+
+    def pvalue(self, statistic: float) -> PValue:
+        """The probability of a statistic at least this large."""
+        raise NotImplementedError
+
+    def one_sided(self, statistic: float, sign: int) -> PValue:
+        """For a signed statistic, against values above (1) or below (-1), if both are as likely."""
+        both = self.pvalue(abs(statistic))
+        agrees = sign * statistic > 0
+        value = both.value / 2 if agrees else 1 - both.value / 2
+        return PValue(value, both.stderr / 2, bool(both.is_upper_bound and agrees), both.source)
+
+
 class Reading(NamedTuple):
+    """A quantile and its errors."""
+
     value: float
     stderr: float
-    grid_error: float
-    interpolation_error: float
+    grid_error: float = 0.0
+    interpolation_error: float = 0.0
 
 
-class Tail(NamedTuple):
-    value: float
-    stderr: float
-    is_upper_bound: bool = False
+@dataclass(frozen=True, kw_only=True)
+class SimulatedLaw(Law):
+    """A law from a study, whose critical values say how they were made and what limits them."""
+
+    run: Provenance
+    grid: int
+    failures: int
+    p_infinite: float
+    p_infinite_stderr: float
+    source: str = "simulation"
+    why_infinite: str = OUTSIDE_THE_HULL
+
+    def quantile(self, tail: float) -> Reading:
+        raise NotImplementedError
+
+    def critical(self, level: float) -> CriticalValue:
+        tail = tail_of(level)
+        reading = self.quantile(tail)
+        run = self.run
+        notes = []
+        if abs(reading.value) == np.inf:
+            notes.append(f"infinite: {self.why_infinite.format(self.p_infinite, tail)}")
+        if abs(self.p_infinite - tail) < 3 * self.p_infinite_stderr:
+            notes.append(
+                "P(inf) is within 3 standard errors of 1 - level, so finiteness is in doubt"
+            )
+        if run.replications * min(tail, 1 - tail) < 10:
+            notes.append("too few replications for this level: the standard error is unreliable")
+        notes += run.notes(reading.value, reading.stderr)
+        if self.failures:
+            effect = "and decide" if math.isnan(reading.value) else "but cannot move"
+            notes.append(f"{self.failures} replication(s) failed {effect} the value")
+            warn(notes[-1])
+        if run.rtol is not None and math.hypot(*reading[2:]) > run.rtol * abs(reading.value):
+            notes.append(
+                "the error of the grid and the interpolation is above rtol; see total_error"
+            )
+        return CriticalValue(
+            *reading,
+            self.p_infinite,
+            self.p_infinite_stderr,
+            self.source,
+            run.replications,
+            self.failures,
+            "; ".join(notes),
+            self.grid,
+            run.seed,
+            run.precision,
+            run.device,
+            total_error=math.hypot(*reading[1:]),
+        )
 
 
 def _logit(p: Any) -> Any:
@@ -38,12 +115,17 @@ def _logit(p: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class Law:
+class QuantileLaw(SimulatedLaw):
     """Between its tails, which decrease, log quantile is taken as linear in logit probability."""
 
     quantiles: Quantiles
-    source: str
-    record: dict[str, Any]
+
+    @classmethod
+    def of(cls, law: Quantiles, run: Provenance, grid: int, source: str) -> "QuantileLaw":
+        facts = {
+            name: getattr(law, name) for name in ("failures", "p_infinite", "p_infinite_stderr")
+        }
+        return cls(law, run=run, grid=grid, source=source, **facts)
 
     def quantile(self, tail: float) -> Reading:
         """NaN marks a quantile that this law does not determine."""
@@ -67,16 +149,15 @@ class Law:
                 return Reading(*mixed.tolist())
         return Reading(np.nan, np.nan, np.nan, np.nan)
 
-    def tail(self, statistic: float) -> Tail:
-        """The probability of a statistic at least this large."""
+    def pvalue(self, statistic: float) -> PValue:
         law = self.quantiles
         if statistic == np.inf and law.p_infinite >= law.tails[-1]:
-            return Tail(law.p_infinite, law.p_infinite_stderr)
+            return PValue(law.p_infinite, law.p_infinite_stderr, False, self.source)
         known = np.isfinite(law.value)
         if law.failures and np.isnan(law.value).any():
-            return Tail(np.nan, np.nan)
+            return PValue(np.nan, np.nan, False, self.source)
         if np.count_nonzero(known) < 2:
-            return Tail(1.0, 1 - law.p_infinite, True)
+            return PValue(1.0, 1 - law.p_infinite, True, self.source)
         tails = law.tails[known]
         values = np.maximum.accumulate(law.value[known])
         errors = np.hypot(law.stderr, law.interpolation_error)[known]
@@ -89,10 +170,4 @@ class Law:
         at = min(statistic, values[-1])
         error = float(np.interp(at, values, errors))
         stderr = abs(read(at - error) - read(at + error)) / (1 if at == values[-1] else 2)
-        return Tail(read(at), stderr, bool(statistic > values[-1]))
-
-
-def share_stderr(count: float, total: int) -> float:
-    """The binomial standard error, kept above zero at 0% and 100% by half a pseudo-count."""
-    share = (count + 0.5) / (total + 1)
-    return float(np.sqrt(share * (1 - share) / total))
+        return PValue(read(at), stderr, bool(statistic > values[-1]), self.source)

@@ -1,4 +1,4 @@
-"""Kernels that draw a statistic under the null: in the limit, or for n normal observations."""
+"""Simulators that draw a statistic under the null: in the limit, or for n normal observations."""
 
 import math
 from collections.abc import Sequence
@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from jaxel._core.numerics import PyTree, Series, choose, inverse_form
-from jaxel._core.solver import Effort
 from jaxel._engine.runs import Cells, Draw
 from jaxel._statistics.methods import (
     MOVING,
@@ -34,7 +33,7 @@ SMALLEST_FRACTION = SMALLEST_BLOCK / EVEN_SIZES[-1]
 
 
 @dataclass(frozen=True)
-class NullKernel:
+class NullSimulator:
     """Each cell's statistic on one path, on each nested grid."""
 
     definition: Definition
@@ -91,7 +90,7 @@ class NullKernel:
         statistics = cells.map(lambda cell: self._statistics(draw, path, psi, dither, cell))
         outputs = {
             "statistic": statistics.astype(jnp.float32),
-            "weight": weight.astype(jnp.float32),
+            "weight": jnp.full(len(statistics), weight, jnp.float32),
         }
         return outputs, ~jnp.any(jnp.isnan(statistics))
 
@@ -116,16 +115,15 @@ class NullKernel:
         self, draw: Draw, path: Series, psi: Array | None, dither: Array, cell: PyTree
     ) -> Array:
         values = []
-        effort = Effort(draw.budget, draw.thorough, "draw", draw.final)
         for stride, (low, high, chance) in zip(self.strides, cell, strict=True):
             series = self._series(path, stride, self.rough)
             setting = choose(jnp, dither < chance, high, low)
-            values.append(self.definition.solve(series, psi, setting, effort).value)
+            values.append(self.definition.solve(series, psi, setting, draw.effort).value)
         return jnp.stack(values)
 
 
 @dataclass(frozen=True)
-class VanishingKernel(NullKernel):
+class VanishingSimulator(NullSimulator):
     """Blocks too short for any grid. As b → 0 the statistic is W(1)'(I + Ψ b/c)⁻¹ W(1)."""
 
     def cell(self, method: Method, length: int | None = None) -> Any:
@@ -138,13 +136,13 @@ class VanishingKernel(NullKernel):
         return inverse_form(spread, path.values[:, -1])[0][None]
 
 
-def null_kernel(method: Method, k: int, n: int | None, fineness: float = 1) -> NullKernel:
-    """The kernel for n normal observations, or for the limit if n is None."""
+def null_simulator(method: Method, k: int, n: int | None, fineness: float = 1) -> NullSimulator:
+    """The simulator for n normal observations, or for the limit if n is None."""
     definition = Definition.of(method)
     b = fraction_of(method) or 0.0
     if n is not None:
         check_sample(method, n, k)
-        return NullKernel(definition, k, Grid(n))
+        return NullSimulator(definition, k, Grid(n))
     if getattr(method, "block_size", None) is not None:
         raise ValueError(
             f"the limit law of {method} depends on b = block_size/n: give b, or a sample size"
@@ -152,13 +150,13 @@ def null_kernel(method: Method, k: int, n: int | None, fineness: float = 1) -> N
     if definition.blocks == MOVING and b < SMALLEST_FRACTION and not method.score_statistic:
         if b and not has_built_in_rule(method):
             raise ValueError(f"b = {b:g} is too small for the grids of a limit law; give a size")
-        return VanishingKernel(definition, k, limit_grid(method, 0, k))
+        return VanishingSimulator(definition, k, limit_grid(method, 0, k))
     grid = limit_grid(
         method, b or (0 if method.run_time_blocks() else measured_fraction(method)), k, fineness
     )
     check_rule(method, grid.size, k)
     if b and grid.size * (1 - b) < STRIDES[-1] * (k + 1):
         raise ValueError(f"b = {b:g} leaves too few blocks for k = {k}; lower b")
-    return NullKernel(
+    return NullSimulator(
         definition, k, grid, STRIDES, rough=definition.stays_in_hull and not method.score_statistic
     )

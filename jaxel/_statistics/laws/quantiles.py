@@ -43,6 +43,7 @@ def quantiles(draws: Kept | Tallied, tails: np.ndarray) -> Quantiles:
 
 
 def _extrapolated(samples: list[Ranking], tails: np.ndarray, replications: int) -> Quantiles:
+    """The quantiles of the limit, from those of the nested grids."""
     # One more than the grids is the finest again, interpolated from half the nodes.
     cruder = None if len(samples) in _LIMIT else samples.pop()
     limit = _LIMIT[len(samples)]

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxel._core.numerics import BIN_SHIFT, BINS, INFINITE_BIN, binned_quantiles, bits_of
+from jaxel._core.numerics import BIN_SHIFT, BINS, INFINITE_BIN, bits_of
 
 from .brownian import GROUPS
+from .distribution import Distribution
 
 # Standard errors need a histogram for each group. Those have bins 4 times as wide, and wrap around
 # after 32 powers of 2, more than a law spans. Then come inf and NaN.
@@ -24,13 +25,14 @@ def spread(errors: np.ndarray) -> np.ndarray:
 
 
 class Ranking:
-    """The draws on one grid."""
+    """The weighted draws on one grid, and how their independent groups differ."""
 
-    p_infinite: float
+    distribution: Distribution
     infinite_errors: np.ndarray
 
-    def quantile(self, tails: np.ndarray) -> np.ndarray:
-        raise NotImplementedError
+    @property
+    def p_infinite(self) -> float:
+        return self.distribution.mass_from(np.inf) / self.distribution.total
 
     def tail_errors(self, tails: np.ndarray) -> np.ndarray:
         """What each group adds to the error of the mass above each quantile; (*tails, GROUPS)."""
@@ -38,7 +40,8 @@ class Ranking:
 
     def reciprocal(self, tails: np.ndarray) -> np.ndarray:
         """1/quantile: it passes to 0 without a jump where the quantile turns infinite."""
-        return 1 / np.maximum(self.quantile(tails), 1e-300)
+        quantiles = self.distribution.quantile((1 - tails) * self.distribution.total)
+        return 1 / np.maximum(quantiles, 1e-300)
 
     def reciprocal_errors(self, tails: np.ndarray) -> np.ndarray:
         errors = self.tail_errors(tails)
@@ -56,25 +59,20 @@ def _group_errors(above: np.ndarray, masses: np.ndarray) -> np.ndarray:
 
 
 class _Sorted(Ranking):
+    """From the draws themselves, which it holds from the largest down."""
+
     def __init__(self, values: np.ndarray, weights: np.ndarray) -> None:
         order = np.argsort(-values)
-        self._values = values[order]
         self._weights = weights[order]
         self._groups = (order % GROUPS).astype(np.uint8)
         self._group_mass = np.bincount(self._groups, self._weights, GROUPS)
-        self._mass = np.cumsum(self._weights, dtype=float) / self._group_mass.sum()
-        infinite = np.count_nonzero(values == np.inf)
-        self.p_infinite = min(float(self._mass[infinite - 1]), 1.0) if infinite else 0.0
-        self.infinite_errors = self._errors(np.array(infinite))
-
-    def _rank(self, tails: np.ndarray) -> np.ndarray:
-        return np.minimum(np.searchsorted(self._mass, tails), len(self._mass) - 1)
-
-    def quantile(self, tails: np.ndarray) -> np.ndarray:
-        return self._values[self._rank(tails)].astype(float)
+        cumulative = np.append(0.0, np.cumsum(self._weights[::-1], dtype=float))
+        self.distribution = Distribution(values[order[::-1]], cumulative)
+        self.infinite_errors = self._errors(np.array(np.count_nonzero(values == np.inf)))
 
     def tail_errors(self, tails: np.ndarray) -> np.ndarray:
-        return self._errors(self._rank(tails) + 1)
+        places = self.distribution.place_of((1 - tails) * self.distribution.total)
+        return self._errors(len(self._weights) - places)
 
     def _errors(self, ranks: np.ndarray) -> np.ndarray:
         edges, positions = np.unique(ranks, return_inverse=True)
@@ -86,21 +84,20 @@ class _Sorted(Ranking):
 
 
 class _Binned(Ranking):
+    """From the part of a `LawTally` that belongs to one grid."""
+
     def __init__(self, counts: np.ndarray, failed_as: float) -> None:
-        self._masses = counts[: BINS - 1].astype(float)
+        masses = counts[: BINS - 1].astype(float)
         groups = counts[BINS:].reshape(-1, GROUPS)
-        self._masses[-1 if failed_as else 0] += counts[BINS - 1]
-        self.p_infinite = float(self._masses[-1] / self._masses.sum())
+        masses[-1 if failed_as else 0] += counts[BINS - 1]
+        self.distribution = Distribution.binned(masses)
         # The groups' bins, from the one that holds the largest finite draw downwards.
-        top = np.flatnonzero(np.append(1, self._masses[1:INFINITE_BIN]))[-1] >> _WIDER
+        top = np.flatnonzero(np.append(1, masses[1:INFINITE_BIN]))[-1] >> _WIDER
         first = groups[_WRAP] + groups[-1] * bool(failed_as)
         above = np.vstack([first, groups[(top - np.arange(_WRAP)) % _WRAP]]).cumsum(0, dtype=float)
         self._errors = _group_errors(above, groups.sum(axis=0, dtype=float))
         self._mass = above.sum(axis=1) / groups.sum()
         self.infinite_errors = self._errors[0]
-
-    def quantile(self, tails: np.ndarray) -> np.ndarray:
-        return binned_quantiles(self._masses, 1 - tails)
 
     def tail_errors(self, tails: np.ndarray) -> np.ndarray:
         """Those of the nearest edge, scaled as a binomial error is."""
@@ -153,7 +150,7 @@ class LawTally:
         weights = outputs["weight"]
         if not self.stratified:
             statistics = statistics[..., None]
-            weights = weights[:, None, None]
+            weights = weights[..., None]
         fine = bits_of(statistics) >> BIN_SHIFT
         wide = jnp.where(fine < INFINITE_BIN, (fine >> _WIDER) % _WRAP, fine - INFINITE_BIN + _WRAP)
         grouped = BINS + wide * GROUPS + (indices % GROUPS).astype(jnp.int32)[:, None, None, None]

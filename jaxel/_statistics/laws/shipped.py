@@ -1,17 +1,14 @@
 """The tables that come with the package, and interpolation in them."""
 
-import contextlib
-import contextvars
 import functools
-import hashlib
 import json
-from collections.abc import Iterator
 from dataclasses import dataclass
 from importlib import resources
 from typing import Any
 
 import numpy as np
 
+from jaxel._engine.driver import Provenance
 from jaxel._statistics.methods import (
     BEL,
     EBEL,
@@ -24,7 +21,7 @@ from jaxel._statistics.methods import (
     with_fields,
 )
 
-from .law import Law
+from .law import QuantileLaw
 from .quantiles import Quantiles
 
 FORMAT = 1
@@ -76,19 +73,6 @@ TABLES = (
 )
 
 
-_is_unrefined = contextvars.ContextVar("unrefined", default=False)
-
-
-@contextlib.contextmanager
-def unrefined(wanted: bool) -> Iterator[None]:
-    """Read the tables as version 0.2.0 did, for a checkpoint that rests on their values."""
-    token = _is_unrefined.set(wanted)
-    try:
-        yield
-    finally:
-        _is_unrefined.reset(token)
-
-
 @functools.cache
 def stored(name: str = FILE) -> dict[str, Any]:
     with (resources.files(__package__) / name).open("rb") as file:
@@ -99,14 +83,10 @@ def stored(name: str = FILE) -> dict[str, Any]:
 def _arrays_for(table: Table, k: int) -> dict[str, Any]:
     refined = stored(REFINED_FILE)
     is_refined = k <= len(refined.get(f"{table.name}/value", ()))
-    return refined if is_refined and not _is_unrefined.get() else stored()
+    return refined if is_refined else stored()
 
 
-def shipped_digest() -> str:
-    return hashlib.sha256((resources.files(__package__) / FILE).read_bytes()).hexdigest()[:16]
-
-
-def shipped_law(method: Method, k: int) -> Law | None:
+def shipped_law(method: Method, k: int) -> QuantileLaw | None:
     """The interpolated law, or None if the method lies outside every table."""
     for table in TABLES:
         free = {"b": fraction_of(method)} if table.fractions[1:] else {}
@@ -116,7 +96,7 @@ def shipped_law(method: Method, k: int) -> Law | None:
     return None
 
 
-def _interpolated(table: Table, method: Method, k: int) -> Law | None:
+def _interpolated(table: Table, method: Method, k: int) -> QuantileLaw | None:
     b = fraction_of(method)
     penalty = penalty_of(method) / (b or 1)
     slack = 0.0
@@ -186,8 +166,8 @@ def _interpolated(table: Table, method: Method, k: int) -> Law | None:
         error,
     )
     settings = arrays["settings"]
-    record = {name: settings[name] for name in ("seed", "precision", "device")}
-    return Law(law, "shipped table", {"grid": round(nearby(field("grid"))), **record})
+    run = Provenance(law.replications, settings["seed"], settings["precision"], settings["device"])
+    return QuantileLaw.of(law, run, round(nearby(field("grid"))), "shipped table")
 
 
 def _stencils(knots: np.ndarray, x: float | None, most: int) -> list[np.ndarray] | None:

@@ -1,211 +1,169 @@
 """Simulate null laws, for a fixed number of replications or to a given accuracy."""
 
 import collections
-import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxel._base.checks import fits_memory
 from jaxel._base.fingerprint import fingerprint
-from jaxel._engine.programs import is_frozen
-from jaxel._engine.runs import (
-    Options,
-    Outputs,
-    Run,
-    Shelf,
-    Task,
-    grouped,
-    identity_of_task,
-    is_from_a_release,
-    study_capacity,
-    tallied,
+from jaxel._engine.driver import (
+    Cell,
+    CellSummary,
+    Provenance,
+    Schedule,
+    Setup,
+    choices_in,
+    members_of,
+    run_study,
 )
+from jaxel._engine.programs import COMPILED_NUMBER, is_frozen, repays
+from jaxel._engine.runs import Options, Task, identity_of_task, study_capacity
 from jaxel._statistics.methods import Method, fraction_of, identity_of, score, simplest
 
-from .brownian import GROUPS, Steps, steps_of
-from .conditional import conditional_kernel
+from .brownian import GROUPS, steps_of
+from .conditional import conditional_simulator
 from .grids import EVEN_SIZES, Grid, fineness_for
-from .nulls import NullKernel, VanishingKernel, null_kernel
+from .law import QuantileLaw
+from .nulls import NullSimulator, VanishingSimulator, null_simulator
 from .quantiles import Quantiles, quantiles
-from .rankings import Kept, LawTally, Tallied
+from .rankings import Kept, Tallied
 
 MIN_REPLICATIONS = GROUPS
 _PLAIN_SPREAD = 0.7  # a plain 95% quantile's relative error, times the root of the replications
 _PATH_COST = 4  # drawing a path takes as long as this many cells
-_WORTH_CONDITIONING = 7e8  # numbers that need not be processed
+_CONDITIONAL_STEPS = 500  # that a conditional simulator's trace has beyond a plain one's
 
 
 class Plan(NamedTuple):
-    """With ``rtol``, a cell stops early once its ``targets`` are that accurate."""
+    """What to simulate of each law. With rtol, a cell stops once its ``targets`` are accurate."""
 
     tails: np.ndarray
-    replications: int
-    seed: int
-    n: int | None = None
-    rtol: float | None = None
+    schedule: Schedule
+    n: int | None = None  # None for the limit
     targets: Sequence[float] = ()
-    first_stage: int = 8192
     estimator: str = "plain"
     fineness: float = 1.0  # of the grids
+    first_stage: int = 8192
 
-    def settled(self, cells: list[tuple[Method, int]], options: Options) -> "Plan":
+    def chosen_for(self, cells: list[tuple[Method, int]], options: Options) -> "Plan":
         """Choose the grids, and leave "auto" only where conditioning repays its compilation."""
-        if is_from_a_release(options.get("checkpoint")):
-            return self._replace(estimator="plain")
-        plan = self._replace(fineness=fineness_for(self.rtol) if self.n is None else 1.0)
-        paths = min((_PLAIN_SPREAD / self.rtol) ** 2, self.replications) if self.rtol else 0
-        points = paths * (self.n or EVEN_SIZES[0]) * plan.fineness
+        cap, _, rtol, _ = self.schedule
+        fineness = fineness_for(rtol) if self.n is None else 1.0
+        paths = min((_PLAIN_SPREAD / rtol) ** 2, cap) if rtol else 0
+        points = paths * (self.n or EVEN_SIZES[0]) * fineness
         counts = collections.Counter(k for _, k in cells)
         # With several moments each end needs a solve, so less of the work is saved.
         saved = sum(
             points * (_PATH_COST + count) * (2 if k == 1 else 0.7) for k, count in counts.items()
         )
-        if self.estimator == "plain" or (self.estimator == "auto" and saved < _WORTH_CONDITIONING):
-            return plan._replace(estimator="plain")
-        return plan._replace(first_stage=self.first_stage // 4)
+        estimator = "auto" if repays(saved * COMPILED_NUMBER, _CONDITIONAL_STEPS) else "plain"
+        if (begun := choices_in(options)).get("rtol", rtol) == rtol:
+            estimator = begun.get("estimator", estimator)
+            fineness = begun.get("fineness", fineness)
+        estimator = estimator if self.estimator == "auto" else self.estimator
+        first_stage = self.first_stage // (1 if estimator == "plain" else 4)
+        return self._replace(estimator=estimator, fineness=fineness, first_stage=first_stage)
 
-    def kernel(self, method: Method, k: int) -> NullKernel:
-        plain = null_kernel(method, k, self.n, self.fineness)
-        if self.estimator == "plain":
-            return plain
-        return conditional_kernel(plain, everywhere=self.estimator == "conditional")
+    @property
+    def stages(self) -> Schedule:
+        """The first stage has at least 100 draws beyond each target."""
+        rarest = min((min(tail, 1 - tail) for tail in self.targets), default=1)
+        return self.schedule._replace(least=max(self.first_stage, 100 / rarest))
+
+    def cell(self, method: Method, k: int) -> Cell:
+        simple = simplest(method) if self.n is None else method
+        simulator = null_simulator(simple, k, self.n, self.fineness)
+        if self.estimator != "plain":
+            simulator = conditional_simulator(simulator, self.estimator == "conditional")
+        fits_memory("one path", 8.0 * simulator.footprint, "use a smaller grid or k")
+        numbers = (
+            *jax.tree.leaves(simulator.cell(simple, self.n)),
+            simulator.definition.criterion is score,
+        )
+        paths = {"conditional": simulator.tally.stratified, "finer": self.fineness > 1}
+        identity = identity_of(method) | {
+            "k": k,
+            "grid": self.n,
+            "paths": paths | {"points": simulator.grid.count},
+            "numbers": fingerprint(*numbers, digits=11),
+        }
+        return Cell(
+            identity, _Paths(simulator, self.n), simple, _LawSummary(self, simulator, simple)
+        )
 
 
-class Simulated(NamedTuple):
-    quantiles: Quantiles
-    record: dict[str, Any]  # grid, precision, device
+@dataclass(frozen=True)
+class _Paths(Setup):
+    """Its members are methods, which are computed on the same Brownian paths."""
+
+    simulator: NullSimulator
+    n: int | None
+
+    def task(self, cells: Sequence[Cell], replications: float) -> Task:
+        simulator = self.simulator
+        capacity = None
+        if self.n and simulator.definition.pads(self.n):
+            capacity = study_capacity(self.n, (len(cells) + 1) * (simulator.k + 1) * replications)
+        steps = steps_of(simulator.grid, capacity, simulator.cosines)
+        simulator = replace(simulator, grid=Grid(capacity)) if capacity else simulator
+        parameters = steps, simulator.cells(members_of(cells), self.n)
+        work = (len(cells) + 1) * simulator.work
+        tally = simulator.tally
+        return Task(simulator, parameters, work, tally, always_tallied=tally.stratified)
 
 
-def simulate_laws(cells: list[tuple[Method, int]], plan: Plan, options: Options) -> list[Simulated]:
+@dataclass
+class _LawSummary(CellSummary):
+    """The quantiles of one method's weighted draws."""
+
+    plan: Plan
+    simulator: NullSimulator
+    method: Method
+
+    def _quantiles(self, tails: Sequence[float] | np.ndarray) -> Quantiles:
+        if "tally" in self.outputs:
+            return quantiles(Tallied(self.outputs["tally"][0]), np.array(tails))
+        return quantiles(Kept(self.outputs["statistic"], self.outputs["weight"]), np.array(tails))
+
+    def shortfall(self, rtol: float) -> float:
+        """A quantile must be accurate, or else clearly infinite."""
+        if not self.plan.targets:  # the law is wanted for its chance of being finite
+            law = self._quantiles(self.plan.tails)
+            return law.p_infinite_stderr / max(rtol * (1 - law.p_infinite), 1e-300)
+        law = self._quantiles(self.plan.targets)
+        doubt = 3 * law.p_infinite_stderr / np.maximum(np.abs(law.p_infinite - law.tails), 1e-12)
+        return np.where(np.isfinite(law.value), law.stderr / (rtol * law.value), doubt).max()
+
+    def result(self, run: Provenance) -> QuantileLaw:
+        law = self._quantiles(self.plan.tails)
+        if isinstance(self.simulator, VanishingSimulator):
+            # The first-order effect of b is under (k + 1) b of the value.
+            slack = (self.simulator.k + 1) * (fraction_of(self.method) or 0)
+            law = law._replace(grid_error=slack * law.value)
+        return QuantileLaw.of(law, run, self.simulator.grid.count, "simulation")
+
+
+def simulate_laws(
+    cases: list[tuple[Method, int]], plan: Plan, options: Options
+) -> list[QuantileLaw]:
     """Return the law of each (method, k). Cells of one form and one k share their paths."""
-    identities = [identity_of(method) for method, _ in cells]
-    if plan.n is None:
-        cells = [(simplest(method), k) for method, k in cells]
-    kernels = [plan.kernel(method, k) for method, k in cells]
-    largest = max(kernels, key=lambda kernel: kernel.footprint)
-    fits_memory("one path", 8.0 * largest.footprint, "use a smaller grid or k")
-
-    settings = {
-        "study": "critical values",
-        "k": sorted({k for _, k in cells}),
-        "methods": [
-            {**identity, "k": k} for identity, (_, k) in zip(identities, cells, strict=True)
-        ],
-        "grid": plan.n,
-        "seed": plan.seed,
-    }
-    results: dict[int, Simulated] = {}
-    order = list(range(len(cells)))
-    if any(kernel.tally.stratified for kernel in kernels):  # cells of one b can share a pass
-        order.sort(key=lambda i: fraction_of(cells[i][0]) or 0)
-    groups = [(x, [order[i] for i in places]) for x, places in grouped([kernels[i] for i in order])]
-    with Run(settings, options) as run:
-        run.expect(len(groups) * first_stop(plan))
-        for kernel, members in groups:
-            laws = _simulate_group(run, kernel, {i: cells[i][0] for i in members}, plan)
-            for i, law in laws.items():
-                if isinstance(kernel, VanishingKernel):
-                    # The first-order effect of b is under (k + 1) b of the value.
-                    slack = (kernel.k + 1) * (fraction_of(cells[i][0]) or 0)
-                    law = law._replace(grid_error=slack * law.value)
-                results[i] = Simulated(law, {"grid": kernel.grid.count, **run.record})
-    return [results[i] for i in range(len(cells))]
-
-
-def first_stop(plan: Plan) -> int:
-    if plan.rtol is None:
-        return plan.replications
-    rarest = min(min(tail, 1 - tail) for tail in plan.targets)
-    return min(plan.replications, max(plan.first_stage, _rounded_up(100 / rarest)))
-
-
-def _rounded_up(replications: float) -> int:
-    return int(np.ceil(replications / 1024)) * 1024
-
-
-def _padded(kernel: NullKernel, cells: int, plan: Plan) -> tuple[NullKernel, Steps]:
-    capacity = None
-    if plan.n and kernel.definition.pads(plan.n):
-        capacity = study_capacity(plan.n, (cells + 1) * (kernel.k + 1) * first_stop(plan))
-    steps = steps_of(kernel.grid, capacity, kernel.cosines)
-    return dataclasses.replace(kernel, grid=Grid(capacity)) if capacity else kernel, steps
-
-
-def _task(kernel: NullKernel, steps: Steps, methods: dict[int, Method], plan: Plan) -> Task:
-    cells = [kernel.cell(method, plan.n) for method in methods.values()]
-    label: list = list(methods)
-    if kernel.tally.stratified or plan.fineness > 1:  # so that one folder can hold several kinds
-        label = [label, type(kernel).__name__, plan.n or kernel.grid.count]
-    return Task(
-        kernel,
-        (steps, kernel.cells(list(methods.values()), plan.n)),
-        plan.seed,
-        [Shelf(label)],
-        work=(len(cells) + 1) * kernel.work,
-        columns=len(cells),
-        tally=kernel.tally,
-        keeps=not kernel.tally.stratified,
-        numbers=[*jax.tree.leaves(cells), kernel.definition.criterion is score],
-    )
+    cells = [plan.cell(method, k) for method, k in cases]
+    ordered = cells
+    if any(cell.identity["paths"]["conditional"] for cell in cells):  # cells of one b share a pass
+        ordered = sorted(cells, key=lambda cell: fraction_of(cell.member) or 0)
+    choices = {"rtol": plan.schedule.rtol, "estimator": plan.estimator, "fineness": plan.fineness}
+    laws = run_study({"study": "critical values"}, ordered, plan.stages, options, choices)
+    return list(map(dict(zip(ordered, laws, strict=True)).__getitem__, cells))
 
 
 def traced_identity(method: Method, k: int, plan: Plan, precision: str) -> list[str]:
     """What a user's rule adds to the name of its law. It is empty for a built-in method."""
     if is_frozen(method):
         return []
-    kernel, steps = _padded(plan.kernel(method, k), 1, plan)
-    task = _task(kernel, steps, {0: method}, plan)
-    return [*identity_of_task(task, precision), fingerprint(*task.numbers, digits=11)]
-
-
-def _simulate_group(
-    run: Run, kernel: NullKernel, methods: dict[int, Method], plan: Plan
-) -> dict[int, Quantiles]:
-    draws: dict[int, Kept | Tallied | None] = dict.fromkeys(methods)
-    laws: dict[int, Quantiles] = {}
-    start = 0
-    stop = first_stop(plan)
-    kernel, steps = _padded(kernel, len(methods), plan)
-    while True:
-        active = list(draws)
-        task = _task(kernel, steps, {i: methods[i] for i in active}, plan)
-        outputs = run.replicate(task, stop, start, plan.replications)
-        wanted = []
-        for column, i in enumerate(active):
-            joined = _joined(draws.pop(i), outputs, column, kernel.tally)
-            needed = stop
-            if plan.rtol is not None and stop < plan.replications:
-                needed = _needed(quantiles(joined, np.array(plan.targets)), plan.rtol)
-            if needed > stop:
-                draws[i] = joined
-                wanted.append(needed)
-            else:
-                laws[i] = quantiles(joined, plan.tails)
-        if not wanted:
-            return laws
-        target = np.clip(1.05 * min(wanted), 1.25 * stop, 3 * stop)
-        start = stop
-        stop = min(_rounded_up(target), plan.replications)
-        run.expect(stop - start)
-
-
-def _joined(
-    earlier: Kept | Tallied | None, outputs: Outputs, column: int, tally: LawTally
-) -> Kept | Tallied:
-    if "tally" not in outputs:
-        new = Kept(outputs["statistic"][:, column], outputs["weight"])
-        return Kept(*map(np.concatenate, zip(earlier, new, strict=True))) if earlier else new
-    if isinstance(earlier, Kept):
-        kept = {"statistic": earlier.statistics[:, None], "weight": earlier.weights}
-        earlier = Tallied(tallied(tally, kept, 0)[0])
-    return Tallied(outputs["tally"][0, column] + (earlier.bins if earlier else 0))
-
-
-def _needed(law: Quantiles, rtol: float) -> int:
-    """The replications at which each quantile is accurate, or clearly infinite."""
-    doubt = 3 * law.p_infinite_stderr / np.maximum(np.abs(law.p_infinite - law.tails), 1e-12)
-    excess = np.where(np.isfinite(law.value), law.stderr / (rtol * law.value), doubt)
-    return int(np.ceil(law.replications * min(excess.max(), 100) ** 2))
+    cell = plan.cell(method, k)
+    task = cell.setup.task([cell], plan.stages.first_stop)
+    return [*identity_of_task(task, precision), cell.identity["numbers"]]

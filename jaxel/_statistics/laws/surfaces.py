@@ -13,15 +13,16 @@ import numpy as np
 
 from jaxel._base.checks import dimension, probability, real, several, warn, whole
 from jaxel._base.results import Result, labelled
+from jaxel._engine.driver import Schedule
 from jaxel._engine.programs import write_atomically
-from jaxel._engine.runs import Options, checked_replications, checked_seed, within
+from jaxel._engine.runs import Options, within
 from jaxel._statistics.methods import Definition, Method, checked_method
 from jaxel._statistics.sampling import Processes, checked_process
 from jaxel.processes import AR
 
 from .answers import CriticalValue, PValue
 from .custom import CustomStatistic, direction_of, sampled_laws
-from .exact import ChiSquareLaw
+from .exact import ExactLaw
 from .law import tail_of
 from .simulate import Plan, simulate_laws
 
@@ -136,9 +137,9 @@ class ResponseSurface(Result):
             name = f"beta_{j}" if j else "limit"
             columns[name] = self.coefficients[rows, j]
             columns[f"{name}_stderr"] = np.sqrt(self.covariances[rows, j, j])
-        law = ChiSquareLaw(len(self.n) - self.coefficients.shape[1])
+        law = ExactLaw(len(self.n) - self.coefficients.shape[1])
         columns["fit_statistic"] = self.fit_statistics[rows]
-        columns["fit_pvalue"] = np.array([law.tail(x) for x in self.fit_statistics[rows]])
+        columns["fit_pvalue"] = np.array([law.pvalue(x).value for x in self.fit_statistics[rows]])
         return labelled(columns, self.levels, "level")
 
     def save(self, file: str | os.PathLike) -> None:
@@ -224,7 +225,7 @@ def response_surface(
     degrees = [min(2, most), min(3, most)] if degree is None else [whole("degree", degree, 0, most)]
     wanted = [tail_of(level) for level in levels]
     tails = np.unique([*wanted, *(round(_NORMAL.cdf(score), 6) for score in _SCORES)])[::-1]
-    plan = Plan(tails, checked_replications(replications, 1000), checked_seed(seed))
+    plan = Plan(tails, Schedule.of(replications, seed, None, 1000))
 
     runs = [_quantiles_at(statistic, size, dimension(k), process, plan, options) for size in sizes]
     values, errors, failures = map(np.array, zip(*runs, strict=True))
@@ -251,8 +252,8 @@ def response_surface(
             "lower" if direction_of(statistic) < 0 else "upper",
             tuple(sizes),
             tuple(levels),
-            plan.replications,
-            plan.seed,
+            plan.schedule.replications,
+            plan.schedule.seed,
             int(failures.sum()),
             power,
             tails[usable],
@@ -282,16 +283,17 @@ def _quantiles_at(
     plan: Plan,
     options: Options,
 ) -> tuple[np.ndarray, np.ndarray, int]:
-    seed = int(np.random.SeedSequence([plan.seed, n]).generate_state(1, np.uint64)[0] >> 1)
-    plan = plan._replace(n=n, seed=seed)
+    """At one sample size: the quantiles, their standard errors, and the number of failures."""
+    seed = int(np.random.SeedSequence([plan.schedule.seed, n]).generate_state(1, np.uint64)[0] >> 1)
+    plan = plan._replace(n=n, schedule=plan.schedule._replace(seed=seed))
     options = within(options, f"n-{n}")
     if process is None and not isinstance(tested, CustomStatistic):
-        ((law, _),) = simulate_laws([(checked_method(tested), k)], plan, options)
-        return law.value, law.stderr, law.failures
-    design = AR(0.0, k) if process is None else checked_process(process)
-    (sampled,) = sampled_laws([(tested, design)], plan, options)
-    values, errors = np.transpose([sampled.quantile(tail) for tail in plan.tails])
-    return values, errors, sampled.failures
+        (law,) = simulate_laws([(checked_method(tested), k)], plan, options)
+    else:
+        design = AR(0.0, k) if process is None else checked_process(process)
+        (law,) = sampled_laws([tested], [design], plan, options)
+    values, errors, *_ = np.transpose([law.quantile(tail) for tail in plan.tails])
+    return values, errors, law.failures
 
 
 def _regressed(

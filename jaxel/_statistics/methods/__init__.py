@@ -13,7 +13,7 @@ from .equivalents import (
     measured_fraction,
     simplest,
 )
-from .evaluation import Statistic
+from .evaluation import Statistic, evaluate
 from .method import (
     METHOD_FIELDS,
     Method,

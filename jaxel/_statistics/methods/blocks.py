@@ -58,6 +58,8 @@ class Blocks:
 
 @dataclass(frozen=True)
 class Moving(Blocks):
+    """Means of overlapping blocks, for BEL and PBEL."""
+
     def points(self, series: Series, size: Count) -> Array:
         return series.moving_sums(size) * (1 / series.real(size))
 
@@ -70,6 +72,8 @@ MOVING = Moving()
 
 @dataclass(frozen=True)
 class Expanding(Blocks):
+    """Weighted partial sums, for EBEL and PEBEL."""
+
     weight: str | UserCode
 
     @classmethod

@@ -94,6 +94,8 @@ def _checked_divergence(given: object) -> str | float:
 
 
 class _Blockwise(Builtin):
+    """A built-in method whose blocks are given by b or by block_size."""
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if fraction_of(self) is None and getattr(self, "block_size", None) is None:

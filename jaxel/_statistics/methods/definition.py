@@ -41,6 +41,8 @@ class Setting(NamedTuple):
 
 
 class WeightedPoints(NamedTuple):
+    """The (k, N) points that EL is applied to. Padding has the weight 0."""
+
     points: Array
     weights: Array | None  # None if they are equal
 
@@ -54,6 +56,8 @@ class WeightedPoints(NamedTuple):
 
 @dataclass(frozen=True)
 class Divergence:
+    """The criterion of an EL method: the optimum of the dual, for a Cressie-Read index."""
+
     index: float = LIKELIHOOD
 
     def __call__(

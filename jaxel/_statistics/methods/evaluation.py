@@ -65,9 +65,10 @@ class Statistic(Result):
         return html_of(self.to_frame().head(60), below="…" * (np.size(self.value) > 60))
 
 
-def _evaluate(
+def evaluate(
     definition: Definition, setting: Setting, moments: Series, psi: Array | None, effort: Effort
 ) -> Statistic:
+    """The statistic of one sample. Without a ``psi``, any Ψ comes from the centred moments."""
     valid: Any = True
     if definition.variance is not None or effort.thorough:  # otherwise NaN and inf end as FAILED
         psi = psi if definition.variance else None
@@ -112,7 +113,7 @@ def evaluate_batch(
         def one(sample: tuple[Array, Any]) -> Statistic:
             # XLA vectorises strided reads of a few columns, but not a transposition.
             rows = jnp.stack([sample[0][:, i] for i in range(k)]) if is_unrolled(k) else sample[0].T
-            return _evaluate(definition, setting, Series(rows, length), sample[1], effort)
+            return evaluate(definition, setting, Series(rows, length), sample[1], effort)
 
         if len(batch[0]) == 1:
             return jax.tree.map(lambda x: x[None], one(jax.tree.map(lambda x: x[0], batch)))

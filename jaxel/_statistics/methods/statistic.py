@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from jaxel._base.checks import dimension, finite_array, fits_memory, float_array, warn
 from jaxel._base.forks import check_not_forked
 from jaxel._core.numerics import capacity_for, float64_device
-from jaxel._core.solver import FAILED, Effort, Status
+from jaxel._core.solver import FAILED, Effort, Status, attempts
 from jaxel._engine.programs import new_data_set, program, staging
 
 from .definition import Definition, Setting
@@ -159,12 +159,14 @@ def _in_pieces(method: Method, original: np.ndarray, shape: tuple, psi: Any) -> 
     most = max(_PIECE_BYTES.get(float64_device().platform, 2**28) // (8 * capacity * k), 1)
     size = 1 << min((count - 1).bit_length(), most.bit_length() - 1)  # few shapes, few compiles
 
-    def run(rows: Any, thorough: bool) -> Statistic:
+    first = Effort(thorough=False, float32_first=large and not pads and n * k >= 500)
+    (quick, _), (careful, _) = attempts(first)
+
+    def run(rows: Any, effort: Effort) -> Statistic:
         piece = moments[rows]
         staged = staging((len(piece), capacity, k))
         staged[:, :n] = piece
         staged[:, n:] = 0
-        effort = Effort(thorough=thorough, warm=not (pads or thorough) and large and n * k >= 500)
         batch = staged, None if psi is None else psi[rows]
         return _compiled_batch(definition, block, effort, setting, length, batch)
 
@@ -172,13 +174,13 @@ def _in_pieces(method: Method, original: np.ndarray, shape: tuple, psi: Any) -> 
     for start in range(0, count, size):
         full = start + size <= count
         padded = np.minimum(np.arange(start, start + size), count - 1)
-        pieces.append(run(slice(start, start + size) if full else padded, False))
+        pieces.append(run(slice(start, start + size) if full else padded, quick))
         # NaN and inf never converge, so clean data pays for no scan.
         if pieces[-1].status.any() and not np.isfinite(moments[start : start + size]).all():
             finite_array("moments", original)
     statistics = jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *pieces)
     for row in np.flatnonzero(statistics.status >= FAILED):
-        again = run(slice(row, row + 1), True)
+        again = run(slice(row, row + 1), careful)
         for field, new in zip(jax.tree.leaves(statistics), jax.tree.leaves(again), strict=True):
             field[row] = new[0]
     if failures := np.count_nonzero(statistics.status >= FAILED):

@@ -96,6 +96,7 @@ def check_rule(method: Method, n: int, k: int) -> None:
 
 
 def _try_variance(variance: LongRunVariance, n: int, k: int) -> None:
+    """Refuse a user's variance if a trial shows that it does not follow a linear map."""
     mixing = _MIXING[:k, :k]
 
     def trial(moments: jax.Array) -> list[jax.Array]:
@@ -121,6 +122,7 @@ def _try_variance(variance: LongRunVariance, n: int, k: int) -> None:
 
 
 def _try_rule(method: Method, n: int, k: int) -> None:
+    """Refuse a user's rule if a trial shows that it is not linear, or not its fast path."""
     mixing = _MIXING[:k, :k]
     blocks = method.run_time_blocks()
 

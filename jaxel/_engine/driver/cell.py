@@ -1,0 +1,114 @@
+"""What a study is made of: cells, the setups that they share, and their summaries."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxel._engine.runs import MAX_CELLS, Outputs, Tally, Task, tallied
+
+from .schedule import next_stop
+
+
+class Setup:
+    """What cells must have in common to be computed together: their samples and their simulator.
+
+    Subclass it as a frozen dataclass. Cells whose setups are equal form a group.
+    """
+
+    capacity = MAX_CELLS  # the most members that one task can take
+    width = 1  # the columns of the outputs that belong to each member
+
+    def task(self, cells: Sequence["Cell"], replications: float) -> Task:
+        """The task for the `members_of` these cells. The replications decide on any padding."""
+        raise NotImplementedError
+
+
+class CellSummary:
+    """Adds up the outputs of one cell, and says whether it needs more.
+
+    By default it keeps them in ``outputs``: each draw, or in a long run their "tally".
+    """
+
+    outputs: Mapping[str, np.ndarray] = MappingProxyType({})
+
+    def add(self, outputs: Outputs, tally: Tally | None) -> None:
+        """Take the outputs of the next replications. They have no axis for the columns."""
+        if tally is not None:
+            earlier = tally_of(tally, self.outputs, 0) if self.outputs else 0
+            self.outputs = {"tally": earlier + outputs["tally"]}
+        else:
+            self.outputs = joined([self.outputs, outputs]) if self.outputs else outputs
+
+    def shortfall(self, rtol: float) -> float:
+        """How many times larger the standard error is than ``rtol`` allows."""
+        raise NotImplementedError
+
+    def needed(self, done: int, rtol: float) -> int:
+        """The replications at which to ask again; ``done`` if those are enough."""
+        return next_stop(done, self.shortfall(rtol))
+
+    def result(self, run: "Provenance") -> Any:
+        """What `run_study` returns for this cell."""
+        raise NotImplementedError
+
+
+class Provenance(NamedTuple):
+    """How the replications of one cell were run."""
+
+    replications: int
+    seed: int | None
+    precision: str | None
+    device: str | None
+    rtol: float | None = None
+    caveats: Sequence[str] = ()  # about what a checkpoint held
+
+    def notes(self, value: float, stderr: float) -> list[str]:
+        """What a user should know about an estimate from these replications."""
+        is_short = self.rtol is not None and stderr > self.rtol * abs(value)
+        missed = f"rtol was not reached within {self.replications:,} replications"
+        return [*self.caveats, *[missed] * bool(is_short)]
+
+
+@dataclass(eq=False)
+class Cell:
+    """One estimate of a study, such as the law of one method or one row of a coverage table."""
+
+    identity: dict[str, Any]  # JSON that fixes what it computes; a checkpoint knows it by this
+    setup: Setup
+    member: Any  # what the setup computes for it: a method, a function or a design
+    summary: CellSummary
+    place: int = 0  # among the columns of its member
+    inputs: Sequence[Sequence[float]] = ()  # critical values that its outputs rest on
+
+
+def members_of(cells: Iterable[Cell]) -> list[Any]:
+    """Each once, in order."""
+    return list({id(cell.member): cell.member for cell in cells}.values())
+
+
+def grouped(cells: Sequence[Cell], apart: Sequence[Hashable] = ()) -> list[list[Cell]]:
+    """Cells of one setup, as many as a task takes. Those that differ in ``apart`` stay apart."""
+    families: dict[Hashable, dict[int, list[Cell]]] = {}
+    for cell, mark in zip(cells, apart or [None] * len(cells), strict=True):
+        family = families.setdefault((cell.setup, mark), {})
+        family.setdefault(id(cell.member), []).append(cell)
+    groups = []
+    for members in (list(family.values()) for family in families.values()):
+        most = members[0][0].setup.capacity
+        for start in range(0, len(members), most):
+            groups.append([cell for member in members[start : start + most] for cell in member])
+    return groups
+
+
+def joined(parts: Sequence[Mapping[str, np.ndarray]]) -> Outputs:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def tally_of(tally: Tally, outputs: Mapping[str, np.ndarray], start: int) -> np.ndarray:
+    """The (1, bins) tally of one cell's outputs, which begin at replication ``start``."""
+    if "tally" in outputs:
+        return outputs["tally"]
+    return tallied(tally, {name: values[:, None] for name, values in outputs.items()}, start)

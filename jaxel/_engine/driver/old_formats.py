@@ -1,0 +1,176 @@
+"""Read checkpoints of formats 1 to 3 as if they had today's format. No other module knows of them.
+
+Those formats listed the cells in the settings. A subfolder was named by a digest of the settings
+and a label, which gave the positions of its cells in that list. The labels were not stored, so
+they are found again by trying each that a study could have made.
+"""
+
+import collections
+import hashlib
+import itertools
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxel._base.checks import warn
+from jaxel._base.fingerprint import digest
+from jaxel._engine.programs import UNKNOWN
+from jaxel._engine.runs import Chunk
+
+from .cell import Cell, grouped
+from .cell_records import Record, StoredColumn, differences
+from .chunk_files import read_json
+
+_NEW_FIELDS = ("grid", "paths", "output", "coordinates", "numbers")  # of a cell's identity
+_STRATIFIED = ("ConditionalKernel", "BlockwiseKernel", "TiltedKernel")
+_UNRECORDED = (
+    "the checkpoint began with the critical values of jaxel 0.1.0, which it did not record"
+)
+
+Label = tuple[object, list[Cell]]  # and the cell of each column
+
+
+def manifest(stored: dict[str, Any]) -> dict[str, Any]:
+    shared = {name: x for name, x in stored["settings"].items() if not isinstance(x, list)}
+    shared.pop("grid", None)  # it is now a part of each cell's identity
+    choices = {"estimator": "plain", "fineness": 1.0} if stored["format"] < 3 else {}
+    return {"settings": shared, "choices": choices, "old": stored}
+
+
+def chunk(stored: Chunk) -> Chunk:
+    """All cells used to share one column of weights, and format 1 lacked the ratios."""
+    outputs = dict(stored.outputs)
+    if "weight" in outputs and outputs["weight"].ndim == 1:
+        shape = outputs["statistic"].shape[:2]
+        outputs["weight"] = np.broadcast_to(outputs["weight"][:, None], shape)
+    if "verdict" in outputs and outputs["verdict"].shape[2] > 1:
+        outputs.setdefault("ratio", np.full(outputs["verdict"].shape, np.nan, np.float32))
+    return stored._replace(outputs=outputs)
+
+
+def columns(
+    folder: Path, manifest: dict[str, Any], records: dict[Cell, Record]
+) -> list[StoredColumn]:
+    """The stored columns of today's cells."""
+    if (old := manifest.get("old")) is None:
+        return []
+    settings = old["settings"]
+    entries = settings.get("methods") or settings["cells"]
+    positions = _positions(entries, settings.get("grid"), records)
+    unread = {
+        path.parent for path in folder.glob("*/*.npz") if not path.with_name("cells.json").exists()
+    }
+    start = hashlib.sha256(f"[{json.dumps(settings, sort_keys=True)}, ".encode())
+    found: dict[Path, list[Cell]] = {}
+    for label, cells in _labels(settings, positions):
+        if len(found) == len(unread):
+            break
+        name = start.copy()
+        name.update(f"{json.dumps(label)}]".encode())
+        if (subfolder := folder / name.hexdigest()[:16]) in unread:
+            found[subfolder] = cells
+    lacking = [entry for i, entry in enumerate(entries) if i not in positions.values()]
+    if lacking and len(found) < len(unread):
+        today = [record.identity for record in records.values()]
+        pairs = ((lacking[0] | {"grid": settings.get("grid")}, one) for one in today)
+        changes = (differences(old, {name: new.get(name) for name in old}) for old, new in pairs)
+        closest = min(map("; ".join, changes), key=len)
+        raise ValueError(
+            f"checkpoint {folder} comes from other settings ({closest}); an earlier jaxel began "
+            "it, so keep all of its cells, or name a new folder"
+        )
+    inputs = _inputs(old, list(positions))
+    columns = []
+    for subfolder, cells in found.items():
+        code = read_json(subfolder / "code.json") if (subfolder / "code.json").exists() else {}
+        traced = [UNKNOWN] if code.get("unproved", True) else code["traced"]
+        for place, cell in enumerate(cells):
+            note = _UNRECORDED * (
+                old["format"] == 1 and cell.identity.get("calibration") == "fixed-b"
+            )
+            began_with = inputs.get(cell, cell.inputs)
+            record = records[cell]._replace(traced=traced, version=[], inputs=began_with, note=note)
+            columns.append(StoredColumn(subfolder, place, record))
+    kept = [column for column in columns if old["format"] == 3 or not _was_corrected(column.record)]
+    if len(kept) < len(columns):
+        warn(f"checkpoint {folder} holds a GLM's bootstrap, since corrected; it is redone")
+    return kept
+
+
+def _was_corrected(record: Record) -> bool:
+    is_glm = "GLM(" in str(record.identity.get("model"))
+    return is_glm and str(record.identity.get("calibration")).lower().startswith("auto")
+
+
+def _positions(
+    entries: list[dict], grid: int | None, records: dict[Cell, Record]
+) -> dict[Cell, int]:
+    """Today's cells that the old list has, in its order, and where each is in it."""
+    alike = collections.defaultdict(list)
+    for cell, record in records.items():
+        if record.identity.get("grid") == grid:
+            entry = {name: x for name, x in record.identity.items() if name not in _NEW_FIELDS}
+            alike[digest(entry), record.identity.get("output")].append(cell)
+    by_entry = collections.defaultdict(list)
+    for (key, _), cells in alike.items():
+        by_entry[key].append(iter(cells))
+    waiting = ((i, cells) for i, entry in enumerate(entries) for cells in by_entry[digest(entry)])
+    return {cell: i for i, cells in waiting for cell in itertools.islice(cells, 1)}
+
+
+def _labels(settings: dict[str, Any], positions: dict[Cell, int]) -> Iterator[Label]:
+    def labelled(cells: list[Cell]) -> Label:
+        return [positions[cell] for cell in cells], cells
+
+    order = list(positions)
+    if settings["study"] == "simulation":  # a design's position, and the names of its outputs
+        for position, outputs in itertools.groupby(order, positions.get):
+            cells = list(outputs)
+            yield [position, [cell.identity["output"] for cell in cells]], cells
+    elif "methods" in settings:
+        yield from _labels_of_laws(order, positions)
+    elif settings["study"] == "critical values":  # neighbours
+        for start, count in itertools.product(range(len(order)), range(1, 17)):
+            yield labelled(order[start : start + count])
+    else:  # a group, in which the rows of each bootstrap were apart from the others
+        for group in grouped(order):
+            names = {cell.identity.get("calibration") for cell in group}
+            for count in range(len(names), 0, -1):
+                for chosen in itertools.combinations(names, count):
+                    rows = [cell for cell in group if cell.identity.get("calibration") in chosen]
+                    yield from (labelled(rows[at : at + 16]) for at in range(0, len(rows), 16))
+
+
+def _labels_of_laws(order: list[Cell], positions: dict[Cell, int]) -> Iterator[Label]:
+    """Under rtol, any of a group's cells may have been left in a later stage."""
+    if any(cell.identity["paths"]["conditional"] for cell in order):
+        order = sorted(order, key=lambda cell: getattr(cell.member, "b", None) or 0)
+    for dropped, group in itertools.product(range(16), grouped(order)):
+        paths = group[0].identity["paths"]
+        kinds = _STRATIFIED if paths["conditional"] else ("NullKernel", "VanishingKernel")
+        for cells in itertools.combinations(group, max(len(group) - dropped, 0)):
+            label = [positions[cell] for cell in cells]
+            if paths["conditional"] or paths["finer"]:
+                yield from (([label, kind, paths["points"]], list(cells)) for kind in kinds)
+            else:
+                yield label, list(cells)
+
+
+def _inputs(old: dict[str, Any], order: list[Cell]) -> dict[Cell, list[list[float]]]:
+    """One list held each design's critical values, and then those that tune its c."""
+    waiting = iter(map(float, old.get("inputs", ())))
+    inputs = {}
+    designs = (itertools.groupby(group, lambda cell: id(cell.member)) for group in grouped(order))
+    for _, rows in itertools.chain(*designs) if old.get("inputs") else ():
+        own = {cell: [next(waiting) for _ in cell.inputs[0]] for cell in rows}
+        levels = {cell.identity["level"]: cell.inputs[1] for cell in own}
+        tuning = {level: [next(waiting) for _ in values] for level, values in levels.items()}
+        for cell, values in own.items():
+            values = np.where(
+                np.isnan(values), cell.inputs[0], values
+            ).tolist()  # a bootstrap's rank
+            inputs[cell] = [values, tuning[cell.identity["level"]]]
+    return inputs

@@ -1,0 +1,50 @@
+"""How many replications a study runs, and in which stages."""
+
+import math
+from typing import NamedTuple
+
+from jaxel._base.checks import probability, whole
+from jaxel._base.defaults import DefaultCount
+from jaxel._engine.runs import checked_seed
+
+MAX_REPLICATIONS = 2**31 - 1  # an index is folded into its key as 32 bits
+DEFAULT_CAP = 4_000_000  # under rtol
+
+
+def _rounded_up(replications: float) -> int:
+    return math.ceil(replications / 1024) * 1024
+
+
+class Schedule(NamedTuple):
+    """Without ``rtol`` every cell gets all the replications. With it, they are a cap."""
+
+    replications: int
+    seed: int
+    rtol: float | None = None
+    least: float = 2048  # under rtol, the replications before any cell may stop
+
+    @classmethod
+    def of(cls, replications: object, seed: object, rtol: object, low: int = 1) -> "Schedule":
+        """From a user's arguments."""
+        if rtol is not None and isinstance(replications, DefaultCount):
+            replications = DEFAULT_CAP
+        count = int(whole("replications", replications, low, MAX_REPLICATIONS))
+        return cls(count, checked_seed(seed), None if rtol is None else probability(rtol, "rtol"))
+
+    @property
+    def first_stop(self) -> int:
+        if self.rtol is None:
+            return self.replications
+        return min(self.replications, _rounded_up(self.least))
+
+
+def next_stop(done: int, shortfall: float) -> int:
+    """Where to look again, if the error is now ``shortfall`` times what was asked for.
+
+    An error falls as the root of the replications. The estimate of it is noisy, so a stage at most
+    triples them.
+    """
+    if not shortfall > 1:
+        return done
+    needed = math.ceil(done * min(shortfall, 100) ** 2)
+    return _rounded_up(min(max(1.05 * needed, 1.25 * done), 3 * done))

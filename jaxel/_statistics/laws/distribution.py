@@ -1,0 +1,74 @@
+"""The empirical distribution of simulated draws, behind every simulated quantile and p-value."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxel._core.numerics import bin_edges
+
+from .answers import PValue
+
+_ROUNDING = 1e-6  # of a mass, where one draw has about 1
+
+
+def share_stderr(count: float, total: int) -> float:
+    """The binomial standard error, kept above zero at 0% and 100% by half a pseudo-count."""
+    share = (count + 0.5) / (total + 1)
+    return float(np.sqrt(share * (1 - share) / total))
+
+
+def share_shortfall(count: float, total: int, rtol: float) -> float:
+    """How many times larger that is than ``rtol`` allows. A share of 0 is never accurate."""
+    return share_stderr(count, total) * total / (rtol * max(count, 0.5))
+
+
+class Distribution(NamedTuple):
+    """Masses at rising values. In a histogram, each is spread evenly over the width of its bin."""
+
+    values: np.ndarray
+    cumulative: np.ndarray  # the mass below each value, and last the total
+    widths: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, draws: np.ndarray) -> "Distribution":
+        """Each draw has mass 1. One that failed, and so is NaN, counts as inf."""
+        values = np.sort(np.where(np.isnan(draws), np.inf, draws))
+        return cls(values, np.arange(len(values) + 1.0))
+
+    @classmethod
+    def binned(cls, masses: np.ndarray) -> "Distribution":
+        """From the mass in each finite bin, and then that at inf."""
+        edges = bin_edges()
+        used = np.flatnonzero(masses)
+        values = np.append(edges[:-1], np.inf)[used]
+        widths = np.append(np.diff(edges), 0)[used]
+        return cls(values, np.append(0.0, np.cumsum(masses[used], dtype=float)), widths)
+
+    @property
+    def total(self) -> float:
+        return float(self.cumulative[-1])
+
+    def place_of(self, mass: ArrayLike) -> np.ndarray:
+        """The position of the least value that has this much mass at or below it."""
+        places = np.searchsorted(self.cumulative, np.subtract(mass, _ROUNDING)) - 1
+        return np.clip(places, 0, len(self.values) - 1)
+
+    def quantile(self, mass: ArrayLike) -> np.ndarray:
+        """That value. With draws of mass 1, this is the order statistic of rank ``mass``."""
+        places = self.place_of(mass)
+        values = self.values[places].astype(float)
+        if self.widths is None:
+            return values
+        below = self.cumulative[places]
+        return values + self.widths[places] * (mass - below) / (self.cumulative[places + 1] - below)
+
+    def mass_from(self, value: float) -> float:
+        """The mass at this value and above."""
+        return self.total - float(self.cumulative[np.searchsorted(self.values, value)])
+
+    def pvalue(self, observed: float, source: str) -> PValue:
+        """The observed value counts as one more draw, so that the p-value is never 0."""
+        beyond = self.mass_from(observed)
+        stderr = share_stderr(beyond, round(self.total))
+        return PValue((beyond + 1) / (self.total + 1), stderr, not beyond, source)

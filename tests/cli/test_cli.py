@@ -1,0 +1,135 @@
+import io
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from typer.testing import CliRunner
+
+import jaxel
+from jaxel._cli import app
+
+
+def run(command, *more, **options):
+    return CliRunner().invoke(
+        app, [*command.split(), *map(str, more)], catch_exceptions=False, **options
+    )
+
+
+def test_table_takes_ranges_and_writes_every_format(tmp_path):
+    command = "table --method bel --k 2 --b 0.1:0.5:0.2 --grid 100 --replications 1000"
+    rows = json.loads(run(command, "--format", "json").stdout)
+    expected = jaxel.critical_table(jaxel.BEL(b=0.1), 2, grid=100, replications=1000).value[0]
+    assert [(row["b"], row["value"]) for row in rows] == [
+        (0.1, expected),
+        (0.3, "inf"),
+        (0.5, "inf"),
+    ]
+    assert pd.read_csv(io.StringIO(run(command, "--format", "csv").stdout)).value[1] == np.inf
+    assert "outside the hull" in run(command).stdout
+    assert run(command, "--output", tmp_path / "table.tex").stdout == ""
+    assert r"$\infty$" in (tmp_path / "table.tex").read_text()
+
+
+def test_a_table_of_cosine_tests_has_students_quantiles():
+    rows = json.loads(run("table --method ewc --terms 8,12 --grid 100 --format json").stdout)
+    for row, terms in zip(rows, (8, 12), strict=True):
+        assert abs(row["value"] - stats.t.ppf(0.975, terms) ** 2) <= 3.5 * row["stderr"] + 1e-9
+
+
+def test_bound_and_coverage_with_plots(tmp_path):
+    (row,) = json.loads(
+        run("bound --method ebel --n 100 --k 2 --format json --plot", tmp_path / "a.svg").stdout
+    )
+    assert row["value"] == pytest.approx(0.6299, abs=5e-5)
+    command = "coverage --method bel --b 0.1 --n 100 --k 2 --rho 0.5 --format json --plot"
+    (row,) = json.loads(run(command, tmp_path / "b.png").stdout)
+    assert (
+        row["coverage"]
+        == jaxel.coverage(jaxel.BEL(b=0.1), jaxel.processes.AR(0.5, 2), 100).coverage[0]
+    )
+    assert (tmp_path / "a.svg").stat().st_size and (tmp_path / "b.png").stat().st_size
+
+
+def test_fit_reads_standard_input_and_says_what_it_read():
+    frame = pd.DataFrame(jaxel.processes.AR(0.3, 2).sample(200), columns=["y", "x"])
+    content = frame.to_csv(index=False, sep=";", decimal=",").upper() + "NA;1\n"
+    result = run("fit - --column y --format json", input=content)
+    (row,) = json.loads(result.stdout)
+    assert row["low"] == jaxel.fit(frame.y).confidence_interval().low[0]
+    assert "'Y'" in result.stderr and "201 rows" in result.stderr and "trimmed" in result.stderr
+    rows = json.loads(
+        run(
+            "fit - --method bel --b 0.1 --calibration chi2 --format json --formula",
+            "y ~ x",
+            input=content,
+        ).stdout
+    )
+    np.testing.assert_allclose(
+        [row["estimate"] for row in rows], np.polyfit(frame.x, frame.y, 1)[::-1]
+    )
+
+
+@pytest.mark.parametrize(
+    ("command", "cause"),
+    [
+        ("table --method bel --b 0.1 --level 95", "write 0.95"),
+        ("table --method bel", "needs b"),
+        ("table --method bel --b 0.1 --c 2", "--c does not apply"),
+        ("table --method abel", "one of"),
+        ("table --method bel --b 0.1:0.2:0", "cannot read"),
+        ("table --method bel --b 0.1 --k 1.5", "whole number"),
+        ("table --method ebel --output no/such/folder.csv", "folder that exists"),
+        ("bound --method ebel --n 100 --rho 1", "unit root"),
+        ("coverage --method ebel --n 100 --calibration chi2", "limit"),
+        ("fit absent.csv", "cannot read"),
+        ("fit - --column x", "at line 3 (2020-01-02)"),
+        ("fit - --formula x~(", "formula"),
+        ("reproduce table9", "no part"),
+    ],
+)
+def test_bad_input_is_one_message_and_status_2(command, cause):
+    result = run(command, input="date,x\n2020-01-01,1\n2020-01-02,.\n2020-01-03,2\n")
+    assert (result.exit_code, result.stdout) == (2, "")
+    assert cause in result.stderr.splitlines()[-1]
+
+
+def test_devices_checks_itself():
+    rows = json.loads(run("devices --format json").stdout)
+    assert [(row["precision"], row["check"]) for row in rows] == [
+        ("float64", "ok"),
+        ("float32", "ok"),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("folder", "flags", "kept"),
+    [("cache", [], True), ("cache", ["--no-cache"], False), ("file/cache", [], False)],
+)
+@pytest.mark.slow_after_first
+def test_the_compilation_cache_can_be_off_or_unwritable(tmp_path, folder, flags, kept):
+    (tmp_path / "file").touch()
+    environment = {**os.environ, "JAXEL_CACHE_DIR": str(tmp_path / folder)}
+    environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    arguments = ["bound", "--method=bel", "--b=0.5", "--n=10", "--replications=64", *flags]
+    done = subprocess.run(
+        [sys.executable, "-m", "jaxel", *arguments],
+        env=environment,
+        capture_output=True,
+        check=True,
+    )
+    assert not done.stderr
+    assert any(tmp_path.glob("cache/compiled/*/jit_*")) == kept
+
+
+def test_alternative_means_in_coverage_what_it_does_in_fit():
+    command = "coverage --method ewc --n 50 --no-width --replications 200 --format json"
+    both, side, alternative = (
+        json.loads(run(f"{command} {more}").stdout)
+        for more in ("", "--side less", "--alternative less")
+    )
+    assert alternative == side != both

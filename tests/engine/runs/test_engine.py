@@ -1,0 +1,296 @@
+import contextlib
+import dataclasses
+import errno
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from simulators import as_built_in, outputs_of
+
+import jaxel
+from jaxel import BEL, PBEL
+from jaxel._engine.driver import chunk_files
+from jaxel._engine.programs import atomic
+from jaxel._engine.runs import Placement, compute
+from jaxel._engine.runs import run as engine
+from jaxel._engine.runs.task import Task
+
+FIXTURES = Path(__file__).parents[2] / "fixtures"
+METHODS = [BEL(b=0.1), BEL(b=0.2)]
+COMMAND = [
+    sys.executable,
+    "-m",
+    "jaxel",
+    "table",
+    "--method=bel",
+    "--b=0.1,0.2",
+    "--k=2",
+    "--grid=100",
+    "--format=json",
+]
+NUMBERS = ["value", "stderr", "p_infinite"]
+
+
+def table(replications=4000, **options):
+    return jaxel.critical_table(METHODS, 2, grid=100, replications=replications, **options)
+
+
+def chunks(folder):
+    return sorted(Path(folder).glob("*/*.npz"))
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+@pytest.fixture
+def small_chunks(monkeypatch):
+    monkeypatch.setattr(engine, "_CHUNK_WORK", 3e5)
+
+
+@as_built_in
+@dataclasses.dataclass(frozen=True)
+class Stubborn:
+    """Every third replication needs the full budget, and every seventh the last resort."""
+
+    footprint = 2**14
+
+    def __call__(self, draw, parameters):
+        settled = (draw.position % 3 > 0) | (draw.effort.steps == compute.QUICK.steps)
+        settled &= (draw.position % 7 > 0) | (draw.dtype == jnp.float64) & draw.effort.thorough
+        outputs = {
+            "draw": jax.random.uniform(draw.key, (), jnp.float32),
+            "settled": settled,
+            "bits": jnp.int32(8 * draw.dtype.itemsize),
+        }
+        return jax.tree.map(lambda output: output[None], outputs), settled
+
+
+def replicate(stop, start=0, seed=0, **options):
+    return outputs_of(Task(Stubborn(), (), 1, seed=seed), start, stop, options)
+
+
+def test_draws_depend_on_the_seed_and_the_index_alone():
+    draws = replicate(3000)["draw"]
+    np.testing.assert_array_equal(replicate(2000, 1234, batching="wide")["draw"], draws[1234:2000])
+    assert np.mean(replicate(3000, seed=2**32)["draw"] == draws) < 0.01
+
+
+def test_what_float32_cannot_settle_is_redone_in_float64():
+    found = replicate(100, precision="float32", batching="wide")
+    assert found["settled"].all()
+    np.testing.assert_array_equal(found["bits"], np.where(np.arange(100) % 7, 32, 64))
+
+
+def test_a_batch_is_no_wider_than_the_replications():
+    worker, task = (
+        compute.Worker(Placement("float64", "wide", "auto")),
+        Task(Stubborn(), (), 1),
+    )
+    assert [worker.attempts(task, total)[0].batching.lanes for total in (1, 100, 10**6)] == [
+        1,
+        128,
+        512,
+    ]
+
+
+@pytest.mark.parametrize(
+    "message",
+    ["RESOURCE_EXHAUSTED", "INTERNAL: Failed to create cuFFT batched plan with scratch allocator"],
+)
+def test_out_of_memory_halves_the_batch(monkeypatch, message):
+    expected, launch, widths = replicate(700)["draw"], compute.Worker._launch, []
+
+    def cramped(self, task, attempt, *rest):
+        widths.append(attempt.batching.lanes)
+        if attempt.batching.lanes > 128:
+            raise jax.errors.JaxRuntimeError(message)
+        return launch(self, task, attempt, *rest)
+
+    monkeypatch.setattr(compute.Worker, "_launch", cramped)
+    np.testing.assert_array_equal(replicate(700, batching="wide")["draw"], expected)
+    assert widths[:4] == [512, 256, 128, 128]
+
+
+def test_four_devices_give_the_table_of_one():
+    environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "4"}
+    found = pd.DataFrame(
+        json.loads(subprocess.check_output([*COMMAND, "--replications=4000"], env=environment))
+    )
+    assert set(found.device) == {"4 x cpu"}
+    np.testing.assert_allclose(found[NUMBERS], table()[NUMBERS], rtol=1e-9)
+
+
+def test_only_the_cells_in_use_are_stored(tmp_path):
+    table(256, checkpoint=tmp_path)
+    with np.load(chunks(tmp_path)[0]) as chunk:
+        assert chunk["statistic"].shape[1:] == (len(METHODS), 1)
+
+
+def test_a_rerun_resumes_and_more_replications_extend(tmp_path, small_chunks, computed):
+    first = table(checkpoint=tmp_path)
+    computed.clear()
+    pd.testing.assert_frame_equal(table(checkpoint=tmp_path), first)
+    fewer, more = table(1001, checkpoint=tmp_path), table(5000, checkpoint=tmp_path)
+    assert sum(computed) == 1000
+    pd.testing.assert_frame_equal(more, table(5000))
+    pd.testing.assert_frame_equal(fewer, table(1001))
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [({"seed": 3}, "seed: 0 there, 3 here"), ({"precision": "float32"}, "precision")],
+)
+def test_other_settings_are_refused_by_name(tmp_path, change, named):
+    table(checkpoint=tmp_path)
+    with pytest.raises(ValueError, match=named):
+        table(checkpoint=tmp_path, **change)
+
+
+def test_a_changed_weight_function_is_another_setting(tmp_path):
+    def run(power):
+        method = jaxel.PEBEL(weight=lambda r: r**power)
+        jaxel.critical_table(method, grid=20, replications=64, checkpoint=tmp_path)
+
+    run(1)
+    with pytest.raises(ValueError, match="fingerprint"):
+        run(2)
+
+
+def test_damaged_chunks_are_recomputed(tmp_path, small_chunks):
+    expected = table(checkpoint=tmp_path)
+    cut, flipped, empty, misplaced, *_ = chunks(tmp_path)
+    misplaced.write_bytes(cut.read_bytes())
+    cut.write_bytes(cut.read_bytes()[:-50])
+    content = bytearray(flipped.read_bytes())
+    content[len(content) // 2] ^= 1
+    flipped.write_bytes(content)
+    empty.write_bytes(b"")
+    with pytest.warns(jaxel.JaxelWarning, match="4 damaged"):
+        pd.testing.assert_frame_equal(table(checkpoint=tmp_path), expected)
+
+
+@pytest.mark.parametrize("errors", [1, 3])
+def test_a_read_error_deletes_nothing(tmp_path, monkeypatch, computed, errors):
+    expected, stored = table(256, checkpoint=tmp_path), chunks(tmp_path)
+    read, left = Path.read_bytes, iter(range(errors))
+
+    def flaky(path):
+        if path.suffix == ".npz" and next(left, None) is not None:
+            raise OSError(errno.EIO, "Input/output error")
+        return read(path)
+
+    computed.clear()
+    monkeypatch.setattr(Path, "read_bytes", flaky)
+    with pytest.raises(OSError, match="To resume") if errors > 1 else contextlib.nullcontext():
+        table(256, checkpoint=tmp_path)
+    pd.testing.assert_frame_equal(table(256, checkpoint=tmp_path), expected)
+    assert chunks(tmp_path) == stored and not computed
+
+
+def test_a_coverage_checkpoint_refuses_other_critical_values(tmp_path, monkeypatch):
+    def run(folder, calibration):
+        process, options = jaxel.processes.AR(0.5, 2), {"replications": 256, "checkpoint": folder}
+        jaxel.coverage(METHODS, process, 100, calibration=calibration, **options)
+
+    run(tmp_path / "new", "fixed-b")
+    monkeypatch.setattr(jaxel.calibrations.FixedB, "critical", lambda *_: (7.0, 0.0))
+    with pytest.raises(ValueError, match="other critical values"):
+        run(tmp_path / "new", "fixed-b")
+
+
+def test_a_full_disk_keeps_finished_chunks_and_says_how_to_resume(
+    tmp_path, small_chunks, monkeypatch
+):
+    def write(path, content, **options):
+        if len(chunks(tmp_path)) >= 3:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        atomic.write_atomically(path, content, **options)
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="To resume"):
+        patch.setattr(chunk_files, "write_atomically", write)
+        table(checkpoint=tmp_path)
+    assert len(chunks(tmp_path)) >= 3
+    pd.testing.assert_frame_equal(table(checkpoint=tmp_path), table())
+
+
+def test_format_1_still_opens(tmp_path, computed):
+    folder = shutil.copytree(FIXTURES / "checkpoint-1", tmp_path / "copy")
+    found = table(256, checkpoint=folder)
+    assert not computed
+    np.testing.assert_allclose(found[NUMBERS], table(256)[NUMBERS], rtol=1e-4)
+
+
+@pytest.mark.parametrize("study", ["bounds", "coverage"])
+def test_format_1_of_the_other_studies_still_opens(tmp_path, computed, study):
+    def run(**options):
+        process, options = jaxel.processes.AR(0.5, 2), {"replications": 256, **options}
+        if study == "bounds":
+            return jaxel.bound_table(METHODS, n=100, processes=process, **options)
+        return jaxel.coverage(METHODS, process, 100, calibration="chi2", **options)
+
+    found = run(checkpoint=shutil.copytree(FIXTURES / f"checkpoint-1-{study}", tmp_path / "copy"))
+    assert not computed
+    pd.testing.assert_frame_equal(found, run())
+
+
+def start(folder, replications):
+    def heed_interrupts():  # a shell's background jobs ignore them
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+    command = [*COMMAND, f"--replications={replications}", f"--checkpoint={folder}"]
+    return subprocess.Popen(
+        command,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=heed_interrupts,
+    )
+
+
+@pytest.mark.filterwarnings("ignore:os.fork:RuntimeWarning")
+@pytest.mark.parametrize(("kills", "replications"), [(1, 400_000), (20, 6_000_000)])
+@pytest.mark.slow_after_first
+def test_interrupted_killed_and_doubled_runs_end_in_the_same_table(
+    tmp_path, rng, kills, replications
+):
+    for kind in [signal.SIGINT] + [signal.SIGKILL] * kills:
+        before, process = len(chunks(tmp_path)), start(tmp_path, replications)
+        wait_for(lambda before=before: len(chunks(tmp_path)) > before)
+        time.sleep(rng.uniform(0, 0.05 * kills))
+        process.send_signal(kind)
+        _, errors = process.communicate()
+        assert process.returncode == (130 if kind == signal.SIGINT else -kind)
+        assert kind == signal.SIGKILL or "To resume" in errors
+    twins = [start(tmp_path, replications) for _ in range(2)]
+    outputs = [process.communicate()[0] for process in twins]
+    expected = table(replications)[NUMBERS]
+    for output in outputs:
+        np.testing.assert_array_equal(pd.DataFrame(json.loads(output))[NUMBERS], expected)
+    np.testing.assert_array_equal(table(replications, checkpoint=tmp_path)[NUMBERS], expected)
+
+
+def test_b_c_and_level_compile_nothing_new(compilations):
+    jaxel.critical_table(PBEL(b=0.1, c=0.2), grid=100, replications=128)
+    compilations.clear()
+    jaxel.critical_table(
+        [PBEL(b=b / 50, c=c) for b in range(1, 18) for c in (0.01, 2)],
+        1,
+        [0.5, 0.9],
+        grid=100,
+        replications=300,
+    )
+    assert not compilations

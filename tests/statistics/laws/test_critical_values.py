@@ -1,0 +1,310 @@
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxel
+from jaxel import BEL, EBEL, EL, PBEL, PEBEL, SelfNormalized
+from jaxel._statistics.laws import shipped
+from jaxel._statistics.laws.quantiles import quantiles
+from jaxel._statistics.laws.rankings import Kept
+
+slow = pytest.mark.slow
+
+# 95% points from separate code: 250,000 paths, extrapolated over coupled grids, good to 1% more.
+REFERENCE = [
+    (BEL(b=0.1), 1, 4.309, 0.019),
+    (BEL(b=0.1), 2, 7.178, 0.023),
+    (BEL(b=0.2), 2, 10.816, 0.100),
+    (PBEL(b=0.1, c=0.2), 1, 3.911, 0.015),
+    (PBEL(b=0.3, c=0.01), 2, 1.626, 0.005),
+    (PBEL(b=0.34, c=0.2), 2, 10.075, 0.066),
+    (PEBEL(c=1), 1, 1.279, 0.004),
+    (PEBEL(c=2), 2, 1.904, 0.005),
+    (EBEL(), 1, 3.224, 0.018),
+]
+
+
+@pytest.mark.parametrize("options", [{}, pytest.param({"replications": 100_000}, marks=slow)])
+@pytest.mark.parametrize(("method", "k", "value", "stderr"), REFERENCE, ids=str)
+def test_reference_quantiles(method, k, value, stderr, options):
+    found = jaxel.critical_value(method, k, **options)
+    assert abs(found.value - value) < 3 * np.hypot(stderr, found.stderr) + 0.01 * value
+
+
+def test_simulation_finds_the_limit_that_a_plain_grid_misses():
+    limit, plain = (
+        jaxel.critical_table(BEL(b=0.5), grid=n, replications=30_000).iloc[0] for n in (None, 100)
+    )
+    exact = 0.5 - 1 / np.pi
+    assert abs(limit.p_infinite - exact) < 3.5 * limit.p_infinite_stderr
+    assert plain.p_infinite - exact > 10 * plain.p_infinite_stderr
+    assert limit.value == np.inf
+    assert "outside the hull" in limit.note
+
+
+def test_a_grid_gives_the_law_for_that_many_normals(rng):
+    method, count = PBEL(b=0.1, c=0.2), 40_000
+    found = jaxel.critical_value(method, grid=100, replications=count)
+    plain = jaxel.statistic(method, rng.normal(size=(count, 100, 1))).value
+    # Variance reduction leaves the found side with less error than the plain one.
+    assert abs(np.mean(plain > found.value) - 0.05) < 3.5 * np.sqrt(2 * 0.05 * 0.95 / count)
+
+
+def test_rotated_and_reweighted_paths_give_exact_laws():
+    few = jaxel.critical_table(EL(), 3, grid=6, replications=8192).iloc[0]
+    assert abs(few.p_infinite - 0.5) < 3.5 * few.p_infinite_stderr  # Wendel, for n = 2k
+    wide = jaxel.critical_table(BEL(b=1e-9), 30, [0.1, 0.5, 0.99], replications=2048)
+    assert all(abs(wide.value - stats.chi2.ppf(wide.level, 30)) < 3.5 * wide.stderr)
+
+
+@pytest.mark.parametrize("k", [1, 4, 10])
+def test_bel_tends_to_chi_square(k):
+    found = jaxel.critical_value(BEL(b=0.0002), k)
+    assert (
+        abs(found.value - stats.chi2.ppf(0.95, k)) < 3.5 * found.stderr + k * 0.0002 * found.value
+    )
+    assert jaxel.critical_value(EL(), k).value == pytest.approx(stats.chi2.ppf(0.95, k))
+
+
+@slow
+def test_simulated_bel_tends_to_chi_square():
+    table = jaxel.critical_table([BEL(b=0.004), BEL(b=0.008)], replications=50_000)
+    extrapolated, stderr = np.dot([2, -1], table.value), np.dot([2, 1], table.stderr)
+    assert abs(extrapolated - stats.chi2.ppf(0.95, 1)) < 3 * stderr
+
+
+def bartlett_t_quantile(bandwidth, size=400):
+    """The 95% point of Z²/Σ λ χ², by Imhof's inversion: no simulation at all."""
+    from scipy import integrate, optimize
+
+    lags = np.abs(np.subtract.outer(np.arange(size), np.arange(size)))
+    centring = np.eye(size) - 1 / size
+    values = (
+        np.linalg.eigvalsh(centring @ np.maximum(1 - lags / (size * bandwidth), 0) @ centring)
+        / size
+    )
+
+    def tail(q):
+        weights = np.append(1, -q * values)
+        return (
+            0.5
+            + integrate.quad(
+                lambda u: np.prod((1 - 1j * weights * u) ** -0.5).imag / u, 0, np.inf, limit=500
+            )[0]
+            / np.pi
+        )
+
+    return optimize.brentq(lambda q: tail(q) - 0.05, 3, 30)
+
+
+@pytest.mark.parametrize(
+    ("bandwidth", "published"),
+    [
+        (1, 4.771),
+        *[pytest.param(*pair, marks=slow) for pair in [(0.1, 2.235), (0.2, 2.553), (0.5, 3.514)]],
+    ],
+)
+def test_self_normalised_matches_kiefer_and_vogelsang(bandwidth, published):
+    found = jaxel.critical_value(SelfNormalized(bandwidth=bandwidth), rtol=0.004)
+    assert abs(found.value - bartlett_t_quantile(bandwidth)) < 3.5 * found.stderr
+    # Theirs come from 50,000 plain replications, whose standard error is about 1.1% of t².
+    assert abs(found.value - published**2) < 3 * np.hypot(found.stderr, 0.011 * published**2)
+
+
+def test_rtol_runs_each_cell_until_it_is_accurate():
+    table = jaxel.critical_table([BEL(b=0.1), BEL(b=0.25)], rtol=0.008)
+    assert all(table.stderr <= 0.008 * table.value)
+    assert table.replications[0] < table.replications[1]
+    np.testing.assert_allclose(table.value_scaled, table.value / (1 - table.b))
+
+
+def test_a_block_between_grid_points_is_interpolated():
+    table = jaxel.critical_table([BEL(b=b) for b in (0.4, 0.4105, 0.42)], replications=20_000)
+    expected = 1 - jaxel.coverage_bound(BEL(b=0.4105)).value
+    assert abs(table.p_infinite[1] - expected) < 3.5 * table.p_infinite_stderr[1]
+
+
+def test_failures_are_counted_and_never_folded_in(rng):
+    draws, weights, tails = rng.chisquare(1, (6400, 1)), np.ones(6400), np.array([0.05])
+    draws[:200] = np.nan
+    law = quantiles(Kept(draws, weights), tails)
+    assert law.failures == 200
+    assert np.isnan(law.value[0])
+
+
+def test_a_lookup_compiles_nothing_and_inverts_its_pvalue(compilations):
+    compilations.clear()
+    for method, k in [
+        (BEL(b=0.073), 3),
+        (PBEL(b=0.13, c=0.07), 2),
+        (EBEL("cosine"), 5),
+        (PEBEL(c=0.4), 4),
+    ]:
+        for level in (0.5, 0.93, 0.99):
+            found = jaxel.critical_value(method, k, level)
+            assert found.source == "shipped table"
+            assert jaxel.pvalue(method, found.value, k).value == pytest.approx(1 - level)
+    assert not compilations
+
+
+def test_a_pvalue_is_never_zero():
+    found = jaxel.pvalue(BEL(b=0.05), np.inf)
+    assert (found.value, found.is_upper_bound) == (pytest.approx(0.001), True)
+
+
+def test_the_refined_tables_agree_with_the_plain_ones():
+    plain, refined = shipped.stored(), shipped.stored(shipped.REFINED_FILE)
+    usual = np.isin(plain["tails"], [0.1, 0.05, 0.01])
+    for name in ("bel", "pbel", "self-normalized"):
+        k = len(refined[f"{name}/value"])
+        old, new, *errors = (
+            file[f"{name}/{field}"][:k, ..., usual]
+            for field in ("value", "stderr", "grid_error")
+            for file in (plain, refined)
+        )
+        both = np.isfinite(old) & np.isfinite(new)
+        scores = (new[both] - old[both]) / np.linalg.norm(errors, axis=0)[both]
+        assert np.abs(scores).max() < stats.norm.isf(0.0005 / both.sum())
+        assert np.nanmedian(errors[1] / new) < 0.0015
+
+
+def test_a_low_quantile_is_never_infinite():
+    methods = [BEL(b=b) for b in (0.09, 0.1, 0.18, 0.22)]
+    simulated = jaxel.critical_table(methods, levels=[0.001, 0.002], replications=4096)
+    assert (simulated.value < 1e-3).all()
+    assert all(jaxel.critical_value(method, level=0.001).value < 1e-3 for method in methods)
+
+
+def test_the_errors_cover_a_fall_in_the_quantiles_just_short_of_infinity():
+    arrays = shipped.stored()
+    values = arrays["bel/value"][2:, :, 0]  # from k = 3, where the plain table is read
+    falls = np.argwhere(values[..., 1:] < values[..., :-1])
+    assert len(falls)
+    for row, knot, tail in falls:
+        method = BEL(b=shipped.TABLES[0].fractions[knot])
+        levels = 1 - arrays["tails"][tail : tail + 2]
+        lower, higher = (jaxel.critical_value(method, row + 3, level) for level in levels)
+        assert higher.value < lower.value < higher.value + higher.total_error < np.inf
+        assert higher.grid_error > 0.3 * higher.value
+
+
+def test_shipped_tables_are_small_accurate_and_free_of_failures():
+    stored = shipped.stored()
+    assert (
+        Path(jaxel.__file__).parent / "_statistics" / "laws" / shipped.FILE
+    ).stat().st_size < 2e6
+    assert stored["settings"]["format"] == shipped.FORMAT
+    (column,) = np.flatnonzero(stored["tails"] == 0.05)
+    for table in shipped.TABLES:
+        usable = stored[f"{table.name}/p_infinite"] < 0.01
+        if table.name == "pbel":  # the knots beyond c = 10 are there to support interpolation
+            usable &= np.outer(table.fractions, table.penalties) <= 10
+        value, stderr = (
+            stored[f"{table.name}/{name}"][usable][:, column] for name in ("value", "stderr")
+        )
+        assert np.all(stderr < 0.01 * value), table.name
+        assert np.nansum(stored[f"{table.name}/failures"]) == 0
+
+
+def test_shipped_probabilities_of_infinity_match_theorem_3_1():
+    for b in (0.2, 0.27, 1 / 3, 0.41, 0.5):
+        found = jaxel.pvalue(BEL(b=b), np.inf)
+        assert abs(found.value - jaxel.coverage_bound(BEL(b=b)).p_outside) < 3.5 * found.stderr
+
+
+@pytest.mark.parametrize(
+    ("method", "k"),
+    [
+        (BEL(b=0.51), 1),
+        (BEL(b=0.1), 11),
+        (PEBEL(c=11), 1),
+        (PBEL(b=0.1, c=1e-5), 1),
+        (PBEL(b=0.1, kernel="parzen"), 1),
+        (PEBEL(weight="linear"), 1),
+    ],
+    ids=str,
+)
+def test_tables_are_never_extrapolated(method, k):
+    assert shipped.shipped_law(method, k) is None
+
+
+def test_other_laws_are_cached_and_a_damaged_entry_is_redone(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXEL_CACHE_DIR", str(tmp_path))
+    first, second = (
+        jaxel.critical_value(BEL(b=0.1), 2, grid=100, replications=256) for _ in range(2)
+    )
+    assert (first.source, second.source, second.value) == ("simulation", "cache", first.value)
+    (entry,) = tmp_path.glob("laws/*")
+    entry.write_text(entry.read_text().replace(str(first.value)[:6], "1.2345"))
+    assert jaxel.critical_value(BEL(b=0.1), 2, grid=100, replications=256) == first
+
+
+def test_cache_format_1_still_opens(tmp_path, monkeypatch):
+    monkeypatch.setenv(
+        "JAXEL_CACHE_DIR",
+        str(shutil.copytree(Path(__file__).parents[2] / "fixtures" / "cache-1", tmp_path / "copy")),
+    )
+    found = jaxel.critical_value(BEL(b=0.1), 2, grid=100, replications=256)
+    assert found.source == "cache"
+    assert found.value == pytest.approx(
+        jaxel.critical_table(BEL(b=0.1), 2, grid=100, replications=256).value[0], rel=1e-4
+    )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"levels": 95}, "write 0.95"),
+        ({"k": 0}, "at least 1"),
+        ({"k": 10**6}, "limited"),
+        ({"replications": 10**10}, "limited"),
+        ({"grid": 10**10}, "GiB"),
+        ({"grid": 5}, "empty blocks"),
+        ({"seed": -1}, "seed"),
+        ({"precision": "half"}, "float32"),
+    ],
+)
+def test_bad_input_names_its_cause(arguments, cause):
+    with pytest.raises(ValueError, match=cause):
+        jaxel.critical_table(BEL(b=0.1), **arguments)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("method", "k"),
+    [
+        (EL(), 2),
+        (BEL(b=0.2), 2),
+        (PBEL(b=0.1, c=0.2), 1),
+        (EBEL(), 1),
+        (PEBEL(c=1), 1),
+        (SelfNormalized(), 1),
+    ],
+    ids=str,
+)
+def test_standard_errors_cover(method, k):
+    precise = jaxel.critical_table(method, k, replications=400_000, seed=1000).iloc[0]
+    runs = [
+        jaxel.critical_table(method, k, replications=4096, seed=seed).iloc[0] for seed in range(200)
+    ]
+    share = np.mean([abs(run.value - precise.value) <= 2 * run.stderr for run in runs])
+    print(method, share)
+    assert abs(share - 0.95) < 3 * np.sqrt(0.95 * 0.05 / 200)
+    assert precise.failures + sum(run.failures for run in runs) == 0
+
+
+@slow
+def test_shipped_values_agree_with_fresh_simulation_between_the_knots(rng):
+    scores = []
+    while len(scores) < 30:
+        b, c, k = rng.uniform(0.02, 0.5), 10 ** rng.uniform(-3, 1), int(rng.integers(1, 6))
+        method = [BEL(b=b), PBEL(b=b, c=c), PBEL(b=b, c=c), PEBEL(c=c)][len(scores) % 4]
+        entry = shipped.shipped_law(method, k).quantile(0.05)
+        if entry.interpolation_error <= 0.01 * entry.value < np.inf:  # or the table is not used
+            fresh = jaxel.critical_table(method, k, replications=20_000, seed=len(scores)).iloc[0]
+            scores.append((entry.value - fresh.value) / np.hypot(entry.stderr, fresh.stderr))
+    print(np.round(scores, 1))
+    assert np.max(np.abs(scores)) < stats.norm.isf(0.01 / 60)
