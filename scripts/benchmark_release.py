@@ -1,6 +1,6 @@
 """This checkout beside a release, on one core: each job runs in fresh processes, by turns.
 
-mkdir released && git archive ed77aa6 | tar -x -C released
+mkdir released && git archive 54eae17 | tar -x -C released
 scripts/run python scripts/benchmark_release.py released [JOB ...]
 """
 
@@ -27,17 +27,18 @@ PRECISE = """
 cells = [jaxel.PBEL(b=m.b, c=c) for m in methods for c in (0.01, 0.1, 0.5, 2)]
 cells += [m for m in methods if m.b <= {longest}]
 run = lambda **more: jaxel.critical_table(cells, {k}, rtol=0.001, progress=False, **more)
-is_release = not hasattr(jaxel, "Wald")
-if {whole} and not is_release:
+if {whole}:
     seconds, table = timed(lambda: run(replications=10**7))
     assert (table.stderr <= 0.001 * table.value).all()
-    print(seconds)
+    print(seconds, np.median(table.total_error / table.value))
 else:
-    short = dict(replications={short}) | (dict() if is_release else dict(estimator="conditional"))
+    has_rays = "level_error" in jaxel.CriticalValue.__annotations__
+    short = dict(replications=32768 if has_rays else 4096, estimator="conditional")
     first, _ = timed(lambda: run(**short))
     seconds, table = timed(lambda: run(**short))
     factor = np.average((table.stderr / table.value / 0.001) ** 2, weights=table.grid)
-    print(first - seconds + seconds * factor)"""
+    others = np.hypot(table.grid_error, table.interpolation_error) / table.value
+    print(first - seconds + seconds * factor, np.median(np.hypot(others, 0.001)))"""
 JOBS = {
     "first-fit": FIRST_FIT,
     "second-process": f"del os.environ['JAXEL_NO_CACHE']\n{FIRST_FIT}",
@@ -53,9 +54,9 @@ print(timed(lambda: fit().confidence_interval(parameters=1), 30)[0])""",
 batch = rng.normal(size=(2048, 1000, 2))
 print(timed(lambda: jaxel.statistic(methods[4], batch), 20)[0])""",
     "table": "print(timed(lambda: jaxel.critical_table(methods, [1, 2], rtol=0.005))[0])",
-    "precise-1": PRECISE.format(k=1, longest=0.2, short=8192, whole=True),
-    "precise-2": PRECISE.format(k=2, longest=0.18, short=4096, whole=True),
-    "precise-5": PRECISE.format(k=5, longest=0.1, short=4096, whole=False),
+    "precise-1": PRECISE.format(k=1, longest=0.2, whole=True),
+    "precise-2": PRECISE.format(k=2, longest=0.18, whole=True),
+    "precise-5": PRECISE.format(k=5, longest=0.1, whole=False),
     "coverage": """
 process, options = jaxel.processes.AR(0.5, 2), {"width": False, "replications": 200_000}
 print(timed(lambda: jaxel.coverage(methods, process, 100, **options))[0])""",
@@ -65,8 +66,11 @@ if __name__ == "__main__":
     roots = [Path(sys.argv[1]).resolve(), Path(__file__).resolve().parents[1]]
     with tempfile.TemporaryDirectory() as os.environ["JAXEL_CACHE_DIR"]:
         for name in sys.argv[2:] or JOBS:
-            seconds = []
+            runs = []
             for os.environ["PYTHONPATH"] in map(str, roots * (1 if "precise" in name else 2)):
-                seconds += in_fresh_process(PRELUDE + JOBS[name], 1)[0]
-            old, new = np.reshape(seconds, (-1, 2)).min(axis=0)
-            report(name, f"{new:.3g} s; {new / old:.0%} of the release's time")
+                runs.append(in_fresh_process(PRELUDE + JOBS[name], 1)[0])
+            (old, *old_error), (new, *error) = np.reshape(runs, (-1, 2, len(runs[0]))).min(axis=0)
+            result = f"{new:.3g} s; {new / old:.0%} of the release's time"
+            if error:
+                result += f"; median total error {error[0]:.3%}, against {old_error[0]:.3%}"
+            report(name, result)

@@ -3,49 +3,45 @@
 import numpy as np
 
 import jaxel
-from jaxel._engine.runs import Cells, Run, Shelf, Task
-from jaxel._statistics.laws.brownian import steps_of
+from jaxel._engine.driver import CellSummary, Schedule, run_study
+from jaxel._statistics.laws.extrapolation import extrapolated
 from jaxel._statistics.laws.grids import Grid
+from jaxel._statistics.laws.law_cells import draw_cell
 from jaxel._statistics.laws.nulls import NullSimulator
-from jaxel._statistics.laws.quantiles import quantiles
-from jaxel._statistics.laws.rankings import Kept
+from jaxel._statistics.laws.rankings import rankings_of
 from jaxel._statistics.methods import Definition
 
 METHODS = [jaxel.BEL(b=b) for b in (0.06, 0.1, 0.14)]
 BAND = np.linspace(0.06, 0.04, 21)  # averaging nearby quantiles quiets the comparison
 REPLICATIONS, PARTS = 32_768, 8
 
+
+class Comparison(CellSummary):
+    def _law(self, rows: np.ndarray, grids: slice):
+        draws = {"statistic": self.outputs["statistic"][rows, grids]}
+        return extrapolated(rankings_of(draws | {"weight": self.outputs["weight"][rows]})[0], ())
+
+    def result(self, run) -> str:
+        gaps = []
+        for rows in np.split(np.arange(REPLICATIONS), PARTS):
+            usual, fine = (self._law(rows, grids).inverse(BAND) for grids in (np.s_[2:], np.s_[:3]))
+            gaps.append(np.mean(usual / fine - 1))
+        law = self._law(np.arange(REPLICATIONS), np.s_[2:])
+        values = law.inverse(BAND)
+        reported = np.mean(
+            [law.slope(tail, 0) for tail in BAND] * law.errors_at(values)[1] / values
+        )
+        error = np.std(gaps, ddof=1) / PARTS**0.5
+        return f"{np.mean(gaps):+.2%} ± {error:.2%} from the finer grids; reported {reported:.2%}"
+
+
 if __name__ == "__main__":
     for k in (1, 2, 4):
-        kernel = NullSimulator(
-            Definition.of(METHODS[0]), k, Grid(12_800), (1, 4, 16, 64, 256), rough=True
-        )
-        with Run({"study": f"k = {k}"}, {}) as run:
-            run.expect(REPLICATIONS)
-            found = run.replicate(
-                Task(
-                    kernel,
-                    (
-                        steps_of(kernel.grid, None, kernel.cosines),
-                        Cells.of([kernel.cell(method) for method in METHODS]),
-                    ),
-                    0,
-                    [Shelf(None)],
-                    1e5,
-                ),
-                REPLICATIONS,
-            )
-        for column, method in enumerate(METHODS):
-            draws, weights = found["statistic"][:, column], found["weight"]
-            gaps = []
-            for part, mass in zip(np.split(draws, PARTS), np.split(weights, PARTS), strict=True):
-                usual, fine = (
-                    quantiles(Kept(grids, mass), BAND).value for grids in (part[:, 2:], part[:, :3])
-                )
-                gaps.append(np.mean(usual / fine - 1))
-            law = quantiles(Kept(draws[:, 2:], weights), BAND)
-            print(
-                f"{method}, k = {k}: {np.mean(gaps):+.2%} ± "
-                f"{np.std(gaps, ddof=1) / PARTS**0.5:.2%} from "
-                f"the finer grids; reported {np.mean(law.grid_error / law.value):.2%}"
-            )
+        strides = 1, 4, 16, 64, 256
+        simulator = NullSimulator(Definition.of(METHODS[0]), k, Grid(12_800), strides, rough=True)
+        cells = [draw_cell(method, method, simulator, None, (), False) for method in METHODS]
+        for cell in cells:
+            cell.summary = Comparison()
+        lines = run_study({"study": f"k = {k}"}, cells, Schedule(REPLICATIONS, 0), {})
+        for method, line in zip(METHODS, lines, strict=True):
+            print(f"{method}, k = {k}: {line}", flush=True)

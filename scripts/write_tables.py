@@ -4,6 +4,7 @@ A table follows a line such as <!-- table: level hostile -->, which names a func
 arguments.
 """
 
+import itertools
 import re
 from pathlib import Path
 
@@ -131,29 +132,24 @@ def temperature() -> list[dict[str, str]]:
 
 
 def shipped_errors() -> list[dict[str, str]]:
-    """Of the 95% values at the knots, where P(inf) is under 1%."""
+    """Of the 95% values at the knots, where P(inf) is under 1% and c is at most 10."""
     rows = []
     for table in shipped.TABLES:
-        first = 0
-        for arrays in (shipped.stored(shipped.REFINED_FILE), shipped.stored()):
-            if f"{table.name}/value" not in arrays:
-                continue
-            value, stderr, grid_error = (
-                arrays[f"{table.name}/{name}"][first:, ..., arrays["tails"].tolist().index(0.05)]
-                for name in shipped.CURVES
-            )
-            is_usual = arrays[f"{table.name}/p_infinite"][first:] < 0.01
-            last = first + len(value)
-            rows.append(
-                {
-                    "table": table.name,
-                    "k": f"{first + 1} to {last}",
-                    "median standard error": f"{np.median((stderr / value)[is_usual]):.2%}",
-                    "largest": f"{np.max((stderr / value)[is_usual]):.2%}",
-                    "median grid error": f"{np.median((grid_error / value)[is_usual]):.3%}",
-                }
-            )
-            first = last
+        knots = itertools.product(table.fractions, table.penalties)
+        methods = [x for knot in knots if (x := table.method(*knot)) and getattr(x, "c", 0) <= 10]
+        for dimensions in (range(1, 3), range(3, 6), range(6, table.max_k + 1)):
+            laws = [shipped.shipped_law(method, k) for method in methods for k in dimensions]
+            if readings := [law.quantile(0.05) for law in laws if law.p_infinite < 0.01]:
+                value, stderr, grid_error, *_ = np.transpose(readings)
+                rows.append(
+                    {
+                        "table": table.name,
+                        "k": f"{dimensions[0]} to {dimensions[-1]}",
+                        "median standard error": f"{np.median(stderr / value):.2%}",
+                        "largest": f"{np.max(stderr / value):.2%}",
+                        "median grid error": f"{np.median(grid_error / value):.3%}",
+                    }
+                )
     return rows
 
 

@@ -10,6 +10,10 @@ from jaxel._engine.runs import compute, executors
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    for item in items:
+        # Tests use short runs, whose large errors draw a warning. The manual's examples may not.
+        if item.path.name.startswith("test_") and item.path.name != "test_manual.py":
+            item.add_marker(pytest.mark.filterwarnings("ignore:the critical value .* has an error"))
     seen = set()
     for item in (item for item in items if item.get_closest_marker("slow_after_first")):
         if item.function in seen:

@@ -34,6 +34,7 @@ class Correction(NamedTuple):
     results: list[str]
     columns: str  # a pattern
     reason: str
+    within: float | None = None  # the share by which they may have moved, if that is small
 
 
 # Every result of a release that today's jaxel does not give. All else must be as it was.
@@ -51,10 +52,23 @@ CORRECTIONS = [
         "the defaults for instruments and for a GLM rejected true values up to 37% of the time",
     ),
     Correction(
-        "ed77aa6",
+        "54eae17",
         ["look-ups", "tuned", "instruments", "coverage"],
-        CALIBRATED + r"|P?BEL\(.*|SelfNormalized.*|(coverage|stderr|width|.*power).*",
-        "the shipped tables were made more precise",
+        r"low|high|critical_value|(P?E?BEL|SelfNormalized)\(.*|coverage|width|power",
+        "the shipped table was made again, from tail functions",
+        within=0.04,
+    ),
+    Correction(
+        "54eae17",
+        ["tuned", "instruments", "coverage"],
+        "pvalue.*|critical_stderr|whole|.*stderr|width_median|size_adjusted_power",
+        "the same, for what can move by a large share of itself",
+    ),
+    Correction(
+        "54eae17",
+        ["limit"],
+        "value.*|.*stderr|.*_error",
+        "quantiles were extrapolated across grids, which fails near P(inf); now tails are",
     ),
 ]
 PROMISED["1b03d69"]["names"]["jaxel.fit"][3][2] = "'auto'"  # the first of those corrections
@@ -65,14 +79,13 @@ for promised in PROMISED.values():
         promised["names"]["jaxel.Transformed"] = None
 
 
-def still_promised(name, commit):
-    patterns = [
-        correction.columns
-        for correction in CORRECTIONS
-        if name in correction.results and RELEASES.index(commit) <= RELEASES.index(correction.last)
-    ]
-    columns = PROMISED[commit]["results"][name]
-    return {x: columns[x] for x in columns if not re.fullmatch("|".join(patterns), x)}
+def tolerance(name, commit, column, rtol):
+    """None for a column that has been corrected outright."""
+    for last, results, columns, _, within in CORRECTIONS:
+        applies = name in results and RELEASES.index(commit) <= RELEASES.index(last)
+        if applies and re.fullmatch(columns, column):
+            return within
+    return rtol
 
 
 @pytest.mark.parametrize("commit", PROMISED)
@@ -98,12 +111,10 @@ def test_json_columns(command):
     assert all(set(promised["columns"][command]) <= columns for promised in PROMISED.values())
 
 
-def assert_as_promised(promised, actual, rtol):
-    for column, values in promised.items():
+def assert_as_promised(promised, actual, rtol, columns=None):
+    for column in columns or promised:
+        values = promised[column]
         atol = 1e-12
-        if column == "grid_error":
-            # It weights three quantiles by (4, -5, 1)/27, and each is rounded to float32.
-            atol = 10 / 27 * np.finfo(np.float32).eps * np.abs(promised["value"])
         if column == "critical_stderr":  # half the difference of two draws
             atol += rtol * np.abs(promised["critical_value"])
         assert np.isclose(actual[column], values, rtol, atol, equal_nan=True).all(), column
@@ -119,7 +130,10 @@ def test_results(name):
     # A draw that needs a search is solved to five digits.
     rtol = 1e-5 if name in ("samples", "default instruments", *release.STUDIES) else 1e-6
     for commit in (commit for commit in RELEASES if name in PROMISED[commit]["results"]):
-        assert_as_promised(still_promised(name, commit), actual, rtol)
+        promised = PROMISED[commit]["results"][name]
+        for column in promised:
+            if allowed := tolerance(name, commit, column, rtol):
+                assert_as_promised(promised, actual, allowed, [column])
 
 
 @pytest.mark.parametrize("name", release.STUDIES)
@@ -131,6 +145,8 @@ def test_a_checkpoint_resumes_to_the_same_table(name, tmp_path, computed):
         assert not computed
         resumed = release.STUDIES[name](release.RESUMED, checkpoint=folder)
         promised = PROMISED[commit]["results"][name]
+        if name == "limit":  # the draws are the same, and how they are read was corrected
+            promised = release.table(release.STUDIES[name](release.RESUMED))
         if (name, commit) == ("coverage", "1b03d69"):  # format 1 lacks its critical values
             is_kept = (resumed.calibration != "fixed-b").to_numpy()
             assert resumed.note[~is_kept].str.contains("did not record").all()
@@ -171,7 +187,6 @@ def test_pickles_load_and_answer_as_they_did(commit):
         item = pickle.loads(stored[name])
         again = pickle.loads(pickle.dumps(item))
         assert again == item or name == "ARMA"  # a process is equal only to itself
-        # The fixed-b law of EWC is exact, so no corrected table enters these.
         np.testing.assert_allclose(pickles.answer(name, again), expected, 1e-6, err_msg=name)
     critical = pickle.loads(stored["CriticalValue"])
     assert critical.total_error >= critical.stderr > 0

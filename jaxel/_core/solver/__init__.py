@@ -4,5 +4,5 @@ from .dual import Solution, solve, with_status
 from .effort import Effort, attempts, escalated
 from .newton import is_unrolled
 from .power import EUCLIDEAN, LIKELIHOOD
+from .radius import Crossing, crossings
 from .status import CONVERGED, FAILED, INVALID, OUTSIDE, Status
-from .tilts import Curve, tilted_curve

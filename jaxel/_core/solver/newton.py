@@ -6,7 +6,6 @@ too ill-conditioned to trust, and leaves such samples to ``careful``.
 """
 
 import math
-from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -23,10 +22,9 @@ from jaxel._core.numerics import (
     interpreted,
     loop,
     matmul,
-    sums,
 )
 
-from . import pseudolog
+from . import pseudolog, unrolled
 from .status import CONVERGED, FAILED, OUTSIDE, RUNNING, Optimum
 
 
@@ -86,11 +84,11 @@ def _iterate(
 ) -> Optimum:
     (k, count) = points.shape
     lead = int(penalty is not None)
-    unrolled = is_unrolled(k + lead)
+    is_scalar = is_unrolled(k + lead)
     start = jnp.zeros(k + lead, points.dtype) if start is None else start
     ones = jnp.ones_like(points[0])
     if extra := -count % math.prod(folds):  # a point that is all zeros changes nothing
-        points, ones, weights = jax.tree.map(lambda x: _widened(x, extra), (points, ones, weights))
+        points, ones, weights = jax.tree.map(lambda x: widened(x, extra), (points, ones, weights))
     mass = 1 / count if weights is None else weights
     # Padding repeats the first point with no weight.
     floor = mass if weights is None else jnp.where(weights > 0, weights, weights[0])
@@ -100,7 +98,7 @@ def _iterate(
         return [*[ones] * lead, *points]
 
     def project(dual: Array) -> Array:
-        return _dot(list(dual), rows()) if unrolled else matmul(dual, dense.rows)
+        return unrolled.dot(list(dual), rows()) if is_scalar else matmul(dual, dense.rows)
 
     dense = _Dense.of(points, penalty)
 
@@ -108,7 +106,7 @@ def _iterate(
         dual = state.dual
         slope, root = pseudolog.slopes(1 + project(dual), floor)
         terms = mass * slope, mass * root * root
-        if unrolled:
+        if is_scalar:
             direction, pivot = _unrolled_direction(rows(), *terms, penalty, dual, folds)
         else:
             direction, pivot = dense.direction(*terms, dual)
@@ -131,23 +129,18 @@ def _iterate(
     if valued:
         value = pseudolog.weighted_sum(project(dual), mass, floor, folds)
     if valued and penalty is not None:
-        value -= dual[0] + _penalty_form(penalty, dual[1:], unrolled) / 2
+        value -= dual[0] + _penalty_form(penalty, dual[1:], is_scalar) / 2
     return Optimum(value, dual, jnp.where(status == RUNNING, FAILED, status), iterations)
 
 
-def _widened(values: Array, extra: int) -> Array:
+def widened(values: Array, extra: int) -> Array:
     return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, extra)])
 
 
-def _dot(left: Sequence[Array], right: Sequence[Array]) -> Array:
-    products = [a * b for a, b in zip(left, right, strict=True)]
-    return sum(products[1:], products[0])
-
-
-def _penalty_form(penalty: Array, multiplier: Array, unrolled: bool) -> Array:
-    if unrolled:
+def _penalty_form(penalty: Array, multiplier: Array, is_scalar: bool) -> Array:
+    if is_scalar:
         entries = list(multiplier)
-        return _dot(entries, [_dot(list(row), entries) for row in penalty])
+        return unrolled.dot(entries, [unrolled.dot(list(row), entries) for row in penalty])
     return matmul(multiplier, matmul(penalty, multiplier))
 
 
@@ -160,33 +153,11 @@ def _unrolled_direction(
     folds: tuple[int, ...],
 ) -> tuple[Array, Array]:
     """Return the Newton direction and the least relative pivot, in scalar arithmetic."""
-    size = len(rows)
-    pairs = [(i, j) for i in range(size) for j in range(i + 1)]
-    totals = sums(
-        [slope * row for row in rows] + [curvature * rows[i] * rows[j] for i, j in pairs], folds
-    )
-    gradient = list(totals[:size])
-    hessian = dict(zip(pairs, totals[size:], strict=True))
+    gradient, hessian = unrolled.derivatives([slope * row for row in rows], rows, curvature, folds)
     if penalty is not None:
         gradient[0] -= 1
-        for i in range(1, size):
-            gradient[i] -= _dot(list(penalty[i - 1]), list(dual[1:]))
-            for j in range(1, i + 1):
-                hessian[i, j] += penalty[i - 1, j - 1]
-
-    diagonal = [hessian[i, i] for i in range(size)]
-    least = jnp.ones_like(diagonal[0])
-    factor = {}
-    for j in range(size):
-        least = jnp.minimum(least, hessian[j, j] / diagonal[j])
-        for i in range(j + 1, size):
-            factor[i, j] = hessian[i, j] / hessian[j, j]
-            gradient[i] -= factor[i, j] * gradient[j]
-            for column in range(j + 1, i + 1):
-                hessian[i, column] -= factor[i, j] * hessian[column, j]
-    direction = [gradient[i] / hessian[i, i] for i in range(size)]
-    for i, j in sorted(factor, reverse=True):
-        direction[j] -= factor[i, j] * direction[i]
+        unrolled.penalise(gradient, hessian, penalty, dual)
+    (direction,), least = unrolled.solutions(hessian, [gradient])
     return jnp.stack(direction), least
 
 

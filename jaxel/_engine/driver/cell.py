@@ -19,6 +19,7 @@ class Setup:
     """
 
     capacity = MAX_CELLS  # the most members that one task can take
+    bundle = 1  # the replications that its simulator makes from each index
     width = 1  # the columns of the outputs that belong to each member
 
     def task(self, cells: Sequence["Cell"], replications: float) -> Task:

@@ -22,15 +22,18 @@ _MANIFEST, _CELLS = "checkpoint.json", "cells.json"
 _NOTABLE = 0.02  # a change in a critical value that is beyond the errors of any shipped table
 
 
-def choices_in(options: Options) -> dict[str, Any]:
-    """What jaxel chose for the user, such as an estimator, when it began their checkpoint.
+def choices_in(options: Options, given: dict[str, Any]) -> dict[str, Any]:
+    """What jaxel chose, such as an estimator, when it began the checkpoint from the same ``given``.
 
     A study that grows must choose the same, or it could not use its finished cells.
     """
     folder = options.get("checkpoint")
     if folder is None or not (Path(folder) / _MANIFEST).exists():
         return {}
-    return _manifest(Path(folder))["choices"]
+    manifest = _manifest(Path(folder))
+    if "old" in manifest:
+        return old_formats.choices(Path(folder), manifest["old"], given)
+    return manifest["choices"] if manifest["choices"].get("given") == given else {}
 
 
 def _manifest(folder: Path) -> dict[str, Any]:
@@ -179,11 +182,12 @@ class Checkpoint:
             for column in self._columns[cell]:
                 places[column.subfolder].append((cell, column.place))
         for subfolder, columns in sorted(places.items()):
+            is_todays = (subfolder / _CELLS).exists()
             for chunk in read_chunks(subfolder, start, stop):
                 if chunk is None:
                     self._damaged += 1
                 else:
-                    yield old_formats.chunk(chunk), columns
+                    yield (chunk if is_todays else old_formats.chunk(chunk)), columns
 
 
 def _are_close(old: Sequence[Sequence[float]], new: Sequence[Sequence[float]], rtol: float) -> bool:

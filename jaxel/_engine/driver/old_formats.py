@@ -17,6 +17,7 @@ import numpy as np
 
 from jaxel._base.checks import warn
 from jaxel._base.fingerprint import digest
+from jaxel._core.numerics import BINS
 from jaxel._engine.programs import UNKNOWN
 from jaxel._engine.runs import Chunk
 
@@ -24,8 +25,9 @@ from .cell import Cell, grouped
 from .cell_records import Record, StoredColumn, differences
 from .chunk_files import read_json
 
-_NEW_FIELDS = ("grid", "paths", "output", "coordinates", "numbers")  # of a cell's identity
+_NEW_FIELDS = ("grid", "paths", "output", "coordinates", "numbers", "thresholds")
 _STRATIFIED = ("ConditionalKernel", "BlockwiseKernel", "TiltedKernel")
+_LAW_BINS = BINS + 1026 * 64  # for each grid
 _UNRECORDED = (
     "the checkpoint began with the critical values of jaxel 0.1.0, which it did not record"
 )
@@ -36,8 +38,20 @@ Label = tuple[object, list[Cell]]  # and the cell of each column
 def manifest(stored: dict[str, Any]) -> dict[str, Any]:
     shared = {name: x for name, x in stored["settings"].items() if not isinstance(x, list)}
     shared.pop("grid", None)  # it is now a part of each cell's identity
-    choices = {"estimator": "plain", "fineness": 1.0} if stored["format"] < 3 else {}
-    return {"settings": shared, "choices": choices, "old": stored}
+    return {"settings": shared, "old": stored}
+
+
+def choices(folder: Path, old: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+    """The estimator that carries on from the stored draws."""
+    if old["format"] < 3:
+        return {"estimator": "plain", "fineness": 1.0} if given["asked"] != "conditional" else {}
+    # Only a conditional run, or a long one without rtol, began with a tally.
+    tallies = (path for path in folder.glob("*/0-*.tally.npz"))
+    began_with_one = any(not path.with_name("cells.json").exists() for path in tallies)
+    if given["asked"] == "conditional":
+        return {"estimator": "ends everywhere"} if began_with_one else {}
+    is_conditional = began_with_one and given["rtol"] and given["asked"] == "auto"
+    return {"estimator": "ends" if is_conditional else "plain"}
 
 
 def chunk(stored: Chunk) -> Chunk:
@@ -48,7 +62,26 @@ def chunk(stored: Chunk) -> Chunk:
         outputs["weight"] = np.broadcast_to(outputs["weight"][:, None], shape)
     if "verdict" in outputs and outputs["verdict"].shape[2] > 1:
         outputs.setdefault("ratio", np.full(outputs["verdict"].shape, np.nan, np.float32))
+    if "tally" in outputs and outputs["tally"].shape[2] % _LAW_BINS == 2:
+        columns = [_unwrapped(column) for column in outputs["tally"][0]]
+        outputs["tally"] = np.array(columns)[None]
     return stored._replace(outputs=outputs)
+
+
+def _unwrapped(tally: np.ndarray) -> np.ndarray:
+    """A law's histograms by group had 32 bins for each power of 2, and wrapped after 1,024.
+
+    For one moment there was also a cruder copy of the finest grid, after the others.
+    """
+    grids = tally[:-2].reshape(-1, _LAW_BINS).copy()
+    grids = grids if len(grids) % 2 else grids[:-1]
+    for grid in grids:
+        groups = grid[BINS:].reshape(1026, -1)
+        masses = np.pad(grid[: BINS - 2], (0, 2**15 + 2 - BINS)).reshape(8, 1024, 4).sum(axis=2)
+        wrapped = groups[:1024].copy()
+        groups[:1024] = 0
+        np.add.at(groups, (1024 * masses.argmax(axis=0) + np.arange(1024)) // 8, wrapped)
+    return np.append(grids, tally[-2:])
 
 
 def columns(
@@ -146,9 +179,14 @@ def _labels(settings: dict[str, Any], positions: dict[Cell, int]) -> Iterator[La
 
 def _labels_of_laws(order: list[Cell], positions: dict[Cell, int]) -> Iterator[Label]:
     """Under rtol, any of a group's cells may have been left in a later stage."""
+    order = [cell for cell in order if "rays" not in cell.identity["paths"]]
     if any(cell.identity["paths"]["conditional"] for cell in order):
         order = sorted(order, key=lambda cell: getattr(cell.member, "b", None) or 0)
-    for dropped, group in itertools.product(range(16), grouped(order)):
+    families = collections.defaultdict(list)
+    for cell in order:
+        families[_family(cell)].append(cell)
+    groups = [cells[at : at + 16] for cells in families.values() for at in range(0, len(cells), 16)]
+    for dropped, group in itertools.product(range(16), groups):
         paths = group[0].identity["paths"]
         kinds = _STRATIFIED if paths["conditional"] else ("NullKernel", "VanishingKernel")
         for cells in itertools.combinations(group, max(len(group) - dropped, 0)):
@@ -157,6 +195,20 @@ def _labels_of_laws(order: list[Cell], positions: dict[Cell, int]) -> Iterator[L
                 yield from (([label, kind, paths["points"]], list(cells)) for kind in kinds)
             else:
                 yield label, list(cells)
+
+
+def _family(cell: Cell) -> object:
+    """The cell's setup; but a conditional BEL shared the paths of PBEL with Bartlett's kernel."""
+    identity = cell.identity
+    is_usual = not identity.keys() & {"divergence", "adjust", "fingerprint"}
+    if identity["paths"]["conditional"] and identity["method"] in ("BEL", "PBEL") and is_usual:
+        window = (
+            ("bartlett", 1.0)
+            if identity["c"] in (None, np.inf)
+            else (identity["kernel"], identity["bandwidth"])
+        )
+        return identity["k"], identity["paths"]["points"], window
+    return cell.setup
 
 
 def _inputs(old: dict[str, Any], order: list[Cell]) -> dict[Cell, list[list[float]]]:

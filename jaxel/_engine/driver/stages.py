@@ -78,17 +78,19 @@ class _RunningStudy:
         """The loop of every study. ``foreseen`` is the most that its simulator may be asked for."""
         cap, seed, rtol, _ = self.schedule
         results = {}
+        bundle = cells[0].setup.bundle
         devices: set[str] = set()
         done = 0
         stop = self.schedule.first_stop
         while True:
             step = stop if task.tally else max(_MOST_AT_ONCE // len(cells), 1)
-            for start in range(done, stop, step):
-                end = min(start + step, stop)
+            indices = -(-stop // bundle)
+            for start in range(done // bundle, indices, step):
+                end = min(start + step, indices)
                 for cell, collector in self._collect(cells, task, start, end, foreseen).items():
                     cell.summary.add(collector.outputs(), task.tally)
                     devices |= collector.devices
-            done = stop
+            done = indices * bundle
             needed = {
                 cell: cell.summary.needed(done, rtol) if rtol and done < cap else done
                 for cell in cells
@@ -114,20 +116,21 @@ class _RunningStudy:
             for cell, column in columns:
                 collectors[cell].take(chunk, column)
         lock = threading.Lock()
+        bundle = cells[0].setup.bundle
 
         def receive(lacking: list[Cell], chunk: Chunk) -> None:
             self.checkpoint.save(lacking, chunk)
             with lock:
                 for column, cell in enumerate(lacking):
                     collectors[cell].take(chunk, column)
-                self.progress.advance(len(lacking) * (chunk.stop - chunk.start))
+                self.progress.advance(bundle * len(lacking) * (chunk.stop - chunk.start))
 
         by_gaps = collections.defaultdict(list)
         for cell in cells:
             by_gaps[tuple(collectors[cell].missing)].append(cell)
         for gaps, lacking in by_gaps.items():
             stored = stop - start - sum(high - low for low, high in gaps)
-            self.progress.advance(len(lacking) * stored)
+            self.progress.advance(bundle * len(lacking) * stored)
             if gaps:
                 own = task if lacking == cells else self._task(lacking, stop)
                 own = dataclasses.replace(own, tally=task.tally)

@@ -10,7 +10,7 @@ from jaxel._base.fingerprint import digest
 
 from .atomic import write_atomically
 
-FORMAT = 1
+FORMAT = 2
 
 
 def cache_folder() -> Path | None:
@@ -32,7 +32,7 @@ def recall(settings: object) -> Any:
     if (folder := cache_folder()) is not None:
         with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
             stored = json.loads((folder / "laws" / f"{digest(settings)}.json").read_bytes())
-            if stored["format"] == FORMAT and stored["digest"] == digest(
+            if stored["format"] in (1, FORMAT) and stored["digest"] == digest(
                 [settings, stored["result"]]
             ):
                 return stored["result"]

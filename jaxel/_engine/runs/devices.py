@@ -14,6 +14,7 @@ from .task import Load
 
 _CPU_ROUNDS = 1024
 _CPU_SAMPLES = 2**18  # numbers that are drawn ahead, and still in the cache when they are used
+_CPU_LAUNCH = 2**27  # footprints in one launch, which bounds its outputs and its time
 _IN_CACHE = 2**14
 _MAX_LANES = 2**16
 _FALLBACK_MEMORY = 2**28  # for a device that does not report its own
@@ -84,6 +85,7 @@ def choose_batching(devices: tuple[Any, ...], wide: bool, load: Load, total: int
         return Batching(devices, 8 * lanes, max(_CPU_SAMPLES // (lanes * load.sample), 1))
     if not wide:
         rounds = min(_CPU_ROUNDS * (8 if load.tallied else 1), _CPU_SAMPLES // load.sample)
+        rounds = min(rounds, _CPU_LAUNCH // load.footprint)
         return Batching(devices, 1, max(rounds, 1))
     memory = (devices[0].memory_stats() or {}).get("bytes_limit", _FALLBACK_MEMORY)
     lanes = min(max(memory // (4 * 8 * load.footprint), 1), _MAX_LANES)

@@ -13,7 +13,14 @@ from jaxel._base.results import Result
 from jaxel._core.solver import CONVERGED, FAILED, OUTSIDE
 from jaxel._engine.driver import Provenance, Schedule, run_study
 from jaxel._engine.runs import Options, checked_options, within
-from jaxel._statistics.laws import MIN_REPLICATIONS, Plan, share_stderr, simulate_laws, table_of
+from jaxel._statistics.laws import (
+    MIN_REPLICATIONS,
+    MOST_RAY_MOMENTS,
+    Plan,
+    share_stderr,
+    simulate_laws,
+    table_of,
+)
 from jaxel._statistics.methods import (
     MOVING,
     Definition,
@@ -212,12 +219,17 @@ def bounds_of(cases: list[Case], how: str, schedule: Schedule, options: Options)
             failures = int(counts[FAILED:].sum())
             bounds[i] = _simulated(shares[CONVERGED], stderr, shares[OUTSIDE], 0.0, failures, run)
     if limits := {i: (m, p.k) for i, (m, p, n) in left.items() if not n}:
-        plan = Plan(np.array([0.5]), schedule)
-        laws = simulate_laws(list(limits.values()), plan, within(options, "limit"))
+        pairs = list(limits.values())
+        # Only the estimator with one radius is known to gain for P(inf).
+        plan = Plan(
+            schedule, estimator="auto" if max(k for _, k in pairs) <= MOST_RAY_MOMENTS else "plain"
+        )
+        stored = within(options, "limit")
+        laws = simulate_laws(pairs, plan.chosen_for(pairs, stored), stored)
         for i, law in zip(limits, laws, strict=True):
             inside = max(1 - law.p_infinite - law.failures / law.run.replications, 0)
             stderr = law.p_infinite_stderr or share_stderr(0, law.run.replications)
-            grid_error = law.quantiles.p_infinite_grid_error
+            grid_error = float(law.function.p_infinite_errors[1])
             bounds[i] = _simulated(
                 inside, stderr, law.p_infinite, grid_error, law.failures, law.run
             )

@@ -6,5 +6,6 @@ from .custom import CustomStatistic
 from .distribution import Distribution, share_shortfall, share_stderr
 from .exact import ExactLaw
 from .law import Law
+from .law_cells import MOST_RAY_MOMENTS
 from .simulate import MIN_REPLICATIONS, Plan, simulate_laws
 from .surfaces import ResponseSurface, response_surface

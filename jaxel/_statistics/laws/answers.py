@@ -1,5 +1,6 @@
 """Critical values and p-values as users get them, with their errors and doubts."""
 
+import math
 from dataclasses import dataclass, field
 
 from jaxel._base.results import Result
@@ -16,7 +17,10 @@ class CriticalValue(Result):
     stderr, grid_error, interpolation_error
         The Monte Carlo standard error, and estimates of the two systematic errors.
     total_error
-        The root of the sum of their squares.
+        The root of the sum of their squares. If it is over 5% of the value, there is a warning.
+    level_error
+        The total error of the probability that the statistic exceeds this value. It stays small
+        near P(inf), where the value itself cannot be pinned down.
     p_infinite, p_infinite_stderr
         The probability that the statistic is infinite.
     source
@@ -49,6 +53,7 @@ class CriticalValue(Result):
     precision: str | None = None
     device: str | None = None
     total_error: float = field(default=0.0, kw_only=True)
+    level_error: float = field(default=math.nan, kw_only=True)
 
     def __float__(self) -> float:
         return self.value
@@ -63,7 +68,7 @@ class PValue(Result):
     value, stderr
         The probability of a statistic at least as large.
     is_upper_bound
-        True if the statistic lies beyond the law's last finite quantile, usually that of 0.001.
+        True if the p-value is below the least that the law resolves, which is usually 0.001.
     source
         As for `CriticalValue`.
 
@@ -86,4 +91,17 @@ class PValue(Result):
 
 def plain_critical(value: float, stderr: float, source: str) -> CriticalValue:
     """One that has no error but that of Monte Carlo, and nothing to note."""
-    return CriticalValue(value, stderr, 0, 0, 0, 0, source, 0, 0, "", total_error=stderr)
+    return CriticalValue(
+        value,
+        stderr,
+        0,
+        0,
+        0,
+        0,
+        source,
+        0,
+        0,
+        "",
+        total_error=stderr,
+        level_error=math.nan if stderr else 0.0,
+    )

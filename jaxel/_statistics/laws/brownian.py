@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxel._core.numerics import matmul
 from jaxel._engine.runs import Draw
@@ -20,6 +21,16 @@ ROUGHNESS = 0.461  # from scripts/roughness.py
 _SOBOL_BITS = 16
 DIRECTIONS = "sobol_directions.npy"
 _TILT, _SPREAD = 0.6, 0.9  # near the best for tail probabilities from 0.1 to 0.005
+# A path at the four quarters of a step, from its two ends and three normals: Lévy's construction.
+_QUARTERS = np.array(
+    [
+        [3 / 4, 1 / 2, 1 / 4, 0],
+        [1 / 4, 1 / 2, 3 / 4, 1],
+        [0.5**0.5, 2**0.5, 0.5**0.5, 0],
+        [1, 0, 0, 0],
+        [0, 0, 1, 0],
+    ]
+)
 
 
 class Brownian(NamedTuple):
@@ -59,15 +70,7 @@ def brownian(draw: Draw, steps: Steps, k: int, strata: int = 0) -> Brownian:
     matters most, is then a single stratified coordinate. With ``strata``, the path is a bridge,
     and that many independent ends are given beside it: one from each stratum, of alternate signs.
     """
-    cosines = len(steps.basis)
-    # Drawn in float32 whatever the precision, so both precisions see the same paths.
-    width = len(steps.roots) + cosines + 1
-    noise = jax.random.normal(draw.key, (k, width), jnp.float32)
-    if steps.length is not None:  # each row starts where it would without the padding
-        starts = jnp.arange(k, dtype=jnp.int32) * (steps.length + cosines + 1)
-        noise = jax.vmap(lambda start: lax.dynamic_slice(noise.ravel(), [start], [width]))(starts)
-    spare, jitter, noise = jnp.split(noise.astype(draw.dtype), [1, 1 + cosines], axis=1)
-    leading = _sobol_normals(draw, jitter)
+    spare, leading, noise = _normals(draw, steps, k)
     if strata:
         ranks = jnp.arange(strata, dtype=draw.dtype)
         shares = (ranks + jax.scipy.special.ndtr(leading[0, 0])) / strata
@@ -76,16 +79,52 @@ def brownian(draw: Draw, steps: Steps, k: int, strata: int = 0) -> Brownian:
     else:
         length, weight = _tilted_length(leading[0, 0], k)
     end = (0 if strata else length) * jnp.eye(k, 1, dtype=draw.dtype)
-    leading = jnp.concatenate([end, leading[:, 1:]], axis=1)
-
     # A bridge has many cosines, which fit a CPU's cache only in float32.
-    dtype = jnp.float32 if strata else draw.dtype
+    increments = _increments(end, leading, noise, steps, jnp.float32 if strata else draw.dtype)
+    return Brownian(jnp.cumsum(increments, axis=1), length, weight, jax.scipy.special.ndtr(spare))
+
+
+def bridge(draw: Draw, steps: Steps, k: int) -> tuple[Array, Array, Array]:
+    """A bridge; and independent of it, the length of W(1) and a uniform number."""
+    spare, leading, noise = _normals(draw, steps, k)
+    increments = _increments(jnp.zeros((k, 1), draw.dtype), leading, noise, steps, jnp.float32)
+    return (
+        jnp.cumsum(increments, axis=1),
+        jnp.linalg.norm(leading[:, 0]),
+        jax.scipy.special.ndtr(spare),
+    )
+
+
+def refined(key: Array, values: Array) -> Array:
+    """The same (rows, n) Brownian paths on an even grid that is four times finer."""
+    n = values.shape[1]
+    noise = jax.random.normal(key, (3, values.size), jnp.float32).astype(values.dtype)
+    before = jnp.pad(values[:, :-1], ((0, 0), (1, 0)))
+    parts = jnp.concatenate(
+        [before.reshape(1, -1), values.reshape(1, -1), noise / math.sqrt(8 * n)]
+    )
+    return matmul(parts.T, jnp.asarray(_QUARTERS, values.dtype)).reshape(len(values), -1)
+
+
+def _normals(draw: Draw, steps: Steps, k: int) -> tuple[Array, Array, Array]:
+    """A spare normal, the (k, cosines) Sobol coefficients, and (k, points) plain normals."""
+    cosines = len(steps.basis)
+    # Drawn in float32 whatever the precision, so both precisions see the same paths.
+    width = len(steps.roots) + cosines + 1
+    noise = jax.random.normal(draw.key, (k, width), jnp.float32)
+    if steps.length is not None:  # each row starts where it would without the padding
+        starts = jnp.arange(k, dtype=jnp.int32) * (steps.length + cosines + 1)
+        noise = jax.vmap(lambda start: lax.dynamic_slice(noise.ravel(), [start], [width]))(starts)
+    spare, jitter, noise = jnp.split(noise.astype(draw.dtype), [1, 1 + cosines], axis=1)
+    return spare[0, 0], _sobol_normals(draw, jitter), noise
+
+
+def _increments(end: Array, leading: Array, noise: Array, steps: Steps, dtype: DTypeLike) -> Array:
+    """Put the end and the leading coefficients in place of those that the noise has."""
+    leading = jnp.concatenate([end, leading[:, 1:]], axis=1)
     drawn = matmul(noise.astype(dtype), steps.transposed.astype(dtype))
     noise += matmul((leading - drawn).astype(dtype), steps.basis.astype(dtype))
-    increments = noise * steps.roots[None]
-    return Brownian(
-        jnp.cumsum(increments, axis=1), length, weight, jax.scipy.special.ndtr(spare[0, 0])
-    )
+    return noise * steps.roots[None]
 
 
 def _tilted_length(normal: Array, k: int) -> tuple[Array, Array]:

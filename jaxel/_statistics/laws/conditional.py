@@ -6,25 +6,16 @@ gives several weighted draws, and they are counted as plain ones are.
 """
 
 import dataclasses
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxel._core.numerics import PyTree, Series, choose
-from jaxel._core.solver import Curve, tilted_curve
-from jaxel._engine.runs import MAX_CELLS, Cells, Draw
+from jaxel._engine.runs import MAX_CELLS, Draw
 from jaxel._statistics.methods import (
-    MOVING,
-    Definition,
-    Divergence,
-    LagWindow,
-    Method,
-    Setting,
     WeightedPoints,
     score,
 )
@@ -48,7 +39,7 @@ class _Ray(NamedTuple):
 
 @dataclass(frozen=True)
 class ConditionalSimulator(NullSimulator):
-    """Solves the statistic at each end."""
+    """Solves the statistic at each end. It serves any rule; moving blocks have `RaySimulator`."""
 
     strata: int = 32
 
@@ -81,16 +72,11 @@ class ConditionalSimulator(NullSimulator):
             return rows._replace(values=values, sums=jnp.concatenate([rows.sums, line.sums]))
 
         samples = [with_drift(stride) for stride in self.strides]
-        statistics = self._along_ends(draw, samples, self._psi(path), bridge, cells)
+        psi = self._psi(path)
+        statistics = cells.map(lambda cell: self._on_grids(draw, samples, psi, bridge, cell))
         weights = jnp.broadcast_to(bridge.weight, (MAX_CELLS, self.strata))
         outputs = {"statistic": statistics.astype(jnp.float32), "weight": weights}
         return outputs, ~jnp.any(jnp.isnan(statistics))
-
-    def _along_ends(
-        self, draw: Draw, samples: list[Series], psi: Array | None, bridge: Brownian, cells: PyTree
-    ) -> Array:
-        """The (cells, grids, strata) statistics."""
-        return cells.map(lambda cell: self._on_grids(draw, samples, psi, bridge, cell))
 
     def _on_grids(
         self, draw: Draw, samples: list[Series], psi: Array | None, bridge: Brownian, cell: PyTree
@@ -118,109 +104,3 @@ class ConditionalSimulator(NullSimulator):
             value, multipliers = on_grid(series, grid, 2 * multipliers)
             values.append(value)
         return jnp.stack(values[::-1])
-
-
-@dataclass(frozen=True)
-class BlockwiseSimulator(ConditionalSimulator):
-    """For several moments in moving blocks, where each end needs Newton's method.
-
-    A draw is only binned, so float32 is tried first. The run's precision takes what that leaves.
-    """
-
-    strata: int = 4
-
-    def _on_grids(
-        self, draw: Draw, samples: list[Series], psi: Array | None, bridge: Brownian, cell: PyTree
-    ) -> Array:
-        """Only the solver with no penalty can prove an end to be outside the hull."""
-        draw = draw._replace(
-            effort=dataclasses.replace(draw.effort, accuracy="binned", float32_first=True)
-        )
-        on_grids = super()._on_grids
-        setting, _, _ = cell[0]
-        return lax.cond(
-            jnp.isinf(setting.c),
-            lambda: on_grids(draw, samples, None, bridge, cell),
-            lambda: on_grids(draw, samples, psi, bridge, cell),
-        )
-
-
-class _TiltedCells(NamedTuple):
-    """The numbers of a group's cells, arranged so that those of one block size share a curve."""
-
-    blocks: Cells  # one for each block size
-    cells: Cells  # their settings by grid, and their place among the blocks
-
-
-@dataclass(frozen=True)
-class TiltedSimulator(ConditionalSimulator):
-    """The fast path for one moment in moving blocks, where a curve serves every end and c.
-
-    After the grids comes the finest again with half the nodes, which shows the curve's error.
-    """
-
-    @property
-    def tally(self) -> LawTally:
-        return LawTally(len(self.strides) + 1, stratified=True)
-
-    @property
-    def work(self) -> float:
-        return 2 * self.grid.count
-
-    @property
-    def footprint(self) -> int:
-        return 64 * self.grid.count + 256 * MAX_CELLS * self.strata
-
-    def cells(self, methods: Sequence[Method], length: int | None) -> _TiltedCells:
-        cells = [self.cell(method, length) for method in methods]
-        sizes = [tuple((low.size, high.size, chance) for low, high, chance in x) for x in cells]
-        distinct = list(dict.fromkeys(sizes))
-        rows = [
-            (*jax.tree.map(lambda *parts: np.array(parts), *cell, cell[0]), distinct.index(size))
-            for cell, size in zip(cells, sizes, strict=True)
-        ]
-        return _TiltedCells(Cells.of(distinct), Cells.of(rows))
-
-    def _along_ends(
-        self, draw: Draw, samples: list[Series], psi: Array | None, bridge: Brownian, cells: PyTree
-    ) -> Array:
-        def curve(series: Series, sizes: PyTree) -> tuple[Curve, Array]:
-            low, high, chance = sizes
-            size = jnp.where(bridge.uniform < chance, high, low)
-            points = self.definition.weighted_points(series, size)
-            mean, slope = points.mean()
-            centred = jnp.where(points.mass() > 0, points.points[0] - mean, 0)
-            return tilted_curve(centred, MOVING.count(series.n, size)), mean + slope * bridge.end
-
-        def curves(sizes: PyTree) -> tuple[Curve, Array]:
-            nested = [*map(curve, samples, sizes)]
-            finest, means = nested[0]
-            return jax.tree.map(lambda *parts: jnp.stack(parts), *nested, (finest.halved(), means))
-
-        def statistics(cell: tuple[Setting, Setting, Array, Array]) -> Array:
-            assert psi is not None
-            low, high, chance, place = cell
-            _, scale, factor, c = choose(jnp, bridge.uniform < chance, high, low)
-            curve, means = jax.tree.map(lambda parts: parts[place], by_size)
-            return scale[:, None] * jax.vmap(Curve.at)(curve, means, psi[0, 0] * factor / c)
-
-        by_size = cells.blocks.map(curves)
-        return cells.cells.map(statistics)
-
-
-def conditional_simulator(plain: NullSimulator, everywhere: bool) -> NullSimulator:
-    """The simulator that integrates the mean out: where it is known to gain, or ``everywhere``."""
-    if type(plain) is not NullSimulator:
-        return plain
-    definition = plain.definition
-    is_blockwise = definition == Definition(MOVING, definition.variance, Divergence())
-    if is_blockwise:
-        # BEL is PBEL at c = inf, and so shares its paths.
-        shared = {
-            **vars(plain),
-            "definition": Definition(MOVING, definition.variance or LagWindow()),
-        }
-        return TiltedSimulator(**shared) if plain.k == 1 else BlockwiseSimulator(**shared)
-    if definition.criterion is score:
-        return ConditionalSimulator(**vars(plain))
-    return ConditionalSimulator(**vars(plain), strata=4) if everywhere else plain

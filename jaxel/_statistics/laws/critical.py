@@ -6,11 +6,19 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import numpy as np
 
-from jaxel._base.checks import dimension, one_of, probability, real, several, whole
+from jaxel._base.checks import (
+    collected_warnings,
+    dimension,
+    one_of,
+    probability,
+    real,
+    several,
+    warn,
+    whole,
+)
 from jaxel._base.defaults import DefaultCount
-from jaxel._engine.driver import Provenance, Schedule
-from jaxel._engine.programs import UNKNOWN, recall, remember
-from jaxel._engine.runs import Options, Placement, checked_options
+from jaxel._engine.driver import Schedule
+from jaxel._engine.runs import Options, checked_options
 from jaxel._statistics.methods import (
     METHOD_FIELDS,
     MOVING,
@@ -22,7 +30,6 @@ from jaxel._statistics.methods import (
     fraction_of,
     has_built_in_rule,
     has_limit_law,
-    identity_of,
     rows_for,
     simplest,
     variance_span,
@@ -33,17 +40,16 @@ from jaxel.processes import AR, Process
 from .answers import CriticalValue, PValue
 from .custom import CustomStatistic, sampled_laws, statistic_rows
 from .exact import exact_law
-from .law import TAILS, Law, QuantileLaw, tail_of
-from .quantiles import Quantiles
+from .law import LEAST_PVALUE, Law, TailLaw, tail_of
+from .law_cache import cached_law
 from .shipped import shipped_law
-from .simulate import MIN_REPLICATIONS, Plan, simulate_laws, traced_identity
+from .simulate import MIN_REPLICATIONS, Plan, simulate_laws
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _TABLE_REPLICATIONS = DefaultCount(50_000)
 _FALLBACK_RTOL, _FALLBACK_REPLICATIONS = 0.01, 250_000  # for a value that no table holds
-_TRUSTED_ERROR = 0.01
 
 
 def critical_value(
@@ -61,8 +67,9 @@ def critical_value(
 ) -> CriticalValue:
     """Return a quantile of the statistic's fixed-b limit law.
 
-    It is read from the shipped tables where they are accurate. Otherwise, or if ``grid``,
-    ``replications`` or ``seed`` is given, it is simulated (by default to 1%) and cached on disk.
+    It is read from the shipped table if that holds the method and meets any ``rtol``. Otherwise, or
+    if ``grid``, ``replications`` or ``seed`` is given, it is simulated and cached on disk. Without
+    ``rtol`` or ``replications``, that run goes on until the 95% value is within 1%.
 
     Parameters
     ----------
@@ -106,8 +113,8 @@ def pvalue(
     ----------
     method : Method or CustomStatistic
     statistic : float
-        On the scale of `statistic`; inf gives the probability of falling outside the hull, if
-        that is at least 0.001.
+        On the scale of `statistic`. The p-value falls to the probability of being outside the
+        hull, which inf gives; below 0.001 it is only a bound.
     k, grid, replications, seed, estimator, process, **options
         As for `critical_value`.
 
@@ -156,8 +163,8 @@ def critical_table(
         that aim at the same. A ``note`` says if either falls short.
     seed : int
     estimator : {"auto", "conditional", "plain"}
-        Whether to integrate each path's mean out. That gives a smaller error for more work on each
-        path, so "auto" does it where it reaches ``rtol`` sooner.
+        Whether to integrate each path's mean out. That gives a smaller error in less time, but
+        takes longer to compile, so "auto" does it for a table that is large enough.
     process : Process, or several, optional
         In place of independent normals, with ``grid``. It sets k. A method tests its true mean.
     **options
@@ -185,29 +192,35 @@ def critical_table(
         return _sampled_table(statistics, _designs(dimensions, process), levels, plan, options)
     cells = [(_checked(method, grid), k) for method in statistics for k in dimensions]
     labels = rows_for([method for method, _ in cells])
-    rows = []
     laws = simulate_laws(cells, plan.chosen_for(cells, options), options)
-    for (method, k), label, law in zip(cells, labels, laws, strict=True):
-        shown = method if plan.n is None else at_length(method, plan.n)
-        settings = label | {"b": fraction_of(shown)}
-        equivalent = equivalent_of(method, plan.n)
-        is_bel = (
-            equivalent
-            and Definition.of(equivalent.method).blocks == MOVING
-            and not equivalent.method.score_statistic
-            and not hasattr(method, "c")
-        )
-        divisor = 1 - (fraction_of(shown) or np.nan) if is_bel else np.nan
-        for level in levels:
-            critical = law.critical(level)
-            row = {"method": None, "k": k, **settings, "level": level, **vars(critical)}
-            rows.append({**row, "value_scaled": critical.value / divisor})
+    rows = []
+    with collected_warnings() as doubts:
+        for (method, k), label, law in zip(cells, labels, laws, strict=True):
+            b = fraction_of(method if plan.n is None else at_length(method, plan.n))
+            divisor = 1 - (b or np.nan) if _is_bel(method, plan.n) else np.nan
+            for level, critical in zip(levels, map(law.critical, levels), strict=True):
+                row = {"method": None, "k": k, **label, "b": b, "level": level, **vars(critical)}
+                rows.append({**row, "value_scaled": critical.value / divisor})
+    _warn_once(doubts)
     table = table_of(rows).drop(columns="source")
     table.insert(list(table.columns).index("grid_error"), "value_scaled", table.pop("value_scaled"))
-    table.insert(
-        list(table).index("interpolation_error") + 1, "total_error", table.pop("total_error")
-    )
+    for name in ("level_error", "total_error"):
+        table.insert(list(table).index("interpolation_error") + 1, name, table.pop(name))
     return table
+
+
+def _is_bel(method: Method, n: int | None) -> bool:
+    equivalent = equivalent_of(method, n)
+    if not equivalent or equivalent.method.score_statistic or hasattr(method, "c"):
+        return False
+    return Definition.of(equivalent.method).blocks == MOVING
+
+
+def _warn_once(messages: list[str]) -> None:
+    """A table's rows have their own notes, so it gives only the first of their warnings."""
+    if messages:
+        others = len(messages) - 1
+        warn(messages[0] + f"; the column 'note' has {others} more warning(s)" * bool(others))
 
 
 def _designs(dimensions: list[int], process: Processes) -> list[Process]:
@@ -236,23 +249,22 @@ def _law_of(
         return sampled_laws([method], designs, asked.plan([level or 0.95]), options)[0]
     method = _checked(method, asked.grid)
     method = simplest(method) if asked.grid is None or has_built_in_rule(method) else method
-    plan = asked.plan([level or 0.95], fallback=True)
+    # One law answers for all the usual levels, so that they are in order and p-values invert them.
+    has_own_run = level is not None and (asked.rtol or min(level, tail_of(level)) < 0.01)
+    plan = asked.plan([level if level and has_own_run else 0.95], fallback=True)
     if exact := exact_law(method, k, plan.n):
         return exact
     may_be_shipped = (asked.grid, asked.replications, asked.seed) == (None, None, None)
     shipped = shipped_law(method, k) if may_be_shipped else None
     if shipped and (level is None or _is_accurate(shipped, tail_of(level), asked.rtol)):
         return shipped
-    return _cached_law(method, k, plan, options)
+    return cached_law(method, k, plan, tail_of(level or 0.95), options)
 
 
-def _is_accurate(shipped: QuantileLaw, tail: float, rtol: float | None) -> bool:
-    value, stderr, _, interpolation_error = shipped.quantile(tail)
-    # At extreme levels, or near an infinite quantile, a fresh run would do no better.
-    is_usual = 0.05 <= tail <= 0.1 and shipped.p_infinite < 0.01
-    accuracy = rtol or (_TRUSTED_ERROR if is_usual else np.inf)
-    is_close = interpolation_error <= _TRUSTED_ERROR * value and stderr <= accuracy * value
-    return value == np.inf or is_close
+def _is_accurate(shipped: TailLaw, tail: float, rtol: float | None) -> bool:
+    value, stderr, _, interpolation_error, _ = shipped.quantile(tail)
+    is_close = rtol is None or max(stderr, interpolation_error) <= rtol * value
+    return value == np.inf or (is_close and min(tail, tail_of(tail)) >= LEAST_PVALUE)
 
 
 def _sampled_table(
@@ -263,9 +275,16 @@ def _sampled_table(
     options: Options,
 ) -> "pd.DataFrame":
     """The table of users' statistics, or of methods under a process."""
-    values = sampled_laws(
-        statistics, designs, plan, options, lambda law: [*map(law.critical, levels)]
-    )
+
+    def read(law: Law) -> list[CriticalValue]:
+        with collected_warnings() as messages:
+            criticals = [law.critical(level) for level in levels]
+        doubts.extend(messages)
+        return criticals
+
+    doubts: list[str] = []
+    values = sampled_laws(statistics, designs, plan, options, read)
+    _warn_once(doubts)
     shown = [row | {"k": x.k} for row, x in zip(process_rows(designs), designs, strict=True)]
     labels = itertools.product(statistic_rows(statistics), shown)
     rows = [
@@ -319,7 +338,7 @@ class _Request(NamedTuple):
     estimator: str
 
     def plan(self, levels: list[float], fallback: bool = False) -> Plan:
-        """As a ``fallback`` for a look-up, it finds the whole law, and by default to 1%."""
+        """As a ``fallback`` for a look-up, it runs to 1% by default."""
         replications = _TABLE_REPLICATIONS if self.replications is None else self.replications
         rtol = self.rtol
         if fallback and rtol is None and self.replications is None:
@@ -327,44 +346,6 @@ class _Request(NamedTuple):
             replications = _FALLBACK_REPLICATIONS
         schedule = Schedule.of(replications, self.seed or 0, rtol, MIN_REPLICATIONS)
         targets = [tail_of(level) for level in levels]
-        tails = np.unique([*targets, *(TAILS if fallback else [])])[::-1]
         n = None if self.grid is None else whole("grid", self.grid, low=2)
         estimator = one_of("estimator", self.estimator, ["auto", "conditional", "plain"])
-        return Plan(tails, schedule, n, targets, estimator)
-
-
-def _cached_law(method: Method, k: int, plan: Plan, options: Options) -> QuantileLaw:
-    """Simulate a law, unless the user's cache has it from the same settings."""
-    replications, seed, rtol, _ = plan.schedule
-    settings: dict[str, Any] = {
-        "method": identity_of(method),
-        "k": k,
-        "grid": plan.n,
-        "replications": replications,
-        "rtol": rtol,
-        "targets": list(plan.targets),
-        "seed": seed,
-        "precision": Placement.of(options).precision,
-    }
-    plan = plan.chosen_for([(method, k)], options)
-    if (plan.estimator, plan.fineness) != ("plain", 1):
-        settings["estimator"] = [plan.estimator, plan.fineness]
-    if traced := traced_identity(method, k, plan, settings["precision"]):
-        settings["traced"] = traced
-    if options.get("checkpoint") is None and (kept := recall(settings)):
-        fields: Any = {n: np.array(v) if isinstance(v, list) else v for n, v in kept["law"].items()}
-        record = kept["record"]
-        run = Provenance(fields["replications"], seed, record["precision"], record["device"], rtol)
-        return QuantileLaw.of(Quantiles(**fields), run, record["grid"], "cache")
-    (law,) = simulate_laws([(method, k)], plan, options)
-    record = {
-        "grid": law.grid,
-        "precision": law.run.precision,
-        "device": law.run.device,
-        "seed": seed,
-    }
-    fields = {name: np.asarray(value).tolist() for name, value in law.quantiles._asdict().items()}
-    # The rule may have been edited while it ran.
-    if UNKNOWN not in traced and traced == traced_identity(method, k, plan, settings["precision"]):
-        remember(settings, {"law": fields, "record": record})
-    return law
+        return Plan(schedule, n, targets, estimator)

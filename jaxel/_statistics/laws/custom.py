@@ -98,8 +98,12 @@ class SampledLaw(SimulatedLaw):
         high = self._ranked(rank)
         low = self._ranked(rank - self.failures)
         if low != high and not high - low < 0.1 * stderr < math.inf:
-            return Reading(math.nan, math.nan)
-        return Reading(self.direction * high, stderr)
+            return Reading(math.nan, math.nan, level_error=math.nan)
+        return Reading(self.direction * high, stderr, level_error=spread / count)
+
+    def tail(self, value: float) -> tuple[float, float]:
+        beyond = float(self.draws.mass_from(self.direction * value))
+        return beyond / self.run.replications, share_stderr(beyond, self.run.replications)
 
     def pvalue(self, statistic: float) -> PValue:
         """A failure counts as beyond the statistic, which can only raise the p-value."""
@@ -130,15 +134,19 @@ class _DrawSummary(CellSummary):
         direction = direction_of(self.tested)
         draws = direction * self.outputs["values"].astype(float)
         infinite = int(np.sum(draws == np.inf))
+        distribution = Distribution.of(draws)
+        low, high = distribution.quantile(np.array([0.25, 0.75]) * len(draws)).tolist()
+        is_method = isinstance(self.tested, Method)
         return SampledLaw(
-            Distribution.of(draws),
+            distribution,
             direction,
             run=run,
             grid=self.n,
             failures=int(np.isnan(draws).sum()),
             p_infinite=infinite / len(draws),
             p_infinite_stderr=share_stderr(infinite, len(draws)) if infinite else 0.0,
-            why_infinite=OUTSIDE_THE_HULL if isinstance(self.tested, Method) else _IS_INFINITE,
+            why_infinite=OUTSIDE_THE_HULL if is_method else _IS_INFINITE,
+            spread=0.0 if is_method else high - low,
         )
 
 

@@ -63,12 +63,19 @@ class Distribution(NamedTuple):
         below = self.cumulative[places]
         return values + self.widths[places] * (mass - below) / (self.cumulative[places + 1] - below)
 
-    def mass_from(self, value: float) -> float:
-        """The mass at this value and above."""
-        return self.total - float(self.cumulative[np.searchsorted(self.values, value)])
+    def mass_from(self, values: ArrayLike) -> np.ndarray:
+        """The mass at each of these values and above."""
+        places = np.searchsorted(self.values, values)
+        below = self.cumulative[places]
+        if self.widths is not None:  # the bin before may reach past the value
+            before = np.maximum(places - 1, 0)
+            with np.errstate(invalid="ignore", divide="ignore"):
+                beyond = np.fmax(1 - (values - self.values[before]) / self.widths[before], 0)
+            below = below - np.fmin(beyond, 1) * (below - self.cumulative[before])
+        return self.total - below
 
     def pvalue(self, observed: float, source: str) -> PValue:
         """The observed value counts as one more draw, so that the p-value is never 0."""
-        beyond = self.mass_from(observed)
+        beyond = float(self.mass_from(observed))
         stderr = share_stderr(beyond, round(self.total))
         return PValue((beyond + 1) / (self.total + 1), stderr, not beyond, source)

@@ -1,8 +1,8 @@
-"""The law that a statistic is compared with, and the kind that is held as quantiles."""
+"""The law that a statistic is compared with, and the kind that is held as a tail function."""
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,20 +10,16 @@ from jaxel._base.checks import warn
 from jaxel._engine.driver import Provenance
 
 from .answers import CriticalValue, PValue
-from .quantiles import Quantiles
+from .tail_function import TailFunction
 
 OUTSIDE_THE_HULL = (
     "the origin is outside the hull with probability {:.2%}, and the level allows {:.2%}; use "
     "shorter blocks or a penalised method"
 )
 
-# fmt: off
-TAILS = np.array([
-    0.999, 0.99, 0.975, 0.95, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.25, 0.2, 0.15, 0.125, 0.1, 0.085,
-    0.075, 0.06, 0.05, 0.04, 0.03, 0.025, 0.02, 0.015, 0.01, 0.0075, 0.005, 0.0035, 0.0025, 0.0015,
-    0.001,
-])
-# fmt: on
+LEAST_PVALUE = 0.001  # below this a simulated p-value is only a bound
+_LARGE_ERROR = 0.05  # of a critical value
+_HEAVIEST = 3  # about the most that one draw can weigh, beside an average one
 
 
 def tail_of(level: float) -> float:
@@ -55,6 +51,7 @@ class Reading(NamedTuple):
     stderr: float
     grid_error: float = 0.0
     interpolation_error: float = 0.0
+    level_error: float = 0.0  # the total error of the tail at this value
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,14 +59,19 @@ class SimulatedLaw(Law):
     """A law from a study, whose critical values say how they were made and what limits them."""
 
     run: Provenance
-    grid: int
+    grid: int | None
     failures: int
     p_infinite: float
     p_infinite_stderr: float
     source: str = "simulation"
     why_infinite: str = OUTSIDE_THE_HULL
+    spread: float = 0.0  # what an error is compared with, where the law's values pass through 0
 
     def quantile(self, tail: float) -> Reading:
+        raise NotImplementedError
+
+    def tail(self, value: float) -> tuple[float, float]:
+        """The estimated chance of this value or more, however small, and its standard error."""
         raise NotImplementedError
 
     def critical(self, level: float) -> CriticalValue:
@@ -90,12 +92,19 @@ class SimulatedLaw(Law):
             effect = "and decide" if math.isnan(reading.value) else "but cannot move"
             notes.append(f"{self.failures} replication(s) failed {effect} the value")
             warn(notes[-1])
-        if run.rtol is not None and math.hypot(*reading[2:]) > run.rtol * abs(reading.value):
+        if run.rtol is not None and math.hypot(*reading[2:4]) > run.rtol * abs(reading.value):
             notes.append(
                 "the error of the grid and the interpolation is above rtol; see total_error"
             )
+        total = math.hypot(*reading[1:4])
+        if total > _LARGE_ERROR * max(abs(reading.value), self.spread):
+            notes.append(
+                f"the critical value {reading.value:.4g} has an error of {total:.2g}, which is "
+                f"over 5%; a test that uses it has the size {tail:.2%} ± {reading.level_error:.2%}"
+            )
+            warn(notes[-1])
         return CriticalValue(
-            *reading,
+            *reading[:4],
             self.p_infinite,
             self.p_infinite_stderr,
             self.source,
@@ -106,68 +115,56 @@ class SimulatedLaw(Law):
             run.seed,
             run.precision,
             run.device,
-            total_error=math.hypot(*reading[1:]),
+            total_error=total,
+            level_error=reading.level_error,
         )
 
 
-def _logit(p: Any) -> Any:
-    return np.log(p / (1 - p))
-
-
 @dataclass(frozen=True)
-class QuantileLaw(SimulatedLaw):
-    """Between its tails, which decrease, log quantile is taken as linear in logit probability."""
+class TailLaw(SimulatedLaw):
+    """A law that is held as its tail function, so that `pvalue` is the inverse of `critical`."""
 
-    quantiles: Quantiles
+    function: TailFunction
 
     @classmethod
-    def of(cls, law: Quantiles, run: Provenance, grid: int, source: str) -> "QuantileLaw":
-        facts = {
-            name: getattr(law, name) for name in ("failures", "p_infinite", "p_infinite_stderr")
-        }
-        return cls(law, run=run, grid=grid, source=source, **facts)
+    def of(
+        cls, function: TailFunction, failures: int, run: Provenance, grid: int | None, source: str
+    ) -> "TailLaw":
+        stderr = float(function.p_infinite_errors[0])
+        return cls(
+            function,
+            run=run,
+            grid=grid,
+            failures=failures,
+            source=source,
+            p_infinite=function.p_infinite,
+            p_infinite_stderr=stderr,
+        )
+
+    def _is_decided(self, stderr: float) -> bool:
+        """Whether the failures, wherever they lie, move a tail by under a tenth of its error."""
+        return _HEAVIEST * self.failures <= 0.1 * stderr * self.run.replications
 
     def quantile(self, tail: float) -> Reading:
-        """NaN marks a quantile that this law does not determine."""
-        law = self.quantiles
-        errors = np.broadcast_to(law.interpolation_error, law.tails.shape)
-        columns = np.array([law.value, law.stderr, law.grid_error, errors])
-        if (exact := np.flatnonzero(law.tails == tail)).size:
-            return Reading(*columns[:, exact[0]].tolist())
-        after = int(np.searchsorted(-law.tails, -tail))
-        if 0 < after < len(law.tails):
-            pair = columns[:, after - 1 : after + 1]
-            ends = _logit(law.tails[after - 1 : after + 1])
-            if pair[0, 0] == np.inf:
-                return Reading(*pair[:, 0].tolist())
-            if np.isfinite(pair[0, 1]):
-                share = (_logit(tail) - ends[0]) / (ends[1] - ends[0])
-                mixed = pair @ np.array([1 - share, share])
-                value = pair[0, 0] ** (1 - share) * pair[0, 1] ** share
-                # The gap between two ways to interpolate shows how far either can be trusted.
-                mixed[0], mixed[3] = value, mixed[3] + abs(mixed[0] - value)
-                return Reading(*mixed.tolist())
-        return Reading(np.nan, np.nan, np.nan, np.nan)
+        value = float(self.function.inverse(tail))
+        if value == np.inf:
+            return Reading(value, np.nan, np.nan, np.nan, np.nan)
+        errors = self.function.errors_at(value)
+        if not self._is_decided(errors[0]):
+            return Reading(np.nan, np.nan, np.nan, np.nan, np.nan)
+        stderr, grid_error, interpolation = (self.function.slope(tail, errors[0]) * errors).tolist()
+        return Reading(value, stderr, grid_error, interpolation, math.hypot(*errors))
+
+    def tail(self, value: float) -> tuple[float, float]:
+        errors = self.function.errors_at(value)
+        return float(self.function.at(value)), float(errors[0])
 
     def pvalue(self, statistic: float) -> PValue:
-        law = self.quantiles
-        if statistic == np.inf and law.p_infinite >= law.tails[-1]:
-            return PValue(law.p_infinite, law.p_infinite_stderr, False, self.source)
-        known = np.isfinite(law.value)
-        if law.failures and np.isnan(law.value).any():
+        value = float(self.function.at(statistic)) if statistic > 0 else 1.0
+        is_bound = value < LEAST_PVALUE * (1 - 1e-9)
+        at = float(self.function.inverse(LEAST_PVALUE)) if is_bound else statistic
+        errors = self.function.errors_at(at)
+        if not self._is_decided(errors[0]):
             return PValue(np.nan, np.nan, False, self.source)
-        if np.count_nonzero(known) < 2:
-            return PValue(1.0, 1 - law.p_infinite, True, self.source)
-        tails = law.tails[known]
-        values = np.maximum.accumulate(law.value[known])
-        errors = np.hypot(law.stderr, law.interpolation_error)[known]
-
-        def read(x: float) -> float:
-            if x <= values[0]:
-                return float(1 - (1 - tails[0]) * max(x, 0) / values[0])
-            return float(1 / (1 + np.exp(-np.interp(np.log(x), np.log(values), _logit(tails)))))
-
-        at = min(statistic, values[-1])
-        error = float(np.interp(at, values, errors))
-        stderr = abs(read(at - error) - read(at + error)) / (1 if at == values[-1] else 2)
-        return PValue(read(at), stderr, bool(statistic > values[-1]), self.source)
+        stderr = math.hypot(errors[0], errors[2])
+        return PValue(max(value, LEAST_PVALUE), stderr, is_bound, self.source)

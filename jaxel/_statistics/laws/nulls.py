@@ -1,7 +1,6 @@
 """Simulators that draw a statistic under the null: in the limit, or for n normal observations."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -59,9 +58,6 @@ class NullSimulator:
     @property
     def footprint(self) -> int:
         return 16 * self.k * self.grid.count
-
-    def cells(self, methods: Sequence[Method], length: int | None) -> PyTree:
-        return Cells.of([self.cell(method, length) for method in methods])
 
     def cell(self, method: Method, length: int | None = None) -> PyTree:
         """For each grid: the settings of the two nearest block sizes, and the larger's chance.

@@ -2,6 +2,7 @@
 
 import functools
 import json
+import math
 from dataclasses import dataclass
 from importlib import resources
 from typing import Any
@@ -21,18 +22,17 @@ from jaxel._statistics.methods import (
     with_fields,
 )
 
-from .law import QuantileLaw
-from .quantiles import Quantiles
+from .law import LEAST_PVALUE, TailLaw
+from .tail_function import TailFunction, unstraightened
 
-FORMAT = 1
+FORMAT = 2
 FILE = "limit_laws.npz"
-REFINED_FILE = "refined_laws.npz"  # the first k of some tables, to a smaller error
-_WHOLE_CORRECTION = 7 / 16  # as a share of a value whose coarser grids gave inf
-CURVES = ("value", "stderr", "grid_error")
-SCALARS = ("p_infinite", "p_infinite_stderr", "p_infinite_grid_error", "failures", "replications")
 
 _NEAR_ZERO = 1e-9  # stands for b = 0
 _MAX_C = 400
+_LEAST_CHANCE = 1e-7
+_USUAL_C, _TRUSTED = 10, 0.1  # beyond this c, a law is used only if its tails are within this share
+_SHARES = np.arange(0.1, 0.9, 0.01)
 
 
 @dataclass(frozen=True)
@@ -74,19 +74,22 @@ TABLES = (
 
 
 @functools.cache
-def stored(name: str = FILE) -> dict[str, Any]:
-    with (resources.files(__package__) / name).open("rb") as file:
+def stored() -> dict[str, Any]:
+    with (resources.files(__package__) / FILE).open("rb") as file:
         arrays = dict(np.load(file, allow_pickle=False))
     return {**arrays, "settings": json.loads(str(arrays["settings"]))}
 
 
-def _arrays_for(table: Table, k: int) -> dict[str, Any]:
-    refined = stored(REFINED_FILE)
-    is_refined = k <= len(refined.get(f"{table.name}/value", ()))
-    return refined if is_refined else stored()
+def _knot(name: str, *place: int) -> TailFunction:
+    """The stored law at a place (k - 1, b, c). Its errors are stored as logarithms."""
+    values, tails, errors, infinite = (
+        stored()[f"{name}/{field}"][place].astype(float)
+        for field in ("values", "tails", "errors", "infinite")
+    )
+    return TailFunction(values, tails, np.exp(errors), infinite[0], infinite[1:])
 
 
-def shipped_law(method: Method, k: int) -> QuantileLaw | None:
+def shipped_law(method: Method, k: int) -> TailLaw | None:
     """The interpolated law, or None if the method lies outside every table."""
     for table in TABLES:
         free = {"b": fraction_of(method)} if table.fractions[1:] else {}
@@ -96,7 +99,9 @@ def shipped_law(method: Method, k: int) -> QuantileLaw | None:
     return None
 
 
-def _interpolated(table: Table, method: Method, k: int) -> QuantileLaw | None:
+@functools.lru_cache(maxsize=256)
+def _interpolated(table: Table, method: Method, k: int) -> TailLaw | None:
+    """Tails are interpolated at fixed values, as quantiles are not smooth near P(inf)."""
     b = fraction_of(method)
     penalty = penalty_of(method) / (b or 1)
     slack = 0.0
@@ -106,79 +111,73 @@ def _interpolated(table: Table, method: Method, k: int) -> QuantileLaw | None:
         slack = k / penalty
     rows = _stencils(np.array(table.fractions), b, 4)
     columns = _stencils(np.log(table.penalties), np.log(penalty), 6)
-    if rows is None or columns is None:
+    counts = stored()[f"{table.name}/counts"][k - 1]  # of replications, failures and grid points
+    # Some knots were too far from any use to be simulated.
+    columns = [x for x in columns if rows and counts[rows[0] != 0][:, x != 0, 0].all()]
+    if not columns:
         return None
 
-    arrays = _arrays_for(table, k)
+    nearby = np.outer(rows[-1], columns[-1])
+    weights = [np.outer(row, columns[0]) for row in rows[:2]]
+    weights += [np.outer(rows[0], column) for column in columns[1:2]]
+    knots = {(i, j): _knot(table.name, k - 1, i, j) for i, j in np.argwhere(weights[0]).tolist()}
+    # Standardising the log of each law removes most of its change with b and c.
+    moments = {place: _log_moments(knot) for place, knot in knots.items()}
+    nearest = max(knots, key=nearby.__getitem__)
+    scores = (np.log(knots[nearest].values) - moments[nearest][0]) / np.exp(moments[nearest][1])
 
-    def field(name: str) -> np.ndarray:
-        return arrays[f"{table.name}/{name}"][k - 1].astype(float)
+    def values_of(moments: np.ndarray) -> np.ndarray:
+        return np.exp(moments[0] + np.exp(moments[1]) * scores)
 
-    def mix(values: np.ndarray, row: np.ndarray, column: np.ndarray) -> Any:
-        weights = np.outer(row, column)
-        return weights[weights != 0] @ values[weights != 0]
+    at = {place: values_of(own) for place, own in moments.items()}
+    heights = {place: knot.heights(at[place]) for place, knot in knots.items()}
+    bracket = [knot.p_infinite for place, knot in knots.items() if nearby[place]]
+    logits = {place: _logit(knot.p_infinite) for place, knot in knots.items()}
 
-    values = field("value")
-    penalized = bool(table.penalties[1:])
-    # 1/value falls smoothly towards the b at which a quantile turns infinite; there it ends.
-    smooth = np.where(np.isfinite(values), np.log(values) if penalized else 1 / values, np.nan)
-    value, error = np.full((2, values.shape[-1]), np.nan)
-    for order in reversed(range(len(rows))):
-        column = (
-            columns[0] if np.isfinite(mix(smooth, rows[order], columns[0])).any() else columns[-1]
-        )
-        estimate = mix(smooth, rows[order], column)
-        if order + 1 < len(rows) or len(rows) == 1:
-            cruder = mix(smooth, rows[min(order + 1, len(rows) - 1)], column)
-            change = np.abs(estimate - cruder)
-            change += np.abs(estimate - mix(smooth, rows[order], columns[min(1, len(columns) - 1)]))
-        else:
-            change = np.ptp(smooth[rows[order] != 0][:, np.argmax(column)], axis=0) / 2
-        usable = np.isfinite(estimate + change) & (penalized | (estimate > 0))
-        value = np.where(usable, estimate, value)
-        error = np.where(usable, change, error)
-    value = np.exp(value) if penalized else 1 / value
-    error = value * (error * (1 if penalized else value) + slack)
-    # P(inf) rises with b, so a quantile that is infinite at the knot below is infinite here.
-    value[np.isinf(values[np.flatnonzero(rows[-1])[0], np.argmax(columns[-1])])] = np.inf
-    if np.isnan(value).all():
+    def mixed(weight: np.ndarray, by_knot: dict[tuple[int, int], Any]) -> Any:
+        return sum(weight[place] * value for place, value in by_knot.items())
+
+    def law(weight: np.ndarray, errors: np.ndarray) -> TailFunction:
+        p_infinite = np.clip(1 / (1 + np.exp(-mixed(weight, logits))), min(bracket), max(bracket))
+        tails = unstraightened(mixed(weight, heights), p_infinite)
+        values = values_of(mixed(weight, moments))
+        return TailFunction.in_order(values, tails, errors[:, :-1], p_infinite, errors[:, -1])
+
+    own = {x: np.c_[knot.errors_at(at[x]), knot.p_infinite_errors] for x, knot in knots.items()}
+    function, *cruder = (law(weight, mixed(nearby, own)) for weight in weights)
+    for other in cruder:
+        function.errors[2] += np.abs(other.at(function.values) - function.tails)
+        function.p_infinite_errors[2] += abs(other.p_infinite - function.p_infinite)
+    is_doubtful = function.errors[2] > _TRUSTED * np.maximum(function.tails, LEAST_PVALUE)
+    if penalty_of(method) > _USUAL_C and table.penalties[1:] and cruder and is_doubtful.any():
         return None
-
-    def nearby(values: np.ndarray) -> Any:
-        return mix(values, rows[-1], columns[-1])
-
-    # Just short of P(inf), a quantile that falls below a lower one shows a failed extrapolation.
-    has_fallen = values < np.fmax.accumulate(np.where(np.isinf(values), np.nan, values), axis=-1)
-    grid_errors = np.where(has_fallen, _WHOLE_CORRECTION, field("grid_error") / values)
-
-    shares = field("p_infinite")
-    bracket = shares[rows[-1] != 0][:, columns[-1] != 0]
-    law = Quantiles(
-        arrays["tails"],
-        value,
-        value * nearby(field("stderr") / values),
-        value * nearby(grid_errors),
-        float(np.clip(mix(shares, rows[0], columns[-1]), bracket.min(), bracket.max())),
-        float(nearby(field("p_infinite_stderr"))),
-        float(nearby(field("p_infinite_grid_error"))),
-        int(np.ceil(nearby(field("failures")))),
-        round(nearby(field("replications"))),
-        error,
-    )
-    settings = arrays["settings"]
-    run = Provenance(law.replications, settings["seed"], settings["precision"], settings["device"])
-    return QuantileLaw.of(law, run, round(nearby(field("grid"))), "shipped table")
+    replications, failures, grid = counts[nearby != 0].max(axis=0).tolist()
+    settings = stored()["settings"]
+    run = Provenance(replications, settings["seed"], settings["precision"], settings["device"])
+    function = function.with_error(2, slack)
+    return TailLaw.of(function, failures, run, grid, "shipped table")
 
 
-def _stencils(knots: np.ndarray, x: float | None, most: int) -> list[np.ndarray] | None:
-    """Lagrange weights on the ``most`` nearest knots, then on fewer, down to two."""
+def _log_moments(knot: TailFunction) -> np.ndarray:
+    """The mean of the log of the finite part, and the log of its spread, without its two ends."""
+    logs = np.log(knot.inverse(knot.p_infinite + (1 - knot.p_infinite) * _SHARES))
+    return np.array([logs.mean(), np.log(logs.std())])
+
+
+def _logit(p: float) -> float:
+    p = min(max(p, _LEAST_CHANCE), 1 - _LEAST_CHANCE)
+    return math.log(p / (1 - p))
+
+
+def _stencils(knots: np.ndarray, x: float | None, most: int) -> list[np.ndarray]:
+    """Lagrange weights on the ``most`` nearest knots, then on fewer, down to two; none outside."""
     if len(knots) == 1:
         return [np.ones(1)]
     assert x is not None
     if (at_knot := np.abs(knots - x) < 1e-12).any():
         return [at_knot.astype(float)]
     if not knots[0] < x < knots[-1]:
-        return None
+        return []
     after = int(np.searchsorted(knots, x))
     stencils = []
     for size in range(most, 1, -1):

@@ -1,163 +1,104 @@
 """Simulate null laws, for a fixed number of replications or to a given accuracy."""
 
 import collections
+import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import jax
-import numpy as np
-
-from jaxel._base.checks import fits_memory
-from jaxel._base.fingerprint import fingerprint
-from jaxel._engine.driver import (
-    Cell,
-    CellSummary,
-    Provenance,
-    Schedule,
-    Setup,
-    choices_in,
-    members_of,
-    run_study,
-)
+from jaxel._engine.driver import Cell, Schedule, choices_in, run_study
 from jaxel._engine.programs import COMPILED_NUMBER, is_frozen, repays
-from jaxel._engine.runs import Options, Task, identity_of_task, study_capacity
-from jaxel._statistics.methods import Method, fraction_of, identity_of, score, simplest
+from jaxel._engine.runs import Options, identity_of_task
+from jaxel._statistics.methods import Method, simplest
 
-from .brownian import GROUPS, steps_of
-from .conditional import conditional_simulator
-from .grids import EVEN_SIZES, Grid, fineness_for
-from .law import QuantileLaw
-from .nulls import NullSimulator, VanishingSimulator, null_simulator
-from .quantiles import Quantiles, quantiles
-from .rankings import Kept, Tallied
+from .brownian import GROUPS
+from .grids import fineness_for
+from .law import TailLaw
+from .law_cells import draw_cell, has_rays, ray_cell, with_ends
+from .nulls import NullSimulator, null_simulator
+from .pilots import focused
+from .rays import BUNDLE
 
 MIN_REPLICATIONS = GROUPS
 _PLAIN_SPREAD = 0.7  # a plain 95% quantile's relative error, times the root of the replications
 _PATH_COST = 4  # drawing a path takes as long as this many cells
-_CONDITIONAL_STEPS = 500  # that a conditional simulator's trace has beyond a plain one's
+_PASSES_SAVED = 2.5  # over each point of a plain simulator, by conditioning
+_STEPS_FOR_A_MOMENT = 1000  # that a conditional simulator's trace has beyond a plain one's
 
 
 class Plan(NamedTuple):
-    """What to simulate of each law. With rtol, a cell stops once its ``targets`` are accurate."""
+    """How to simulate laws. With rtol, a cell stops once its quantiles at the ``targets`` have it.
 
-    tails: np.ndarray
+    The estimator is "plain"; "conditional"; "auto", which conditions only the rules that are known
+    to gain; or "ends everywhere" and "ends", which are those two without `RaySimulator`.
+    """
+
     schedule: Schedule
     n: int | None = None  # None for the limit
-    targets: Sequence[float] = ()
+    targets: Sequence[float] = ()  # tail probabilities; without any, the aim is P(inf)
     estimator: str = "plain"
     fineness: float = 1.0  # of the grids
-    first_stage: int = 8192
+    asked: str = "plain"  # the estimator, before `chosen_for`
+    pilot: int = 2 * GROUPS * BUNDLE  # paths, which find where a law's quantiles are
 
-    def chosen_for(self, cells: list[tuple[Method, int]], options: Options) -> "Plan":
+    def chosen_for(self, cases: list[tuple[Method, int]], options: Options) -> "Plan":
         """Choose the grids, and leave "auto" only where conditioning repays its compilation."""
         cap, _, rtol, _ = self.schedule
         fineness = fineness_for(rtol) if self.n is None else 1.0
-        paths = min((_PLAIN_SPREAD / rtol) ** 2, cap) if rtol else 0
-        points = paths * (self.n or EVEN_SIZES[0]) * fineness
-        counts = collections.Counter(k for _, k in cells)
-        # With several moments each end needs a solve, so less of the work is saved.
-        saved = sum(
-            points * (_PATH_COST + count) * (2 if k == 1 else 0.7) for k, count in counts.items()
-        )
-        estimator = "auto" if repays(saved * COMPILED_NUMBER, _CONDITIONAL_STEPS) else "plain"
-        if (begun := choices_in(options)).get("rtol", rtol) == rtol:
-            estimator = begun.get("estimator", estimator)
-            fineness = begun.get("fineness", fineness)
-        estimator = estimator if self.estimator == "auto" else self.estimator
-        first_stage = self.first_stage // (1 if estimator == "plain" else 4)
-        return self._replace(estimator=estimator, fineness=fineness, first_stage=first_stage)
+        paths = min((_PLAIN_SPREAD / rtol) ** 2, cap) if rtol else cap
+        estimator = self.estimator
+        if estimator == "auto":
+            plain = self._replace(estimator="plain", fineness=fineness)
+            estimator = "auto" if plain.repays_conditioning(cases, paths) else "plain"
+        begun = choices_in(options, {"rtol": rtol, "asked": self.estimator})
+        estimator = begun.get("estimator", estimator)
+        fineness = begun.get("fineness", fineness)
+        return self._replace(estimator=estimator, fineness=fineness, asked=self.estimator)
+
+    def repays_conditioning(self, cases: list[tuple[Method, int]], paths: float) -> bool:
+        """Each kind of simulator saves most of its work, but takes longer to compile."""
+        counts = collections.Counter(self._simulator(*case)[1] for case in cases)
+        gaining = [plain for plain in counts if with_ends(plain, everywhere=False) is not plain]
+        work = sum(plain.work * (_PATH_COST + counts[plain]) for plain in gaining)
+        saved = _PASSES_SAVED * work * (paths - self.pilot) * COMPILED_NUMBER
+        steps = max((_STEPS_FOR_A_MOMENT * (plain.k + 2) for plain in gaining), default=0)
+        return repays(saved / max(len(gaining), 1), steps)
+
+    def _simulator(self, method: Method, k: int) -> tuple[Method, NullSimulator]:
+        """The simplest method with the same law, and its plain simulator."""
+        simple = simplest(method) if self.n is None else method
+        return simple, null_simulator(simple, k, self.n, self.fineness)
 
     @property
     def stages(self) -> Schedule:
         """The first stage has at least 100 draws beyond each target."""
         rarest = min((min(tail, 1 - tail) for tail in self.targets), default=1)
-        return self.schedule._replace(least=max(self.first_stage, 100 / rarest))
+        least = 8192 if self.estimator == "plain" else 2048
+        return self.schedule._replace(least=max(least, 100 / rarest))
 
     def cell(self, method: Method, k: int) -> Cell:
-        simple = simplest(method) if self.n is None else method
-        simulator = null_simulator(simple, k, self.n, self.fineness)
+        """For moving blocks this is the cell of a pilot, which covers the whole law."""
+        simple, simulator = self._simulator(method, k)
+        has_bundles = self.schedule.replications >= GROUPS * BUNDLE
+        if self.estimator in ("auto", "conditional") and has_bundles and has_rays(simulator):
+            return ray_cell(method, simple, simulator, self.n, self.targets)
         if self.estimator != "plain":
-            simulator = conditional_simulator(simulator, self.estimator == "conditional")
-        fits_memory("one path", 8.0 * simulator.footprint, "use a smaller grid or k")
-        numbers = (
-            *jax.tree.leaves(simulator.cell(simple, self.n)),
-            simulator.definition.criterion is score,
-        )
-        paths = {"conditional": simulator.tally.stratified, "finer": self.fineness > 1}
-        identity = identity_of(method) | {
-            "k": k,
-            "grid": self.n,
-            "paths": paths | {"points": simulator.grid.count},
-            "numbers": fingerprint(*numbers, digits=11),
-        }
-        return Cell(
-            identity, _Paths(simulator, self.n), simple, _LawSummary(self, simulator, simple)
-        )
+            simulator = with_ends(simulator, self.estimator in ("conditional", "ends everywhere"))
+        return draw_cell(method, simple, simulator, self.n, self.targets, self.fineness > 1)
 
 
-@dataclass(frozen=True)
-class _Paths(Setup):
-    """Its members are methods, which are computed on the same Brownian paths."""
-
-    simulator: NullSimulator
-    n: int | None
-
-    def task(self, cells: Sequence[Cell], replications: float) -> Task:
-        simulator = self.simulator
-        capacity = None
-        if self.n and simulator.definition.pads(self.n):
-            capacity = study_capacity(self.n, (len(cells) + 1) * (simulator.k + 1) * replications)
-        steps = steps_of(simulator.grid, capacity, simulator.cosines)
-        simulator = replace(simulator, grid=Grid(capacity)) if capacity else simulator
-        parameters = steps, simulator.cells(members_of(cells), self.n)
-        work = (len(cells) + 1) * simulator.work
-        tally = simulator.tally
-        return Task(simulator, parameters, work, tally, always_tallied=tally.stratified)
-
-
-@dataclass
-class _LawSummary(CellSummary):
-    """The quantiles of one method's weighted draws."""
-
-    plan: Plan
-    simulator: NullSimulator
-    method: Method
-
-    def _quantiles(self, tails: Sequence[float] | np.ndarray) -> Quantiles:
-        if "tally" in self.outputs:
-            return quantiles(Tallied(self.outputs["tally"][0]), np.array(tails))
-        return quantiles(Kept(self.outputs["statistic"], self.outputs["weight"]), np.array(tails))
-
-    def shortfall(self, rtol: float) -> float:
-        """A quantile must be accurate, or else clearly infinite."""
-        if not self.plan.targets:  # the law is wanted for its chance of being finite
-            law = self._quantiles(self.plan.tails)
-            return law.p_infinite_stderr / max(rtol * (1 - law.p_infinite), 1e-300)
-        law = self._quantiles(self.plan.targets)
-        doubt = 3 * law.p_infinite_stderr / np.maximum(np.abs(law.p_infinite - law.tails), 1e-12)
-        return np.where(np.isfinite(law.value), law.stderr / (rtol * law.value), doubt).max()
-
-    def result(self, run: Provenance) -> QuantileLaw:
-        law = self._quantiles(self.plan.tails)
-        if isinstance(self.simulator, VanishingSimulator):
-            # The first-order effect of b is under (k + 1) b of the value.
-            slack = (self.simulator.k + 1) * (fraction_of(self.method) or 0)
-            law = law._replace(grid_error=slack * law.value)
-        return QuantileLaw.of(law, run, self.simulator.grid.count, "simulation")
-
-
-def simulate_laws(
-    cases: list[tuple[Method, int]], plan: Plan, options: Options
-) -> list[QuantileLaw]:
+def simulate_laws(cases: list[tuple[Method, int]], plan: Plan, options: Options) -> list[TailLaw]:
     """Return the law of each (method, k). Cells of one form and one k share their paths."""
+    settings = {"study": "critical values"}
     cells = [plan.cell(method, k) for method, k in cases]
-    ordered = cells
-    if any(cell.identity["paths"]["conditional"] for cell in cells):  # cells of one b share a pass
-        ordered = sorted(cells, key=lambda cell: fraction_of(cell.member) or 0)
-    choices = {"rtol": plan.schedule.rtol, "estimator": plan.estimator, "fineness": plan.fineness}
-    laws = run_study({"study": "critical values"}, ordered, plan.stages, options, choices)
-    return list(map(dict(zip(ordered, laws, strict=True)).__getitem__, cells))
+    choices = {"estimator": plan.estimator, "fineness": plan.fineness}
+    choices |= {"given": {"rtol": plan.schedule.rtol, "asked": plan.asked}}
+    if plan.schedule.replications > plan.pilot:
+        short = Schedule(plan.pilot, plan.schedule.seed)
+        run = functools.partial(
+            run_study, settings, schedule=short, options=options, choices=choices
+        )
+        cells = focused(cells, plan.schedule, plan.pilot, run)
+    return run_study(settings, cells, plan.stages, options, choices)
 
 
 def traced_identity(method: Method, k: int, plan: Plan, precision: str) -> list[str]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxel._base.checks import dimension, probability, real, several, warn, whole
 from jaxel._base.results import Result, labelled
-from jaxel._engine.driver import Schedule
+from jaxel._engine.driver import Provenance, Schedule
 from jaxel._engine.programs import write_atomically
 from jaxel._engine.runs import Options, within
 from jaxel._statistics.methods import Definition, Method, checked_method
@@ -23,17 +23,19 @@ from jaxel.processes import AR
 from .answers import CriticalValue, PValue
 from .custom import CustomStatistic, direction_of, sampled_laws
 from .exact import ExactLaw
-from .law import tail_of
+from .law import SimulatedLaw, TailLaw, tail_of
 from .simulate import Plan, simulate_laws
+from .tail_function import TailFunction
 
 if TYPE_CHECKING:
     import pandas as pd
 
-FORMAT = 1
+FORMAT = 2
 _MOST_BYTES = 2**24
 _NORMAL = NormalDist()
 _SCORES = np.arange(-31, 32) / 10  # of the tail probabilities that p-values are read between
 _MISFIT = 0.001
+_OFTEN_INFINITE = 0.002
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,6 +52,10 @@ class ResponseSurface(Result):
         The falling tail probabilities that have a regression.
     coefficients, covariances, fit_statistics : ndarray
         Of each. A statistic is χ² if the polynomial is right.
+    at_values : ndarray or None
+        Where a method is often infinite, its quantiles are too steep in n for a polynomial. Its
+        tail probabilities at fixed values are then regressed too, and give the critical values,
+        the p-values and the limit. A row has a value, its coefficients, and their covariances.
 
     Examples
     --------
@@ -74,19 +80,40 @@ class ResponseSurface(Result):
     coefficients: np.ndarray
     covariances: np.ndarray
     fit_statistics: np.ndarray
+    at_values: np.ndarray | None = dataclasses.field(default=None, kw_only=True)
+
+    def _compared(self) -> Any:
+        return [getattr(self, field.name) for field in dataclasses.fields(self)]
 
     def __repr__(self) -> str:
         return f"<ResponseSurface of {self.name}, n = {min(self.n)} to {max(self.n)}>"
 
-    def _quantiles(self, n: float | None) -> tuple[np.ndarray, np.ndarray, str]:
-        """At each tail, with their standard errors, and any warning."""
+    def _terms(self, n: float | None) -> tuple[np.ndarray, str]:
+        """The powers of 1/n, and any warning."""
         size = np.inf if n in (None, np.inf) else whole("n", n)
         note = ""
         if not (min(self.n) <= size <= max(self.n) or size == np.inf):
             note = f"n = {size} is outside the simulated range, {min(self.n)} to {max(self.n)}"
             warn(note)
-        terms = (size**-self.power) ** np.arange(self.coefficients.shape[1])
-        return self.coefficients @ terms, np.sqrt(self.covariances @ terms @ terms), note
+        return (size**-self.power) ** np.arange(self.coefficients.shape[1]), note
+
+    def _law(self, n: int | None) -> TailLaw:
+        assert self.at_values is not None
+        terms, note = self._terms(n)
+        values, coefficients, covariances = np.split(self.at_values, [1, 1 + len(terms)], axis=1)
+        tails = coefficients @ terms
+        errors = np.outer([1, 0, 0], np.sqrt(covariances @ np.outer(terms, terms).ravel()))
+        function = TailFunction.in_order(values[:, 0], tails, errors, tails[-1], errors[:, -1])
+        run = Provenance(self.replications, self.seed, None, None, caveats=[note] * bool(note))
+        return TailLaw.of(function, 0, run, n, "response surface")
+
+    def _quantiles(self, n: float | None) -> tuple[np.ndarray, np.ndarray, str]:
+        """At each tail, with their standard errors, and any warning."""
+        terms, note = self._terms(n)
+        direction = -1 if self.tail == "lower" else 1
+        # Each quantile has its own regression, so their fitted values could cross.
+        values = direction * np.sort(direction * self.coefficients @ terms)
+        return values, np.sqrt(self.covariances @ terms @ terms), note
 
     def critical_value(self, n: int | None = None, level: float = 0.95) -> CriticalValue:
         """Return the critical value at a sample size; by default in the limit."""
@@ -94,6 +121,8 @@ class ResponseSurface(Result):
         if not self.tails[-1] <= tail <= self.tails[0]:
             low, high = 1 - self.tails[[0, -1]]
             raise ValueError(f"the surface holds the levels from {low:.4g} to {high:.4g}")
+        if self.at_values is not None:
+            return dataclasses.replace(self._law(n).critical(level), failures=self.failures)
         values, errors, note = self._quantiles(n)
         value, stderr = (np.interp(_scores(tail), _scores(self.tails), x) for x in (values, errors))
         straight = np.interp(-tail, -self.tails, values)
@@ -118,8 +147,10 @@ class ResponseSurface(Result):
         """Return the p-value at a sample size; by default in the limit. It stops near 0.001."""
         direction = -1 if self.tail == "lower" else 1
         observed = direction * real("statistic", statistic)
+        if self.at_values is not None:
+            return self._law(n).pvalue(observed)
         values, errors, _ = self._quantiles(n)
-        values = np.maximum.accumulate(direction * values)
+        values = direction * values
 
         def read(x: float) -> float:
             return _NORMAL.cdf(-np.interp(x, values, _scores(self.tails)))
@@ -137,6 +168,9 @@ class ResponseSurface(Result):
             name = f"beta_{j}" if j else "limit"
             columns[name] = self.coefficients[rows, j]
             columns[f"{name}_stderr"] = np.sqrt(self.covariances[rows, j, j])
+        if self.at_values is not None:
+            limits = [self._law(None).quantile(tail_of(level))[:2] for level in self.levels]
+            columns["limit"], columns["limit_stderr"] = np.transpose(limits)
         law = ExactLaw(len(self.n) - self.coefficients.shape[1])
         columns["fit_statistic"] = self.fit_statistics[rows]
         columns["fit_pvalue"] = np.array([law.pvalue(x).value for x in self.fit_statistics[rows]])
@@ -145,6 +179,8 @@ class ResponseSurface(Result):
     def save(self, file: str | os.PathLike) -> None:
         """Write it as JSON: ``format``, and each attribute."""
         content = {name: np.asarray(value).tolist() for name, value in vars(self).items()}
+        if self.at_values is not None:  # JSON has no infinity
+            content["at_values"][-1][0] = "inf"
         write_atomically(Path(file), json.dumps({"format": FORMAT, **content}).encode())
 
     @classmethod
@@ -154,7 +190,7 @@ class ResponseSurface(Result):
             raise ValueError(f"{file} is too large to be a saved response surface")
         try:
             stored = json.loads(Path(file).read_bytes())
-            if (version := stored.pop("format")) == FORMAT:
+            if (version := stored.pop("format")) in (1, FORMAT):
                 return cls._checked(stored)
         except (ValueError, KeyError, TypeError, AttributeError):
             raise ValueError(f"{file} is damaged, or is not a saved response surface") from None
@@ -168,6 +204,10 @@ class ResponseSurface(Result):
         shapes = [(rows,), (rows, terms), (rows, terms, terms), (rows,)]
         if [x.shape for x in arrays.values()] != shapes or stored["tail"] not in ("upper", "lower"):
             raise ValueError
+        if stored.get("at_values") is not None:
+            arrays["at_values"] = np.array(stored["at_values"], float).reshape(
+                -1, 1 + terms + terms**2
+            )
         surface = cls(**{**stored, **arrays})
         return dataclasses.replace(surface, n=tuple(surface.n), levels=tuple(surface.levels))
 
@@ -225,10 +265,13 @@ def response_surface(
     degrees = [min(2, most), min(3, most)] if degree is None else [whole("degree", degree, 0, most)]
     wanted = [tail_of(level) for level in levels]
     tails = np.unique([*wanted, *(round(_NORMAL.cdf(score), 6) for score in _SCORES)])[::-1]
-    plan = Plan(tails, Schedule.of(replications, seed, None, 1000))
+    plan = Plan(Schedule.of(replications, seed, None, 1000), targets=tails.tolist())
 
-    runs = [_quantiles_at(statistic, size, dimension(k), process, plan, options) for size in sizes]
-    values, errors, failures = map(np.array, zip(*runs, strict=True))
+    laws = [_law_at(statistic, size, dimension(k), process, plan, options) for size in sizes]
+    values, errors, *_ = np.transpose(
+        [[law.quantile(tail) for law in laws] for tail in plan.targets]
+    )
+    failures = np.array([law.failures for law in laws])
     usable = (np.isfinite(values) & (errors > 0) & np.isfinite(errors)).all(axis=0)
     if not usable[np.isin(tails, wanted)].all():
         raise ValueError(
@@ -240,6 +283,7 @@ def response_surface(
 
     power = 0.5 if isinstance(statistic, Method) and _rests_on_hull(statistic) else 1.0
     name = str(statistic.name) if isinstance(statistic, CustomStatistic) else repr(statistic)
+    is_steep = power < 1 and max(law.p_infinite for law in laws) > _OFTEN_INFINITE
     for order in degrees:
         terms = np.array(sizes, float)[:, None] ** (-power * np.arange(order + 1))
         fits = [
@@ -260,6 +304,7 @@ def response_surface(
             coefficients,
             covariances,
             fit_statistics,
+            at_values=_regressed_tails(laws, terms, values[-1]) if is_steep else None,
         )
         if (least := surface.to_frame().fit_pvalue.min()) >= 10 * _MISFIT:
             break
@@ -275,25 +320,36 @@ def _rests_on_hull(method: Method) -> bool:
     return Definition.of(method).stays_in_hull and not method.score_statistic
 
 
-def _quantiles_at(
+def _law_at(
     tested: Method | CustomStatistic,
     n: int,
     k: int,
     process: Processes,
     plan: Plan,
     options: Options,
-) -> tuple[np.ndarray, np.ndarray, int]:
-    """At one sample size: the quantiles, their standard errors, and the number of failures."""
+) -> SimulatedLaw:
+    """At one sample size, with random numbers of its own."""
     seed = int(np.random.SeedSequence([plan.schedule.seed, n]).generate_state(1, np.uint64)[0] >> 1)
     plan = plan._replace(n=n, schedule=plan.schedule._replace(seed=seed))
     options = within(options, f"n-{n}")
+    law: SimulatedLaw
     if process is None and not isinstance(tested, CustomStatistic):
         (law,) = simulate_laws([(checked_method(tested), k)], plan, options)
     else:
         design = AR(0.0, k) if process is None else checked_process(process)
         (law,) = sampled_laws([tested], [design], plan, options)
-    values, errors, *_ = np.transpose([law.quantile(tail) for tail in plan.tails])
-    return values, errors, law.failures
+    return law
+
+
+def _regressed_tails(laws: list[SimulatedLaw], terms: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The rows of `ResponseSurface.at_values`. The last is for P(inf)."""
+    finite = np.unique(values[np.isfinite(values)])
+    rows = []
+    for value in [*finite, 1.5 * finite[-1], np.inf]:
+        tails, errors = np.transpose([law.tail(value) for law in laws])
+        coefficients, covariance, _ = _regressed(terms, tails, np.maximum(errors, 1e-6))
+        rows.append([value, *coefficients, *covariance.ravel()])
+    return np.array(rows)
 
 
 def _regressed(

@@ -121,7 +121,8 @@ class LagWindow(_BuiltinVariance):
         n = residuals.real(residuals.n)
         if self.kernel == "bartlett" and isinstance(self.bandwidth, float) and self.bandwidth == 1:
             # Each window of length n that overlaps the series is a head or a tail of it.
-            sums = jnp.cumsum(residuals.values, axis=1)
+            sums = residuals.sums
+            sums = jnp.cumsum(residuals.values, axis=1) if sums is None else sums
             heads = residuals.masked(sums)
             tails = residuals.masked(sums[:, -1:] - sums)
             return (matmul(heads, heads.T) + matmul(tails, tails.T)) / (n * n)

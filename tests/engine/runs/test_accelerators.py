@@ -64,7 +64,7 @@ STUDIES = {
         ).width
     ),
     "conditional": lambda **o: (
-        jaxel.critical_table(PBEL(b=0.1), estimator="conditional", replications=128, **o).value
+        jaxel.critical_table(PBEL(b=0.1), estimator="conditional", replications=1024, **o).value
     ),
     "conditional, k = 2": lambda **o: (
         jaxel.critical_table(

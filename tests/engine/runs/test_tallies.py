@@ -13,8 +13,8 @@ from jaxel import BEL, EL, SelfNormalized
 from jaxel._engine.driver import stages
 from jaxel._engine.runs import run as engine
 from jaxel._engine.runs import tallied
-from jaxel._statistics.laws.quantiles import quantiles
-from jaxel._statistics.laws.rankings import Kept, LawTally, Tallied
+from jaxel._statistics.laws.extrapolation import extrapolated
+from jaxel._statistics.laws.rankings import LawTally, rankings_of
 from jaxel.processes import AR
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
@@ -37,29 +37,36 @@ def tally_early(monkeypatch):
     return lambda: monkeypatch.setattr(stages, "MOST_KEPT", 300)
 
 
-def binned(draws, weights):
-    outputs = {"statistic": draws[:, None], "weight": weights[:, None]}
-    return Tallied(tallied(LawTally(draws.shape[1]), outputs, 0)[0])
+def binned_and_kept(draws, weights, tails):
+    """The tail function of each form, and its number of failures."""
+    columns = {"statistic": draws[:, None], "weight": weights[:, None]}
+    tally = {"tally": tallied(LawTally(draws.shape[1]), columns, 0)}
+    both = map(rankings_of, [tally, {"statistic": draws, "weight": weights}])
+    return [(extrapolated(grids, tails), failures) for grids, failures in both]
 
 
 @pytest.mark.parametrize(("k", "scale"), [(1, 1.0), (1, 1e-12), (200, 1e9)])
 def test_binned_quantiles_and_their_errors_are_those_of_the_law(rng, k, scale):
     count, tails, law = 400_000, np.array([0.5, 0.05, 0.01]), stats.chi2(k, scale=scale)
     draws, weights = law.rvs((count, 1), rng).astype(np.float32), np.ones(count, np.float32)
-    found, exact = (quantiles(kind(draws, weights), tails) for kind in (binned, Kept))
-    stderr = np.sqrt(tails * (1 - tails) / count) / law.pdf(law.isf(tails))
+    (binned, _), (kept, _) = binned_and_kept(draws, weights, tails)
+    found, exact = binned.inverse(tails), kept.inverse(tails)
     # Inside a bin, the draws scatter about a line by at most half the root of their number.
-    in_bin = count * law.pdf(exact.value) * exact.value / 128
-    assert all(abs(found.value - exact.value) < 3.5 * exact.value / 128 / (2 * np.sqrt(in_bin)))
-    np.testing.assert_allclose(found.stderr, stderr, rtol=3.5 / np.sqrt(2 * 63))  # from 64 groups
+    in_bin = count * law.pdf(exact) * exact / 128
+    assert all(abs(found - exact) < 3.5 * exact / 128 / (2 * np.sqrt(in_bin)))
+    errors = binned.errors_at(found)[0]
+    stderr = errors * [binned.slope(*pair) for pair in zip(tails, errors, strict=True)]
+    expected = np.sqrt(tails * (1 - tails) / count) / law.pdf(law.isf(tails))
+    np.testing.assert_allclose(stderr, expected, rtol=3.5 / np.sqrt(2 * 63))  # from 64 groups
 
 
 def test_infinite_and_failed_draws_are_counted(rng):
     draws, weights = rng.chisquare(1, (6400, 3)).astype(np.float32), rng.random(6400, np.float32)
     draws[:200], draws[200:400, 1] = np.inf, np.nan
-    found, exact = (quantiles(kind(draws, weights), np.array([0.1])) for kind in (binned, Kept))
-    assert (found.failures, found.replications) == (200, 6400) and np.isnan(found.value[0])
-    np.testing.assert_allclose(found[4:6], exact[4:6], rtol=1e-5)
+    (binned, failures), (kept, also) = binned_and_kept(draws, weights, [0.1])
+    assert failures == also == 200
+    assert binned.p_infinite == pytest.approx(weights[:200].sum() / weights.sum(), rel=1e-5)
+    np.testing.assert_allclose(binned.p_infinite_errors, kept.p_infinite_errors, 1e-5, 1e-12)
 
 
 @pytest.mark.parametrize("name", STUDIES)
@@ -119,7 +126,7 @@ def test_formats_with_tallies_still_open(tmp_path, tally_early, computed, versio
 @pytest.mark.parametrize(
     "study",
     [
-        lambda count: jaxel.critical_table(EL(), grid=20, replications=count),
+        lambda count: jaxel.critical_table(EL(), grid=20, replications=count, estimator="plain"),
         lambda count: STUDIES["checkpoint-1-bounds"](count),
         lambda count: STUDIES["checkpoint-1-coverage"](count),
     ],

@@ -5,18 +5,18 @@ from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
-import oracles
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 from test_critical_values import REFERENCE, bartlett_t_quantile
+from users import Tripled
 
 import jaxel
 from jaxel import BEL, EWC, PBEL, PEBEL, SelfNormalized
-from jaxel._core.solver import tilted_curve
+from jaxel._core.solver import crossings
+from jaxel._engine.driver import Schedule
 from jaxel._engine.runs import run as engine
-from jaxel._statistics.laws import simulate
-from jaxel._statistics.laws.conditional import ConditionalSimulator
+from jaxel._statistics.laws import Plan, pilots
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
 
@@ -26,54 +26,87 @@ def table(methods, k=1, levels=0.95, replications=4096, **options):
     return jaxel.critical_table(methods, k, levels, **options)
 
 
-def test_the_curve_holds_owens_statistic_at_its_nodes_and_between_them(rng, x64):
-    points = rng.exponential(size=50)
-    points -= points.mean()
-    curve = tilted_curve(jnp.asarray(points), len(points))
-    means = np.r_[curve.mean[14:20], curve.mean[21:27], -2.0, -0.3, 0.05, 0.4]
-    expected = [oracles.owen((points + mean)[:, None]) for mean in means]
-    values = curve.at(jnp.asarray(means), 0.0)
-    np.testing.assert_allclose(values[:12], expected[:12], rtol=1e-4)  # the sums are in float32
-    cruder = curve.halved().at(jnp.asarray(means), 0.0)
-    assert np.abs(values / np.array(expected) - 1).max() < np.abs(cruder / values - 1).max()
-    assert curve.at(jnp.array([-1.001 * points.min()]), 0.0) == np.inf
+@pytest.mark.parametrize(("k", "c"), [(1, np.inf), (3, np.inf), (3, 0.5), (3, 1e-9), (3, 1e4)])
+def test_at_the_radius_the_statistic_has_the_value_that_was_asked_for(k, c, rng, x64):
+    samples = rng.exponential(size=(6, 40, k))
+    samples -= samples.mean(axis=1, keepdims=True)
+    directions = rng.normal(size=(6, k))
+    psi = np.eye(k) + 0.3
+    method = PBEL(block_size=1, c=c)
+    penalties = np.tile(psi / (40 * c), (6, 1, 1))
+    for target in np.array([0.05, 2.0, 9.0]) * (min(c, 1) if c < 1e3 or c == np.inf else c):
+        problem = samples.mT, np.full(40, 1 / 40), penalties, directions, np.zeros((6, k + 1))
+        arguments = map(jnp.asarray, (*problem, target, np.full(6, 400)))
+        radii = np.asarray(crossings(*arguments, tolerance=0.01).radius)
+        moved = samples + (radii[:, None] * directions)[:, None]
+        values = jaxel.statistic(method, moved, normalizer=psi).value / method.scale(40)
+        np.testing.assert_allclose(values, target, rtol=1e-5)
 
 
-def test_the_closed_form_is_the_solvers_answer_within_its_reported_error(monkeypatch):
-    methods = [PBEL(b=b, c=c) for b, c in [(0.1, 0.01), (0.1, 2), (0.3, 2), (0.3, 100)]]
-    fast = table(methods, replications=256, grid=100)
-    monkeypatch.setattr(
-        simulate, "conditional_simulator", lambda plain, _: ConditionalSimulator(**vars(plain))
-    )
-    solved = table(methods, replications=256, grid=100)
-    # One draw that moves to the next bin moves a quantile by up to the bin's width of 1/128.
-    assert (abs(fast.value - solved.value) <= fast.interpolation_error + fast.value / 128).all()
-    assert (fast.interpolation_error > 0).all() and not solved.interpolation_error.any()
+def test_a_value_that_needs_the_edge_of_the_hull_gets_its_radius(rng, x64):
+    samples = rng.normal(size=(6, 6, 3))  # so few that z would reach exp(20)
+    samples -= samples.mean(axis=1, keepdims=True)
+    directions = rng.normal(size=(6, 3))
+    problem = samples.mT, np.full(6, 1 / 6), np.zeros((6, 3, 3)), directions, np.zeros((6, 4))
+    radii = crossings(*map(jnp.asarray, (*problem, 10.0, np.full(6, 100))), tolerance=0.1).radius
+    for points, direction, radius in zip(samples, directions, radii, strict=True):
+        equations = np.block([[points.T, direction[:, None]], [np.ones(6), 0]])
+        edge = optimize.linprog(-np.eye(7)[6], A_eq=equations, b_eq=np.eye(4)[3]).x[6]
+        assert radius == pytest.approx(edge, rel=3e-4)
 
 
 ENDS = [BEL(b=0.2), BEL(b=0.3), PBEL(b=0.3, c=0.01), PBEL(b=0.3, c=1000)]
 
 
-def test_float32_ends_give_the_table_of_float64_ones(monkeypatch):
-    """At c = 1000 float32 gives up outside the hull, so the run's precision must take over."""
-    fast = table(ENDS, 2, [0.5, 0.8], 256, grid=100)
-    monkeypatch.setattr(
-        simulate,
-        "conditional_simulator",
-        lambda plain, _: ConditionalSimulator(**vars(plain), strata=4),
-    )
-    solved = table(ENDS, 2, [0.5, 0.8], 256, grid=100)
-    assert not fast.failures.any() and fast.p_infinite.max() > 0.05
-    np.testing.assert_allclose(fast.p_infinite, solved.p_infinite, rtol=1e-5)
-    np.testing.assert_allclose(fast.value, solved.value, rtol=1 / 128)  # the width of a bin
+def test_rays_give_the_law_of_a_plain_simulation_in_numpy(rng):
+    rows = table(ENDS, 2, [0.3, 0.8], 8192, grid=30)
+    samples = rng.normal(size=(60_000, 30, 2))
+    for method, pair in zip(ENDS, np.split(np.arange(8), 4), strict=True):
+        draws = jaxel.statistic(method, samples).value
+        for row in rows.iloc[pair].itertuples():
+            tail = 1 - row.level if row.value < np.inf else row.p_infinite
+            error = row.level_error if row.value < np.inf else row.p_infinite_stderr
+            stderr = np.hypot(error, np.sqrt(tail * (1 - tail) / len(draws)))
+            assert abs(np.mean(draws >= row.value) - tail) < 3.5 * stderr
 
 
-def test_a_stored_conditional_table_opens_and_is_what_the_code_draws(tmp_path, computed):
+def test_the_low_quantiles_of_many_moments_are_those_of_chi_square():
+    row = table(jaxel.EL(), 6, 0.001, 2048, grid=400).iloc[0]
+    # Owen's statistic is χ² times about 1 + (k/2 + 1)/n, by its Bartlett correction for normals.
+    assert abs(row.value / (1 + 4 / 400) - stats.chi2.ppf(0.001, 6)) < 3.3 * row.total_error
+
+
+def test_a_users_multiple_of_pbel_gets_that_multiple_of_its_law():
+    rows = table([PBEL(b=0.2), Tripled(b=0.2)], 2, grid=30)
+    assert rows.value[1] == pytest.approx(3 * rows.value[0], rel=1e-3)
+
+
+def test_float32_first_changes_nothing_that_matters(monkeypatch):
+    expected = table(ENDS, 2, 0.5, grid=30)
+    monkeypatch.setattr(pilots, "repays", lambda *costs: True)
+    single = table(ENDS, 2, 0.5, grid=30)
+    assert 0 < np.max(abs(single.value - expected.value) / expected.stderr) < 0.01
+
+
+def test_auto_conditions_a_table_that_is_large_enough_however_it_is_asked_for():
+    def estimator(count, replications, rtol=None, method=BEL):
+        plan = Plan(Schedule(replications, 0, rtol), targets=[0.05], estimator="auto")
+        cases = [(method(b=0.1 + i / 200), 2) for i in range(count)]
+        return plan.chosen_for(cases, {}).estimator
+
+    assert estimator(1, 50_000) == estimator(10, 4_000_000, 0.02) == "plain"
+    assert estimator(1, 10**6) == estimator(20, 50_000) == estimator(1, 10**7, 0.001) == "auto"
+
+
+def test_a_released_conditional_table_opens_and_goes_on(tmp_path, computed):
     folder = shutil.copytree(FIXTURES / "checkpoint-3" / "conditional", tmp_path / "copy")
-    stored = table(ENDS, [1, 2], 0.8, 256, grid=100, checkpoint=folder)
+    table(ENDS, [1, 2], 0.8, 256, grid=100, checkpoint=folder)
     assert not computed
-    fresh = table(ENDS, [1, 2], 0.8, 256, grid=100)
-    np.testing.assert_allclose(stored.value, fresh.value, rtol=1 / 128)
+    resumed = table(ENDS, [1, 2], 0.8, 320, grid=100, checkpoint=folder)
+    assert set(computed) <= {32, 64}
+    fresh = table(ENDS, [1, 2], 0.8, 320, grid=100)
+    np.testing.assert_allclose(resumed.value, fresh.value, rtol=1 / 128)  # the width of a bin
+    np.testing.assert_allclose(resumed.stderr[:6], fresh.stderr[:6], rtol=0.1)
 
 
 def test_one_moment_agrees_with_separate_code_and_theorem_3_1():
@@ -103,17 +136,17 @@ def test_hotellings_law_and_that_of_the_bartlett_t():
 
 
 def test_chunks_and_a_resumed_run_change_nothing(tmp_path, monkeypatch, computed):
-    whole = table(BEL(b=0.1), replications=640)
+    whole = table(BEL(b=0.1), replications=4096)
     monkeypatch.setattr(engine, "_BIN_WORK", 1)
     monkeypatch.setattr(engine, "_CHUNK_WORK", 1)
-    table(BEL(b=0.1), replications=256, checkpoint=tmp_path)
+    table(BEL(b=0.1), replications=3072, checkpoint=tmp_path)
     computed.clear()
-    pd.testing.assert_frame_equal(table(BEL(b=0.1), replications=640, checkpoint=tmp_path), whole)
-    assert sum(computed) == 384
+    pd.testing.assert_frame_equal(table(BEL(b=0.1), checkpoint=tmp_path), whole)
+    assert sum(computed) == 1024 // 16  # bundles
 
 
 def test_wide_batches_in_float32_give_the_same_table():
-    options = {"replications": 256, "grid": 100}
+    options = {"replications": 1024, "grid": 100}
     double = table([BEL(b=0.1), PBEL(b=0.1)], **options)
     single = table([BEL(b=0.1), PBEL(b=0.1)], precision="float32", batching="wide", **options)
     assert (abs(single.value - double.value) < double.stderr / 10).all()
@@ -136,18 +169,25 @@ def test_a_released_checkpoint_keeps_the_estimator_that_began_it(tmp_path, compu
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("methods", "k"),
+    ("methods", "k", "levels", "count"),
     [
-        ([BEL(b=0.02), BEL(b=0.2), BEL(b=0.3), PBEL(b=0.3, c=0.01), PBEL(b=0.3, c=2)], 1),
-        ([PBEL(b=0.1, c=0.01)], 5),
-        ([PEBEL(c=1)], 1),
+        (
+            [BEL(b=0.02), BEL(b=0.2), BEL(b=0.3), PBEL(b=0.3, c=0.01), PBEL(b=0.3, c=2)],
+            1,
+            None,
+            4096,
+        ),
+        ([PBEL(b=0.1, c=0.01)], 5, None, 4096),
+        ([PEBEL(c=1)], 1, None, 512),
+        ([BEL(b=0.2)], 3, [0.93, 0.94], 8192),
+        ([BEL(b=0.3)], 1, [0.97], 8192),
     ],
-    ids=["blocks", "five", "expansive"],
+    ids=["blocks", "five", "expansive", "near infinity for three", "near infinity for one"],
 )
-def test_two_standard_errors_cover_a_long_plain_run(methods, k):
-    levels = [0.95, 0.99]
+def test_two_standard_errors_cover_a_long_plain_run(methods, k, levels, count):
+    levels = levels or [0.95, 0.99]
     long = table(methods, k, levels, 300_000, estimator="plain", seed=1000)
-    runs = [table(methods, k, levels, 512, seed=seed) for seed in range(200)]
+    runs = [table(methods, k, levels, count, seed=seed) for seed in range(200)]
     covers = [abs(x.value - long.value) <= 2 * np.hypot(x.stderr, long.stderr) for x in runs]
     shares = np.mean(covers, axis=0)[np.isfinite(long.value)]
     print(shares)

@@ -1,6 +1,7 @@
 import shutil
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
@@ -8,8 +9,7 @@ from scipy import stats
 import jaxel
 from jaxel import BEL, EBEL, EL, PBEL, PEBEL, SelfNormalized
 from jaxel._statistics.laws import shipped
-from jaxel._statistics.laws.quantiles import quantiles
-from jaxel._statistics.laws.rankings import Kept
+from jaxel._statistics.laws.nulls import NullSimulator
 
 slow = pytest.mark.slow
 
@@ -127,12 +127,18 @@ def test_a_block_between_grid_points_is_interpolated():
     assert abs(table.p_infinite[1] - expected) < 3.5 * table.p_infinite_stderr[1]
 
 
-def test_failures_are_counted_and_never_folded_in(rng):
-    draws, weights, tails = rng.chisquare(1, (6400, 1)), np.ones(6400), np.array([0.05])
-    draws[:200] = np.nan
-    law = quantiles(Kept(draws, weights), tails)
-    assert law.failures == 200
-    assert np.isnan(law.value[0])
+@pytest.mark.parametrize("grid", [None, 40])
+def test_failures_are_counted_and_never_folded_in(grid, monkeypatch, forget):
+    def failing(self, draw, *rest):
+        return jnp.where(draw.position < 20, jnp.nan, statistics(self, draw, *rest))
+
+    statistics = NullSimulator._statistics
+    monkeypatch.setattr(NullSimulator, "_statistics", failing)
+    options = {"grid": grid, "replications": 640}
+    with pytest.warns(jaxel.JaxelWarning, match="20 replication.* decide the value"):
+        critical = jaxel.critical_value(BEL(b=0.1), **options)
+    assert critical.failures == 20 and np.isnan(critical.value)
+    assert np.isnan(jaxel.pvalue(BEL(b=0.1), 4.0, **options).value)
 
 
 def test_a_lookup_compiles_nothing_and_inverts_its_pvalue(compilations):
@@ -155,58 +161,11 @@ def test_a_pvalue_is_never_zero():
     assert (found.value, found.is_upper_bound) == (pytest.approx(0.001), True)
 
 
-def test_the_refined_tables_agree_with_the_plain_ones():
-    plain, refined = shipped.stored(), shipped.stored(shipped.REFINED_FILE)
-    usual = np.isin(plain["tails"], [0.1, 0.05, 0.01])
-    for name in ("bel", "pbel", "self-normalized"):
-        k = len(refined[f"{name}/value"])
-        old, new, *errors = (
-            file[f"{name}/{field}"][:k, ..., usual]
-            for field in ("value", "stderr", "grid_error")
-            for file in (plain, refined)
-        )
-        both = np.isfinite(old) & np.isfinite(new)
-        scores = (new[both] - old[both]) / np.linalg.norm(errors, axis=0)[both]
-        assert np.abs(scores).max() < stats.norm.isf(0.0005 / both.sum())
-        assert np.nanmedian(errors[1] / new) < 0.0015
-
-
 def test_a_low_quantile_is_never_infinite():
     methods = [BEL(b=b) for b in (0.09, 0.1, 0.18, 0.22)]
     simulated = jaxel.critical_table(methods, levels=[0.001, 0.002], replications=4096)
     assert (simulated.value < 1e-3).all()
     assert all(jaxel.critical_value(method, level=0.001).value < 1e-3 for method in methods)
-
-
-def test_the_errors_cover_a_fall_in_the_quantiles_just_short_of_infinity():
-    arrays = shipped.stored()
-    values = arrays["bel/value"][2:, :, 0]  # from k = 3, where the plain table is read
-    falls = np.argwhere(values[..., 1:] < values[..., :-1])
-    assert len(falls)
-    for row, knot, tail in falls:
-        method = BEL(b=shipped.TABLES[0].fractions[knot])
-        levels = 1 - arrays["tails"][tail : tail + 2]
-        lower, higher = (jaxel.critical_value(method, row + 3, level) for level in levels)
-        assert higher.value < lower.value < higher.value + higher.total_error < np.inf
-        assert higher.grid_error > 0.3 * higher.value
-
-
-def test_shipped_tables_are_small_accurate_and_free_of_failures():
-    stored = shipped.stored()
-    assert (
-        Path(jaxel.__file__).parent / "_statistics" / "laws" / shipped.FILE
-    ).stat().st_size < 2e6
-    assert stored["settings"]["format"] == shipped.FORMAT
-    (column,) = np.flatnonzero(stored["tails"] == 0.05)
-    for table in shipped.TABLES:
-        usable = stored[f"{table.name}/p_infinite"] < 0.01
-        if table.name == "pbel":  # the knots beyond c = 10 are there to support interpolation
-            usable &= np.outer(table.fractions, table.penalties) <= 10
-        value, stderr = (
-            stored[f"{table.name}/{name}"][usable][:, column] for name in ("value", "stderr")
-        )
-        assert np.all(stderr < 0.01 * value), table.name
-        assert np.nansum(stored[f"{table.name}/failures"]) == 0
 
 
 def test_shipped_probabilities_of_infinity_match_theorem_3_1():
@@ -242,10 +201,11 @@ def test_other_laws_are_cached_and_a_damaged_entry_is_redone(tmp_path, monkeypat
     assert jaxel.critical_value(BEL(b=0.1), 2, grid=100, replications=256) == first
 
 
-def test_cache_format_1_still_opens(tmp_path, monkeypatch):
+@pytest.mark.parametrize("name", ["cache-1", "cache-2"])
+def test_each_format_of_the_cache_opens(name, tmp_path, monkeypatch):
     monkeypatch.setenv(
         "JAXEL_CACHE_DIR",
-        str(shutil.copytree(Path(__file__).parents[2] / "fixtures" / "cache-1", tmp_path / "copy")),
+        str(shutil.copytree(Path(__file__).parents[2] / "fixtures" / name, tmp_path / "copy")),
     )
     found = jaxel.critical_value(BEL(b=0.1), 2, grid=100, replications=256)
     assert found.source == "cache"
@@ -303,8 +263,10 @@ def test_shipped_values_agree_with_fresh_simulation_between_the_knots(rng):
         b, c, k = rng.uniform(0.02, 0.5), 10 ** rng.uniform(-3, 1), int(rng.integers(1, 6))
         method = [BEL(b=b), PBEL(b=b, c=c), PBEL(b=b, c=c), PEBEL(c=c)][len(scores) % 4]
         entry = shipped.shipped_law(method, k).quantile(0.05)
-        if entry.interpolation_error <= 0.01 * entry.value < np.inf:  # or the table is not used
-            fresh = jaxel.critical_table(method, k, replications=20_000, seed=len(scores)).iloc[0]
-            scores.append((entry.value - fresh.value) / np.hypot(entry.stderr, fresh.stderr))
+        if entry.value < np.inf:
+            options = {"replications": 20_000, "seed": len(scores), "estimator": "plain"}
+            fresh = jaxel.critical_table(method, k, **options).iloc[0]
+            errors = [entry.stderr, entry.interpolation_error, fresh.total_error]
+            scores.append((entry.value - fresh.value) / np.linalg.norm(errors))
     print(np.round(scores, 1))
     assert np.max(np.abs(scores)) < stats.norm.isf(0.01 / 60)
