@@ -213,14 +213,14 @@ def test_a_fit_is_not_mixed_with_a_later_version_of_its_model(rng):
 def test_a_law_is_not_stored_under_a_rule_that_was_edited_while_it_ran(forget, monkeypatch):
     power = [1.0]
     method = jaxel.PEBEL(weight=lambda r: r ** power[0])
-    simulate = jaxel._statistics.laws.critical.simulate_laws
+    simulate = jaxel._statistics.laws.law_cache.simulate_laws
 
     def edited_first(*arguments):
         power[0] = 3.0
         return simulate(*arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(jaxel._statistics.laws.critical, "simulate_laws", edited_first)
+        patch.setattr(jaxel._statistics.laws.law_cache, "simulate_laws", edited_first)
         jaxel.critical_value(method, grid=40, replications=128)
     power[0] = 1.0
     assert jaxel.critical_value(method, grid=40, replications=128).source == "simulation"
