@@ -34,7 +34,7 @@ class Crossing(NamedTuple):
     dual: Array  # (e, λ)
 
 
-class _Iterate(NamedTuple):
+class _RayIterate(NamedTuple):
     """The state of Newton's method."""
 
     radius: Array
@@ -110,7 +110,7 @@ def _crossing(
     def excess(dual: Array | list[Array]) -> Array:
         return unrolled.dot(list(dual), rows())
 
-    def advance(state: _Iterate) -> _Iterate:
+    def advance(state: _RayIterate) -> _RayIterate:
         dual = state.dual
         above_one = excess(dual)
         slope, root = pseudolog.slopes(1 + above_one, floor)
@@ -147,14 +147,14 @@ def _crossing(
         status = jnp.where(is_done, CONVERGED, RUNNING)
         status = jnp.where(is_sound & jnp.isfinite(fall + rise), status, FAILED).astype(jnp.int32)
         moved = dual + length * jnp.stack(step)
-        return _Iterate(state.radius + length * move, moved, status, state.iterations + 1)
+        return _RayIterate(state.radius + length * move, moved, status, state.iterations + 1)
 
-    def running(state: _Iterate) -> Array:
+    def running(state: _RayIterate) -> Array:
         return (state.status == RUNNING) & (state.iterations < steps)
 
     fall, _ = fall_and_rise(excess(start))
     start = start * (_DEEPEST_START / jnp.maximum(fall, _DEEPEST_START))
-    first = _Iterate(jnp.zeros_like(target), start, jnp.int32(RUNNING), jnp.int32(0))
+    first = _RayIterate(jnp.zeros_like(target), start, jnp.int32(RUNNING), jnp.int32(0))
     end = loop(jnp, running, advance, first)
     radius = jnp.where(end.status == CONVERGED, end.radius, jnp.nan)
     return Crossing(radius, unrolled.dot(end.dual, ray), end.dual)
