@@ -16,6 +16,7 @@ from jax.typing import DTypeLike
 
 from jaxel._core.numerics import (
     PyTree,
+    as_one_call,
     branch,
     choose,
     fall_and_rise,
@@ -28,7 +29,7 @@ from jaxel._core.numerics import (
 
 from .careful import careful
 from .effort import Effort
-from .newton import newton
+from .newton import is_unrolled, newton
 from .power import EUCLIDEAN, LIKELIHOOD, power_optimum, ratios
 from .status import CONVERGED, FAILED, INVALID, OUTSIDE, Optimum
 
@@ -108,8 +109,17 @@ class _Retry(NamedTuple):
     stage: Array  # what the sample still needs
 
 
-@jax.jit
 def _optimum(
+    points: Array, weights: Array | None, penalty: Array | None, effort: Effort
+) -> Optimum:
+    has_two_solves = effort.float32_first and not effort.thorough and effort.accuracy != "binned"
+    if has_two_solves and is_unrolled(len(points) + (penalty is not None)):
+        return as_one_call(_in_precisions, points, weights, penalty, effort)  # a tenth faster
+    return _in_precisions(points, weights, penalty, effort)
+
+
+@jax.jit
+def _in_precisions(
     points: Array, weights: Array | None, penalty: Array | None, effort: Effort
 ) -> Optimum:
     """The likelihood's optimum, after any first try in float32.
