@@ -66,9 +66,11 @@ def reproduce(
 
     Examples
     --------
-    >>> import tempfile
+    A run this short warns of its large errors.
+
+    >>> import tempfile, warnings
     >>> from jaxel.reproduce import reproduce
-    >>> with tempfile.TemporaryDirectory() as folder:
+    >>> with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
     ...     reproduce("table6", folder, replications=256).cells.tolist()
     [20]
     """

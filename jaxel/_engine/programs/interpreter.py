@@ -216,7 +216,11 @@ def _operation(step: Step) -> Operation:
             return _scan(scan) if scan.states else _map(scan)
         case Switch() as switch:
             return _switch(switch)
-    parameters = {name: x for name, x in step.equation.params.items() if x is not None}
+    parameters = {
+        name: x
+        for name, x in step.equation.params.items()
+        if x is not None and not name.endswith("sharding")  # NumPy has one device
+    }
     kinds = step.kinds
     results = [variable.aval for variable in step.equation.outvars]
     rules = KEY_RULES if step.name in KEY_RULES and is_own_key(kinds[0].dtype) else RULES
