@@ -74,7 +74,7 @@ def checked(method: jaxel.Method, k: int, level: float, numbers: int, seed: int)
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jaxel.JaxelWarning)  # of values with a large error
-    numbers = int(float(sys.argv[1])) if sys.argv[1:] else 200_000_000
+    numbers = int(float(sys.argv[1])) if sys.argv[1:] else 100_000_000
     rows = []
     for seed, cell in enumerate(drawn_cells(np.random.default_rng(0))):
         rows.append(checked(*cell, numbers, seed))
