@@ -52,7 +52,7 @@ def test_a_value_that_needs_the_edge_of_the_hull_gets_its_radius(rng, x64):
     for points, direction, radius in zip(samples, directions, radii, strict=True):
         equations = np.block([[points.T, direction[:, None]], [np.ones(6), 0]])
         edge = optimize.linprog(-np.eye(7)[6], A_eq=equations, b_eq=np.eye(4)[3]).x[6]
-        assert radius == pytest.approx(edge, rel=3e-4)
+        assert radius == pytest.approx(edge, rel=1e-4)
 
 
 ENDS = [BEL(b=0.2), BEL(b=0.3), PBEL(b=0.3, c=0.01), PBEL(b=0.3, c=1000)]
