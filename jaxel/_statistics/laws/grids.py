@@ -57,6 +57,11 @@ def fineness_for(rtol: float | None) -> float:
     return max((_USUAL_ERROR / rtol) ** 0.5, 1) if rtol else 1
 
 
+def grid_for_rays(grid: Grid, fineness: float) -> Grid:
+    """Few of their paths reach the finest grid, so an accurate table can afford a finer one."""
+    return Grid(max(grid.size, 2 * EVEN_SIZES[0])) if fineness >= 2 else grid
+
+
 def limit_grid(method: Method, b: float, k: int, fineness: float = 1) -> Grid:
     """The finest of the nested grids on which the limit law of a method is simulated."""
     definition = Definition.of(method)

@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .brownian import GROUPS
-from .extrapolation import LIMIT, RESIDUE
+from .extrapolation import limit_of
 from .rays import BUNDLE, HULL, MOST_THRESHOLDS, UNIT
 from .tail_function import TailFunction, straightened, unstraightened
 
 _LOW_POWERS = np.array([-20, -13, -8, -4.4, -2])  # of 2, for k = 1
 _RESOLVED = 1e-6  # the least share of the finite part, at either end, that a knot may have
+_RARE = 1e-4
 _BELOW = np.array([-12.0, -4.0])  # in log value for k = 1: two more knots before the first
 _BEYOND = 0.5
 _BETWEEN = np.arange(8) / 8  # where the curve is read, from one knot to the next
@@ -79,9 +80,12 @@ class Knots(NamedTuple):
             by_grid.insert(
                 0, by_grid[0] * np.where(coarser > 0, own, 0) / np.maximum(coarser, 1e-300)
             )
-        tails, falls = np.moveaxis(np.tensordot(LIMIT[grids], by_grid, 1), 2, 0)
-        residue = np.tensordot(RESIDUE[grids], by_grid, 1)[0, :, 0]
-        return cls(values, tails, falls, residue, BUNDLE * int(sums[0, -1]))
+        tails, falls = np.moveaxis(by_grid, 3, 0)
+        # A rare tail is too noisy on the finer grids for its logarithm to be extrapolated.
+        is_inside = ((tails > _RARE) & (tails < 1 - _RESOLVED)).all(axis=(0, 1))
+        limit = limit_of(tails, is_inside, np.zeros(grids))
+        falls = np.sum(limit.gradients * falls, axis=0)
+        return cls(values, limit.tails, falls, limit.residue[0], BUNDLE * int(sums[0, -1]))
 
     def over(self, pilot: "Knots") -> "Knots":
         """These knots, and those of the pilot that are not among or near them."""

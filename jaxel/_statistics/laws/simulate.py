@@ -3,6 +3,7 @@
 import collections
 import functools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from jaxel._engine.driver import Cell, Schedule, choices_in, run_study
@@ -11,7 +12,7 @@ from jaxel._engine.runs import Options, identity_of_task
 from jaxel._statistics.methods import Method, simplest
 
 from .brownian import GROUPS
-from .grids import fineness_for
+from .grids import fineness_for, grid_for_rays
 from .law import TailLaw
 from .law_cells import draw_cell, has_rays, ray_cell, with_ends
 from .nulls import NullSimulator, null_simulator
@@ -80,6 +81,7 @@ class Plan(NamedTuple):
         simple, simulator = self._simulator(method, k)
         has_bundles = self.schedule.replications >= GROUPS * BUNDLE
         if self.estimator in ("auto", "conditional") and has_bundles and has_rays(simulator):
+            simulator = replace(simulator, grid=grid_for_rays(simulator.grid, self.fineness))
             return ray_cell(method, simple, simulator, self.n, self.targets)
         if self.estimator != "plain":
             simulator = with_ends(simulator, self.estimator in ("conditional", "ends everywhere"))

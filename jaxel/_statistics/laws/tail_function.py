@@ -21,6 +21,12 @@ def unstraightened(heights: ArrayLike, p_infinite: np.ndarray | float) -> np.nda
     return p_infinite + np.subtract(1, p_infinite) * np.exp(-np.exp(np.minimum(heights, 7)))
 
 
+def fall_for_height(heights: ArrayLike, p_infinite: np.ndarray | float) -> np.ndarray:
+    """How fast the tail falls as its `straightened` height rises."""
+    heights = np.minimum(heights, 7)
+    return np.subtract(1, p_infinite) * np.exp(heights - np.exp(heights))
+
+
 def window(tails: ArrayLike, stderr: ArrayLike, p_infinite: float) -> np.ndarray:
     """Half the range of tails over which the slope of the quantile is measured."""
     nearer = np.minimum(tails, np.subtract(1, tails))
