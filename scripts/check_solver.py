@@ -1,15 +1,22 @@
-"""A million hard solves of known status: near the hull, tied, badly scaled."""
+"""A million hard solves of known status: near the hull, tied, badly scaled.
+
+They are solved on the CPU's schedule, and then on the accelerator's, which must agree.
+"""
 
 import warnings
 from collections.abc import Iterator
 
 import jax
 import numpy as np
+from scipy import stats
 
 import jaxel
 from jaxel import Status
+from jaxel._core.numerics import wide
+from jaxel._engine.programs import calls
 
-COUNT = 50_000  # for each of 5 kinds and 4 dimensions
+COUNT = 50_000  # for each of 5 kinds and each dimension
+DIMENSIONS = (1, 2, 3, 5)
 
 
 def samples(rng: np.random.Generator, k: int) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
@@ -48,14 +55,30 @@ def samples(rng: np.random.Generator, k: int) -> Iterator[tuple[str, np.ndarray,
         yield name, make(), side > 0
 
 
+def solved(is_wide: bool) -> np.ndarray:
+    """The value of each solve. It prints how many failed or have the wrong status."""
+    calls._by_key.clear()  # the programs of the other schedule
+    totals = np.zeros(3, int)
+    values = []
+    for k in DIMENSIONS:
+        for name, points, inside in samples(np.random.default_rng(k), k):
+            with wide(is_wide):
+                result = jaxel.statistic(jaxel.EL(), points)
+            failed = result.status >= Status.FAILED
+            wrong = ~failed & ((result.status == Status.CONVERGED) != inside)
+            print(f"k = {k}, {name}: {failed.sum()} failed, {wrong.sum()} wrong", flush=True)
+            totals += COUNT, failed.sum(), wrong.sum()
+            values.append(result.value)
+    schedule = "wide" if is_wide else "narrow"
+    print("JAX {}, {}: {:,} solves, {} failed, {} wrong".format(jax.__version__, schedule, *totals))
+    return np.reshape(values, (len(DIMENSIONS), -1))
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jaxel.JaxelWarning)
-    totals = np.zeros(3, int)
-    for k in (1, 2, 3, 5):
-        for name, points, inside in samples(np.random.default_rng(k), k):
-            status = jaxel.statistic(jaxel.EL(), points).status
-            failed = status >= Status.FAILED
-            counts = COUNT, failed.sum(), np.sum(~failed & ((status == Status.CONVERGED) != inside))
-            print(f"k = {k}, {name}: {counts[1]} failed, {counts[2]} wrong", flush=True)
-            totals += counts
-    print("JAX {}: {:,} solves, {} failed, {} wrong".format(jax.__version__, *totals))
+    narrow_values, wide_values = solved(False), solved(True)
+    critical = stats.chi2.ppf(0.95, DIMENSIONS)[:, None]
+    differing = np.sum((narrow_values > critical) != (wide_values > critical))
+    finite = np.isfinite(narrow_values)
+    gap = np.abs(wide_values[finite] / narrow_values[finite] - 1).max()
+    print(f"{differing} decisions at 5% differ, and the values by at most {gap:.1e} of themselves")

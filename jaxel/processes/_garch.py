@@ -4,9 +4,10 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxel._base.checks import dimension, real
+from jaxel._core.numerics import affine_recursion
 
 from ._innovations import Innovations, burn_in
 from ._process import Process
@@ -60,10 +61,7 @@ class GARCH(Process):
 
     def draw(self, key: Array, n: int) -> Array:
         omega, alpha, beta = self.parameters
-
-        def step(variance: Array, shock: Array) -> tuple[Array, Array]:
-            return omega + (alpha * shock**2 + beta) * variance, jnp.sqrt(variance) * shock
-
         shocks = self._shocks(key, (self._burn_in + n, self.k))
         start = jnp.full(self.k, omega / (1 - alpha - beta), shocks.dtype)
-        return lax.scan(step, start, shocks)[1][self._burn_in :]
+        variances = affine_recursion(alpha * shocks**2 + beta, omega, start)
+        return (jnp.sqrt(variances) * shocks)[self._burn_in :]

@@ -1,10 +1,12 @@
 """Linear processes."""
 
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from jaxel import models
@@ -40,10 +42,20 @@ class _Filter(Process):
         if order:
             root = numbers["start"]  # a root of the state's stationary covariance
             start = matmul(root, noise[:order].reshape(len(root), -1)).reshape(order, self.k)
-            series = autoregress(numbers["ar"], start, series)[self._burn_in :]
+            series = _autoregression(numbers["ar"], start, series)[self._burn_in :]
         return sum(
             (ma[j] * series[len(ma) - 1 - j :][:n] for j in range(len(ma))), series[len(ma) :]
         )
+
+
+@jax.custom_jvp
+def _autoregression(coefficients: Array, start: Array, shocks: Array) -> Array:
+    """Independent draws are an AR(0), and skip the recursion. Their derivatives do not."""
+    is_dependent = jnp.any(coefficients != 0)
+    return lax.cond(is_dependent, autoregress, lambda *_: shocks, coefficients, start, shocks)
+
+
+_autoregression.defjvp(partial(jax.jvp, autoregress))
 
 
 def _root(covariance: np.ndarray) -> np.ndarray:

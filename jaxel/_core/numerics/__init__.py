@@ -9,14 +9,18 @@ from .backend import (
     host_device,
     interpreted,
     is_tuned,
+    is_wide,
     on_cpu,
+    wide,
 )
+from .dropping import DroppingLoop
 from .flow import (
     Condition,
     Count,
     Numbers,
     PyTree,
     branch,
+    cast_floats,
     choose,
     loop,
     mapped,
@@ -48,7 +52,8 @@ from .linalg import (
     typical_size,
 )
 from .minimizers import bfgs, gauss_newton, least_squares_step, nearest_minimum
-from .recursion import autoregress, companion, spectral_radius
+from .one_pass import in_one_pass
+from .recursion import affine_recursion, autoregress, companion, spectral_radius
 from .resampling import Resampling
 from .roots import FAR, crossing
 from .series import Series, autocorrelation, capacity_for, padded

@@ -16,10 +16,13 @@ _IN_FLIGHT = 2**23  # numbers; a solve holds some 16 copies of them, or 1 GiB
 
 # Set while a function is traced for NumPy to run, which wants none of the forms that suit XLA.
 interpreted = jax.make_user_context(False)
+# Set while a wide batch is traced, so that a CPU can run the very code that an accelerator gets.
+wide = jax.make_user_context(False)
 
 
 def has_float64(device: Device) -> bool:
-    return bool(device.platform != "tpu" and device.platform.lower() != "metal")
+    """A TPU only emulates it, Apple's chips lack it, and an unknown device is not trusted."""
+    return device.platform.lower() in ("cpu", "gpu", "cuda", "rocm")
 
 
 def host_device() -> Any:
@@ -33,7 +36,13 @@ def host_device() -> Any:
 def on_cpu() -> bool:
     """Whether code that is traced now is meant for a CPU."""
     device = jax.config.jax_default_device
-    return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
+    platform = getattr(device, "platform", device) or jax.default_backend()
+    return platform == "cpu" and not wide.value
+
+
+def is_wide() -> bool:
+    """Whether code that is traced now is for an accelerator, whose costs are bytes and launches."""
+    return not on_cpu() and not interpreted.value
 
 
 def is_tuned() -> bool:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 
 Numbers = jax.Array | np.ndarray  # NumPy's in a fit, and tracers in an experiment
 Condition = Numbers | np.bool_ | np.integer | int
@@ -22,6 +23,10 @@ State = TypeVar("State")
 
 def namespace(value: object) -> ModuleType:
     return jnp if isinstance(value, jax.Array) else np
+
+
+def cast_floats(arrays: PyTree, dtype: DTypeLike) -> PyTree:
+    return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, arrays)
 
 
 def choose(xp: ModuleType, condition: Condition, new: State, old: State) -> State:

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, Device, lax
 
-from .backend import host_device, interpreted, is_tuned, on_cpu
+from .backend import host_device, interpreted, is_tuned, on_cpu, wide
 
 try:
     from jax.experimental.xla_metadata import set_xla_metadata
@@ -108,7 +108,7 @@ def as_one_call(jitted: Callable[..., Any], *args: Any) -> Any:
         results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
         return lax.optimization_barrier(results)
 
-    if set_xla_metadata is None or interpreted.value or jax.config.jax_disable_jit:
+    if set_xla_metadata is None or interpreted.value or wide.value or jax.config.jax_disable_jit:
         return jitted(*args)
     return lax.platform_dependent(*args, cpu=marked, default=jitted)
 

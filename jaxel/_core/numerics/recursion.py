@@ -1,16 +1,19 @@
 """Autoregressive recursions."""
 
+import math
 from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from .backend import interpreted
+from .backend import interpreted, is_wide
 from .fused import as_one_call
 from .linalg import matmul
 
 _MAX_UNROLLED = 64
+_LARGEST_BLOCK = 512  # numbers; a block's matrix has the square of this
 
 
 def autoregress(coefficients: Array, start: Array, shocks: Array) -> Array:
@@ -18,6 +21,11 @@ def autoregress(coefficients: Array, start: Array, shocks: Array) -> Array:
 
     The coefficients are (p, k, k) matrices, or p numbers that act on each component alike.
     """
+    if is_wide() and coefficients.ndim == 1:
+        alone = partial(_in_blocks, coefficients[:, None, None])
+        return jax.vmap(alone, 1, 1)(start[..., None], shocks[..., None])[..., 0]
+    if is_wide():
+        return _in_blocks(coefficients, start, shocks)
     terms = coefficients.size // (start.shape[1] if coefficients.ndim == 3 else 1)
     unrolled = terms <= _MAX_UNROLLED and not interpreted.value
     run = partial(_run, unrolled=unrolled)
@@ -47,6 +55,50 @@ def _run(coefficients: Array, start: Array, shocks: Array, unrolled: bool) -> tu
         return jnp.concatenate([value, lags[:-k]]), value
 
     return lax.scan(step, lags, shocks)
+
+
+@jax.jit
+def _in_blocks(coefficients: Array, start: Array, shocks: Array) -> Array:
+    """The same recursion as matrix products, in about 3 log₂ n launches where a loop has 3n.
+
+    Each block of periods responds to its own shocks, and to the state at its start. Those states
+    follow a recursion of their own, which is summed by doubling.
+    """
+    order, k = start.shape
+    n = len(shocks)
+    span = 1 << (max(order, min(math.isqrt(n), _LARGEST_BLOCK // k)) - 1).bit_length()
+    product = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+
+    power = companion(coefficients, order)
+    to_state = power[None, :k]  # the response of each period of a block
+    while len(to_state) < span:
+        to_state = jnp.concatenate([to_state, product("tis,sr->tir", to_state, power)])
+        power = matmul(power, power)
+    impulses = jnp.concatenate([jnp.eye(k, dtype=power.dtype)[None], to_state[:-1, :, :k]])
+    lags = np.subtract.outer(np.arange(span), np.arange(span))
+    to_shocks = jnp.where(lags[..., None, None] >= 0, impulses[np.abs(lags)], 0)
+
+    blocks = jnp.pad(shocks, ((0, -n % span), (0, 0))).reshape(-1, span, k)
+    own = product("tuij,buj->bti", to_shocks, blocks)
+    ends = own[:-1, ::-1][:, :order].reshape(-1, order * k)
+    states = jnp.concatenate([start.reshape(1, -1), ends])
+    for shift in (1 << i for i in range((len(states) - 1).bit_length())):
+        states += matmul(jnp.pad(states[:-shift], ((shift, 0), (0, 0))), power.T)
+        power = matmul(power, power)
+    return (own + product("tis,bs->bti", to_state, states)).reshape(-1, k)[:n]
+
+
+def affine_recursion(slopes: Array, intercept: Array, start: Array) -> Array:
+    """Run x_(t+1) = slope_t x_t + intercept along the first axis. The first x is the ``start``."""
+    if not is_wide():
+        return lax.scan(lambda x, slope: (intercept + slope * x, x), start, slopes)[1]
+
+    def composed(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
+        return second[0] * first[0], second[0] * first[1] + second[1]
+
+    slopes = jnp.roll(slopes, 1, axis=0)  # the first acts on nothing
+    intercepts = jnp.full_like(slopes, intercept).at[0].set(start)
+    return lax.associative_scan(composed, (slopes, intercepts))[1]
 
 
 def companion(coefficients: Array, used: Array | int) -> Array:

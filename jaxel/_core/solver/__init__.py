@@ -6,3 +6,4 @@ from .newton import is_unrolled
 from .power import EUCLIDEAN, LIKELIHOOD
 from .radius import Crossing, crossings
 from .status import CONVERGED, FAILED, INVALID, OUTSIDE, Status
+from .weights import Weights, mass_of

@@ -12,14 +12,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import DTypeLike
 
 from jaxel._core.numerics import (
-    PyTree,
     as_one_call,
-    branch,
+    cast_floats,
     choose,
     fall_and_rise,
+    is_wide,
     loop,
     matmul,
     orthonormalize,
@@ -32,13 +31,16 @@ from .effort import Effort
 from .newton import is_unrolled, newton
 from .power import EUCLIDEAN, LIKELIHOOD, power_optimum, ratios
 from .status import CONVERGED, FAILED, INVALID, OUTSIDE, Optimum
+from .unrolled import dot
+from .weights import Weights, mass_of
+from .wide import wide_newton
 
 _FLOAT32_STEPS, _FLOAT32_TOLERANCE = 20, 5e-3  # for a start
 _DEEPEST_START = 0.97  # how far below 1 a warm start may put any z
 _DONE, _CAREFUL, _UNIT_LENGTH = range(3)  # what a sample still needs
 # On the last step's relative change in any z. The value is off by about its square times the
 # last gain, and any tolerance below 1 proves the value finite.
-_TOLERANCES = {"full": 1e-4, "draw": 0.03, "binned": 0.1, "hull": 0.9}
+_TOLERANCES = {"full": 1e-4, "draw": 0.03, "hull": 0.9}
 
 
 class Solution(NamedTuple):
@@ -54,12 +56,12 @@ class Solution(NamedTuple):
 
 def solve(
     points: Array,
-    weights: Array | None,
+    weights: Weights,
     penalty: Array | None,
     effort: Effort,
     index: float = LIKELIHOOD,
 ) -> Solution:
-    """Solve the dual for (k, N) points, under a Cressie-Read index. Weights default to 1/N."""
+    """Solve the dual for (k, N) points, under a Cressie-Read index."""
     frozen = lax.stop_gradient((points, weights, penalty))
     search = replace(effort, steps=jnp.asarray(effort.steps, jnp.int32), slope_only=False)
     if index == LIKELIHOOD:
@@ -70,7 +72,7 @@ def solve(
 
     # Where there is no optimum a harmless problem stands in, so derivatives are 0 and not NaN.
     solved = optimum.status == CONVERGED
-    mass = _mass(points, weights)
+    mass = mass_of(points, weights)
     points = jnp.where(solved, points, 0)
     penalty = None if penalty is None else jnp.where(solved, penalty, 0)
     dual = jnp.where(solved, optimum.dual, 0)
@@ -97,11 +99,6 @@ def with_status(value: Array, status: Array) -> Array:
     return jnp.where(status == CONVERGED, value, missing)
 
 
-def _mass(points: Array, weights: Array | None) -> Array:
-    count = points.shape[1]
-    return jnp.full(count, 1 / count, points.dtype) if weights is None else weights
-
-
 class _Retry(NamedTuple):
     """The state of the loop that runs the careful phase."""
 
@@ -109,11 +106,15 @@ class _Retry(NamedTuple):
     stage: Array  # what the sample still needs
 
 
-def _optimum(
-    points: Array, weights: Array | None, penalty: Array | None, effort: Effort
-) -> Optimum:
-    has_two_solves = effort.float32_first and not effort.thorough and effort.accuracy != "binned"
-    if has_two_solves and is_unrolled(len(points) + (penalty is not None)):
+def _optimum(points: Array, weights: Weights, penalty: Array | None, effort: Effort) -> Optimum:
+    """The likelihood's optimum, by the schedule that suits the device."""
+    is_written_out = is_unrolled(len(points) + (penalty is not None)) and not effort.thorough
+    if is_written_out and is_wide():
+        start = None if effort.start is None else _dual_for(effort.start, penalty)
+        aims = {"tolerance": _tolerance(points, effort), "valued": effort.accuracy != "hull"}
+        return wide_newton(points, weights, penalty, effort.steps, start, **aims)
+    weights = None if weights is None else mass_of(points, weights)
+    if is_written_out and effort.float32_first:
         return as_one_call(_in_precisions, points, weights, penalty, effort)  # a tenth faster
     return _in_precisions(points, weights, penalty, effort)
 
@@ -122,39 +123,19 @@ def _optimum(
 def _in_precisions(
     points: Array, weights: Array | None, penalty: Array | None, effort: Effort
 ) -> Optimum:
-    """The likelihood's optimum, after any first try in float32.
-
-    That try is the answer where four digits are enough. Otherwise it is only a start, and every
-    proof comes from the precision of the points.
-    """
-    problem = points, weights, penalty
+    """Any first try in float32 is only a start. Every proof is in the precision of the points."""
     if not effort.float32_first:
-        return _in_phases(*problem, effort)
-    is_enough = effort.accuracy == "binned"
-    single, start = _cast((problem, effort.start), jnp.float32)
-    if start is not None:
-        start = _feasible(start, single[0], single[2])
-    steps = jnp.asarray(effort.steps) if is_enough else jnp.minimum(effort.steps, _FLOAT32_STEPS)
-    tolerance = _TOLERANCES["binned"] if is_enough else _FLOAT32_TOLERANCE
-    first = newton(
-        single[0], single[1], single[2], steps, start, tolerance=tolerance, valued=is_enough
-    )
-    first = _cast(first, points.dtype)
-    effort = replace(effort, accuracy="draw" if is_enough else effort.accuracy, start=None)
-
-    def again(last: Optimum) -> Optimum:
-        # Starting from the loop's state also keeps XLA from hoisting this out of `branch`.
-        optimum = _in_phases(*problem, effort, jnp.where(last.status == CONVERGED, last.dual, 0))
-        return optimum._replace(iterations=optimum.iterations + last.iterations)
-
-    if not is_enough:
-        return again(first)
-    can_do_better = points.dtype == jnp.float64 or effort.thorough
-    return branch(jnp, first.status == FAILED, again, first) if can_do_better else first
+        return _in_phases(points, weights, penalty, effort)
+    single = cast_floats((points, weights, penalty), jnp.float32)
+    steps = jnp.minimum(effort.steps, _FLOAT32_STEPS)
+    first = newton(*single, steps, None, tolerance=_FLOAT32_TOLERANCE, valued=False)
+    start = jnp.where(first.status == CONVERGED, first.dual, 0).astype(points.dtype)
+    optimum = _in_phases(points, weights, penalty, effort, start)
+    return optimum._replace(iterations=optimum.iterations + first.iterations)
 
 
-def _cast(arrays: PyTree, dtype: DTypeLike) -> PyTree:
-    return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, arrays)
+def _tolerance(points: Array, effort: Effort) -> float:
+    return max(_TOLERANCES[effort.accuracy], 0 if points.dtype == jnp.float64 else 3e-3)
 
 
 def _in_phases(
@@ -165,7 +146,7 @@ def _in_phases(
     start: Array | None = None,
 ) -> Optimum:
     """The quick phase; and then, if the effort is thorough, the careful one for a failure."""
-    tolerance = max(_TOLERANCES[effort.accuracy], 0 if points.dtype == jnp.float64 else 3e-3)
+    tolerance = _tolerance(points, effort)
     if effort.start is not None:
         start = _feasible(effort.start, points, penalty)
     steps = jnp.asarray(effort.steps)
@@ -178,7 +159,7 @@ def _in_phases(
         optimum, stage = state
         # The barrier keeps XLA from hoisting this work out of a loop that seldom runs.
         inputs, _ = lax.optimization_barrier((points, stage))
-        again = careful(inputs, _mass(points, weights), penalty, tolerance, stage == _UNIT_LENGTH)
+        again = careful(inputs, mass_of(points, weights), penalty, tolerance, stage == _UNIT_LENGTH)
         # Many steps mean a face is near, and points of unlike sizes can hide that it is reached.
         doubt = (stage == _CAREFUL) & (again.status == CONVERGED) & (again.iterations > 30)
         doubt &= penalty is None and effort.final
@@ -193,25 +174,28 @@ def _in_phases(
     return loop(jnp, lambda state: state.stage != _DONE, retry, _Retry(quick, first)).optimum
 
 
+def _dual_for(multiplier: Array, penalty: Array | None) -> Array:
+    """The dual variables that go with λ, as a = 1 - λ'Rλ at an optimum."""
+    if penalty is None:
+        return multiplier
+    return jnp.concatenate([-matmul(multiplier, matmul(penalty, multiplier))[None], multiplier])
+
+
 def _feasible(multiplier: Array, points: Array, penalty: Array | None) -> Array:
     """The dual variables for a nearby problem's λ, drawn back into this one's domain."""
-    lead = jnp.zeros_like(multiplier[0])
-    if penalty is not None:  # a = 1 - λ'Rλ at an optimum
-        lead = -matmul(multiplier, matmul(penalty, multiplier))
-    fall, _ = fall_and_rise(
-        sum((entry * row for entry, row in zip(multiplier, points, strict=True)), lead)
-    )
-    dual = multiplier if penalty is None else jnp.concatenate([lead[None], multiplier])
+    dual = _dual_for(multiplier, penalty)
+    rows = [*[jnp.ones_like(points[0])] * (penalty is not None), *points]
+    fall, _ = fall_and_rise(dot(dual, rows))
     shrink = _DEEPEST_START / jnp.maximum(fall, _DEEPEST_START)
     return jnp.where(shrink > 0.5, shrink * dual, 0)  # one far outside is slower than none
 
 
 @partial(jax.jit, static_argnames="index")
 def _other_optimum(
-    points: Array, weights: Array | None, penalty: Array | None, effort: Effort, index: float
+    points: Array, weights: Weights, penalty: Array | None, effort: Effort, index: float
 ) -> Optimum:
     """The likelihood's solver proves whether the value is finite."""
-    mass = _mass(points, weights)
+    mass = mass_of(points, weights)
     double = points.dtype == jnp.float64
     matrix = jnp.zeros((len(points),) * 2, points.dtype) if penalty is None else penalty
     status = jnp.where(jnp.isfinite(jnp.sum(0 * points) + jnp.sum(0 * matrix)), CONVERGED, INVALID)

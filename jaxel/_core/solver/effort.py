@@ -22,7 +22,7 @@ class Effort:
 
     steps: Array | int = 100  # the most that the quick phase may take
     thorough: bool = True  # fall back on the careful phase
-    accuracy: str = "full"  # "draw" has about six digits, "binned" four; "hull" is the status alone
+    accuracy: str = "full"  # "draw" has about six digits, and "hull" is the status alone
     final: bool = True  # if not, an origin that only rounding puts outside is left undecided
     float32_first: bool = False  # which pays for its code in a large batch
     slope_only: bool = False  # only the value's first derivative is wanted, which is traced sooner

@@ -22,10 +22,12 @@ from jaxel._core.numerics import (
     interpreted,
     loop,
     matmul,
+    sums,
 )
 
 from . import pseudolog, unrolled
 from .status import CONVERGED, FAILED, OUTSIDE, RUNNING, Optimum
+from .weights import floor_of
 
 
 def step_length(fall: Array) -> Array:
@@ -35,6 +37,23 @@ def step_length(fall: Array) -> Array:
     length keeps the resulting lower bound on the gain positive. So no line search is needed.
     """
     return jnp.where(fall > 0.5, (fall + 0.5) / ((fall + 1.5) * fall), 1.0)
+
+
+def verdict(fall: Array, rise: Array, tolerance: float, is_capped: bool) -> Array:
+    """What a Newton step proves, if it changes each z by between -fall and rise of itself.
+
+    A small step proves the maximum finite: it yields positive probabilities that meet the
+    constraints. Without a penalty, a step that lowers no z is a separating direction.
+    """
+    status = jnp.where((fall < tolerance) & (rise < tolerance), CONVERGED, RUNNING)
+    if is_capped:
+        status = jnp.where((fall == 0) & (rise >= tolerance), OUTSIDE, status)
+    return jnp.where(jnp.isfinite(fall + rise), status, FAILED)
+
+
+def is_conditioned(pivot: Array) -> Array:
+    """Whether a Hessian with this least relative pivot gives a step that can be trusted."""
+    return pivot > (1e-11 if pivot.dtype == jnp.float64 else 2e-5)
 
 
 def newton(
@@ -90,9 +109,7 @@ def _iterate(
     if extra := -count % math.prod(folds):  # a point that is all zeros changes nothing
         points, ones, weights = jax.tree.map(lambda x: widened(x, extra), (points, ones, weights))
     mass = 1 / count if weights is None else weights
-    # Padding repeats the first point with no weight.
-    floor = mass if weights is None else jnp.where(weights > 0, weights, weights[0])
-    least_pivot = 1e-11 if points.dtype == jnp.float64 else 2e-5
+    floor = mass if weights is None else floor_of(points, weights)
 
     def rows() -> list[Array]:  # sliced where they are used, or XLA would copy them
         return [*[ones] * lead, *points]
@@ -111,12 +128,7 @@ def _iterate(
         else:
             direction, pivot = dense.direction(*terms, dual)
         fall, rise = fall_and_rise(project(direction) * root)
-        # A small step proves the maximum finite: it yields positive probabilities that meet
-        # the constraints. A step that lowers no z is a separating direction.
-        status = jnp.where((fall < tolerance) & (rise < tolerance), CONVERGED, RUNNING)
-        if not lead:
-            status = jnp.where((fall == 0) & (rise >= tolerance), OUTSIDE, status)
-        status = jnp.where((pivot > least_pivot) & jnp.isfinite(fall + rise), status, FAILED)
+        status = jnp.where(is_conditioned(pivot), verdict(fall, rise, tolerance, not lead), FAILED)
         dual += step_length(fall) * direction
         return _Iterate(dual, status.astype(jnp.int32), state.iterations + 1)
 
@@ -139,8 +151,7 @@ def widened(values: Array, extra: int) -> Array:
 
 def _penalty_form(penalty: Array, multiplier: Array, is_scalar: bool) -> Array:
     if is_scalar:
-        entries = list(multiplier)
-        return unrolled.dot(entries, [unrolled.dot(list(row), entries) for row in penalty])
+        return unrolled.form(penalty, multiplier)
     return matmul(multiplier, matmul(penalty, multiplier))
 
 
@@ -153,12 +164,8 @@ def _unrolled_direction(
     folds: tuple[int, ...],
 ) -> tuple[Array, Array]:
     """Return the Newton direction and the least relative pivot, in scalar arithmetic."""
-    gradient, hessian = unrolled.derivatives([slope * row for row in rows], rows, curvature, folds)
-    if penalty is not None:
-        gradient[0] -= 1
-        unrolled.penalise(gradient, hessian, penalty, dual)
-    (direction,), least = unrolled.solutions(hessian, [gradient])
-    return jnp.stack(direction), least
+    totals = sums(unrolled.terms([slope * row for row in rows], rows, curvature), folds)
+    return unrolled.newton_step(*unrolled.gradient_and_hessian(totals, len(rows)), penalty, dual)
 
 
 class _Dense(NamedTuple):

@@ -14,17 +14,28 @@ def slopes(z: Array, floor: Array | float) -> tuple[Array, Array]:
     return root * (2 - z * root), root
 
 
+def _below(z: Array, floor: Array | float) -> Array:
+    """What log* adds to the logarithm of the floor, where z is under it."""
+    shortfall = (z - jnp.where(z > floor, z, floor)) * (1 / floor)
+    return shortfall * (1 - shortfall / 2)
+
+
+def logarithms(excess: Array, floor: Array | float) -> Array:
+    """log*(1 + excess), accurate also where the excess is tiny."""
+    z = 1 + excess
+    return jnp.where(z > floor, jnp.log1p(excess), jnp.log(floor)) + _below(z, floor)
+
+
 def weighted_sum(
     excess: Array, weights: Array | float, floor: Array | float, folds: tuple[int, ...]
 ) -> Array:
-    """Return Σ w log*(1 + excess), accurate also where the excess is tiny."""
+    """Return Σ w log*(1 + excess)."""
+    if not is_tuned():
+        return jnp.sum(weights * logarithms(excess, floor))
+
     z = 1 + excess
     clamped = jnp.where(z > floor, z, floor)
-    shortfall = (z - clamped) * (1 / floor)
-    below = shortfall * (1 - shortfall / 2)
-    if not is_tuned():
-        return jnp.sum(weights * (jnp.where(z > floor, jnp.log1p(excess), jnp.log(floor)) + below))
-
+    below = _below(z, floor)
     exponent, mantissa = _split(clamped)
     # XLA calls a scalar routine for each float64 logarithm; this series vectorises.
     rest = jnp.where((exponent == 0) & (z > floor), excess, mantissa - 1)

@@ -9,6 +9,7 @@ takes the r at which its quadratic model has the wanted maximum. That r is alway
 """
 
 import math
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -16,11 +17,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxel._core.numerics import as_one_call, fall_and_rise, folds_for, loop, on_cpu
+from jaxel._core.numerics import (
+    DroppingLoop,
+    as_one_call,
+    fall_and_rise,
+    folds_for,
+    in_one_pass,
+    is_wide,
+    loop,
+    on_cpu,
+    sums,
+)
 
 from . import pseudolog, unrolled
 from .newton import step_length, widened
 from .status import CONVERGED, FAILED, RUNNING
+from .weights import Weights, first_of, mass_of
+from .wide import NARROWING
 
 _DEEPEST_START = 0.95  # how far below 1 a start may put any z
 _EDGE = 3e-4  # a radius is found once V doubles within this share of it
@@ -34,6 +47,66 @@ class Crossing(NamedTuple):
     dual: Array  # (e, λ)
 
 
+class _Ray(NamedTuple):
+    """One problem."""
+
+    points: Array
+    weights: Weights
+    penalty: Array
+    direction: Array
+    target: Array
+    steps: Array  # the most that it may take
+
+    def derivatives(self, dual: Array, folds: tuple[int, ...]) -> tuple[Sequence[Array], Array]:
+        """The sums of `_terms`, and of the logarithms."""
+        mass, floor, point = self._arrays()
+        if is_wide():
+            (*totals, logarithms), _ = in_one_pass(_all_terms, mass, floor, point, list(dual))
+            return totals, logarithms
+        totals = sums(_terms(mass, floor, point, dual), folds)
+        return totals, pseudolog.weighted_sum(_excess(dual, point), mass, floor, folds)
+
+    def fall_and_rise(self, dual: Iterable[Array], step: Iterable[Array]) -> Sequence[Array]:
+        """The largest shares of any z by which a step lowers it, and raises it."""
+        mass, floor, point = self._arrays()
+        if is_wide():
+            return in_one_pass(_all_moves, mass, floor, point, list(dual), list(step))[1]
+        return fall_and_rise(_move(floor, point, dual, step))
+
+    def _arrays(self) -> tuple[Array, Array, list[Array]]:
+        """The rows are sliced where they are used, or XLA would copy them."""
+        floor = first_of(self.points, self.weights) / 2  # at the optimum no z is below its weight
+        return mass_of(self.points, self.weights), floor, list(self.points)
+
+
+def _excess(dual: Iterable[Array], point: list[Array]) -> Array:
+    """z - 1. Like the functions below, it takes one point, or rows with all of them."""
+    return unrolled.dot(dual, [jnp.ones_like(point[0]), *point])
+
+
+def _terms(weight: Array, floor: Array, point: list[Array], dual: Iterable[Array]) -> list[Array]:
+    excess = _excess(dual, point)
+    slope, root = pseudolog.slopes(1 + excess, floor)
+    # Under a strong penalty z is all but 1, so 1/z - 1 is formed without a subtraction.
+    first = jnp.where(1 + excess > floor, -excess * root, slope - 1)
+    slopes = [weight * first, *(weight * slope * row for row in point)]
+    return unrolled.terms(slopes, [jnp.ones_like(weight), *point], weight * root * root)
+
+
+def _move(floor: Array, point: list[Array], dual: Iterable[Array], step: Iterable[Array]) -> Array:
+    return _excess(step, point) * pseudolog.slopes(1 + _excess(dual, point), floor)[1]
+
+
+def _all_terms(weight: Array, floor: Array, point: list, dual: list) -> tuple[list, list]:
+    logarithm = weight * pseudolog.logarithms(_excess(dual, point), floor)
+    return [*_terms(weight, floor, point, dual), logarithm], []
+
+
+def _all_moves(_: Array, floor: Array, point: list, dual: list, step: list) -> tuple[list, list]:
+    move = _move(floor, point, dual, step)
+    return [], [-move, move]
+
+
 class _RayIterate(NamedTuple):
     """The state of Newton's method."""
 
@@ -45,7 +118,7 @@ class _RayIterate(NamedTuple):
 
 def crossings(
     centred: Array,
-    weights: Array,
+    weights: Weights,
     penalties: Array,
     directions: Array,
     starts: Array,
@@ -58,6 +131,8 @@ def crossings(
     ``starts`` are the dual variables of nearby problems, or zero. ``steps`` has a limit for each.
     The last step changes no z by more than ``tolerance`` of itself, and V is off by under its cube.
     """
+    if on_cpu():
+        weights = mass_of(centred, weights)
     run = partial(
         _crossings, tolerance=tolerance, folds=folds_for(centred.shape[-1]), in_turn=on_cpu()
     )
@@ -67,7 +142,7 @@ def crossings(
 @partial(jax.jit, static_argnames=("tolerance", "folds", "in_turn"))
 def _crossings(
     centred: Array,
-    weights: Array,
+    weights: Weights,
     penalties: Array,
     directions: Array,
     starts: Array,
@@ -77,84 +152,68 @@ def _crossings(
     folds: tuple[int, ...],
     in_turn: bool,
 ) -> Crossing:
-    def one(problem: tuple[Array, ...]) -> Crossing:
-        points, penalty, direction, start, limit = problem
-        return _crossing(
-            points, weights, penalty, direction, start, target, limit, tolerance, folds
-        )
+    advance = partial(_advance, tolerance, folds)
+
+    def one(own: tuple[Array, ...]) -> Crossing:
+        points, penalty, direction, start, limit = own
+        ray = _Ray(points, weights, penalty, direction, target, limit)
+        if extra := -points.shape[1] % math.prod(folds):
+            mass = widened(mass_of(points, weights), extra)
+            ray = ray._replace(points=widened(points, extra), weights=mass)
+        fall, _ = ray.fall_and_rise(jnp.zeros_like(start), start)
+        start = start * (_DEEPEST_START / jnp.maximum(fall, _DEEPEST_START))
+        first = _RayIterate(jnp.zeros_like(target), start, jnp.int32(RUNNING), jnp.int32(0))
+        if in_turn:
+            end = loop(jnp, partial(_running, ray), partial(advance, ray), first)
+        else:
+            end = DroppingLoop(_running, advance, NARROWING)(ray, first)
+        radius = jnp.where(end.status == CONVERGED, end.radius, jnp.nan)
+        return Crossing(radius, unrolled.dot(end.dual[1:], direction), end.dual)
 
     batch = centred, penalties, directions, starts, steps
     return lax.map(one, batch) if in_turn else jax.vmap(one)(batch)
 
 
-def _crossing(
-    points: Array,
-    weights: Array,
-    penalty: Array,
-    direction: Array,
-    start: Array,
-    target: Array,
-    steps: Array,
-    tolerance: float,
-    folds: tuple[int, ...],
-) -> Crossing:
-    if extra := -len(weights) % math.prod(folds):
-        points, weights = widened(points, extra), widened(weights, extra)
-    floor = weights[0] / 2  # at the optimum no z is below its weight
-    ray = [jnp.zeros_like(target), *direction]
-    rounding = jnp.finfo(points.dtype).eps
+def _running(ray: _Ray, state: _RayIterate) -> Array:
+    return (state.status == RUNNING) & (state.iterations < ray.steps)
 
-    def rows() -> list[Array]:  # sliced where they are used, or XLA would copy them
-        return [jnp.ones_like(weights), *points]
 
-    def excess(dual: Array | list[Array]) -> Array:
-        return unrolled.dot(list(dual), rows())
+def _advance(
+    tolerance: float, folds: tuple[int, ...], ray: _Ray, state: _RayIterate
+) -> _RayIterate:
+    target = ray.target
+    along = [jnp.zeros_like(target), *ray.direction]
+    rounding = jnp.finfo(target.dtype).eps
+    dual = state.dual
 
-    def advance(state: _RayIterate) -> _RayIterate:
-        dual = state.dual
-        above_one = excess(dual)
-        slope, root = pseudolog.slopes(1 + above_one, floor)
-        # Under a strong penalty z is all but 1, so 1/z - 1 is formed without a subtraction.
-        first = jnp.where(1 + above_one > floor, -above_one * root, slope - 1)
-        slopes = [weights * first, *(weights * slope * row for row in rows()[1:])]
-        gradient, hessian = unrolled.derivatives(slopes, rows(), weights * root * root, folds)
-        unrolled.penalise(gradient, hessian, penalty, dual)
-        cost = unrolled.dot(dual[1:], [unrolled.dot(row, dual[1:]) for row in penalty]) / 2
-        value = pseudolog.weighted_sum(above_one, weights, floor, folds) - dual[0] - cost
+    totals, logarithms = ray.derivatives(dual, folds)
+    gradient, hessian = unrolled.gradient_and_hessian(totals, len(dual))
+    unrolled.penalise(gradient, hessian, ray.penalty, dual)
+    cost = unrolled.form(ray.penalty, dual[1:]) / 2
+    value = logarithms - dual[0] - cost
 
-        # The model is expanded about the radius so far, which keeps its terms small.
-        pull = unrolled.dot(dual, ray)
-        gradient = [
-            entry + state.radius * along for entry, along in zip(gradient, ray, strict=True)
-        ]
-        (newton, per_radius), pivot = unrolled.solutions(hessian, [gradient, ray])
-        gap = target - value - state.radius * pull - unrolled.dot(gradient, newton) / 2
-        linear = pull + unrolled.dot(ray, newton)
-        curvature = unrolled.dot(ray, per_radius)
-        square = linear**2 + 2 * gap * curvature
-        has_root = square > 0
-        move = jnp.where(has_root, (jnp.sqrt(jnp.abs(square)) - linear) / curvature, 0)
-        # Otherwise take the radius at which the dual so far gives the target: an upper bound.
-        move = jnp.where(has_root | (pull <= 0), move, (target - value) / pull - state.radius)
-        step = [a + move * b for a, b in zip(newton, per_radius, strict=True)]
+    # The model is expanded about the radius so far, which keeps its terms small.
+    pull = unrolled.dot(dual, along)
+    gradient = [entry + state.radius * unit for entry, unit in zip(gradient, along, strict=True)]
+    (newton, per_radius), pivot = unrolled.solutions(hessian, [gradient, along])
+    gap = target - value - state.radius * pull - unrolled.dot(gradient, newton) / 2
+    linear = pull + unrolled.dot(along, newton)
+    curvature = unrolled.dot(along, per_radius)
+    square = linear**2 + 2 * gap * curvature
+    has_root = square > 0
+    move = jnp.where(has_root, (jnp.sqrt(jnp.abs(square)) - linear) / curvature, 0)
+    # Otherwise take the radius at which the dual so far gives the target: an upper bound.
+    move = jnp.where(has_root | (pull <= 0), move, (target - value) / pull - state.radius)
+    step = [a + move * b for a, b in zip(newton, per_radius, strict=True)]
 
-        fall, rise = fall_and_rise(excess(step) * root)
-        length = step_length(fall)
-        # At the edge of the hull, z would go on rising until the Hessian is singular.
-        is_at_edge = (pull * state.radius * _EDGE > target) & (jnp.abs(move) < _EDGE * state.radius)
-        is_done = has_root & ((fall < tolerance) & (rise < tolerance) | is_at_edge & (length == 1))
-        is_sound = (pivot > 30 * rounding) & (rounding * jnp.abs(dual[0]) < 0.1 * floor)
-        status = jnp.where(is_done, CONVERGED, RUNNING)
-        status = jnp.where(is_sound & jnp.isfinite(fall + rise), status, FAILED).astype(jnp.int32)
-        moved = dual + length * jnp.stack(step)
-        return _RayIterate(state.radius + length * move, moved, status, state.iterations + 1)
-
-    def running(state: _RayIterate) -> Array:
-        return (state.status == RUNNING) & (state.iterations < steps)
-
-    fall, _ = fall_and_rise(excess(start))
-    start = start * (_DEEPEST_START / jnp.maximum(fall, _DEEPEST_START))
-    first = _RayIterate(jnp.zeros_like(target), start, jnp.int32(RUNNING), jnp.int32(0))
-    end = loop(jnp, running, advance, first)
-    radius = jnp.where(end.status == CONVERGED, end.radius, jnp.nan)
-    return Crossing(radius, unrolled.dot(end.dual, ray), end.dual)
+    fall, rise = ray.fall_and_rise(dual, step)
+    length = step_length(fall)
+    # At the edge of the hull, z would go on rising until the Hessian is singular.
+    is_at_edge = (pull * state.radius * _EDGE > target) & (jnp.abs(move) < _EDGE * state.radius)
+    is_done = has_root & ((fall < tolerance) & (rise < tolerance) | is_at_edge & (length == 1))
+    has_digits = rounding * jnp.abs(dual[0]) < 0.05 * first_of(ray.points, ray.weights)
+    is_sound = (pivot > 30 * rounding) & has_digits
+    status = jnp.where(is_done, CONVERGED, RUNNING)
+    status = jnp.where(is_sound & jnp.isfinite(fall + rise), status, FAILED).astype(jnp.int32)
+    moved = dual + length * jnp.stack(step)
+    return _RayIterate(state.radius + length * move, moved, status, state.iterations + 1)

@@ -1,11 +1,9 @@
 """A Newton step in a few unknowns, written out as scalars so that XLA makes one loop of it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import jax.numpy as jnp
 from jax import Array
-
-from jaxel._core.numerics import sums
 
 Vector = list[Array]
 Triangle = dict[tuple[int, int], Array]  # the entries (i, j ≤ i) of a symmetric matrix
@@ -16,13 +14,34 @@ def dot(left: Iterable[Array], right: Iterable[Array]) -> Array:
     return sum(products[1:], products[0])
 
 
-def derivatives(
-    slopes: Vector, rows: Vector, curvature: Array, folds: tuple[int, ...]
-) -> tuple[Vector, Triangle]:
-    """In one pass: the sum of each of the slopes, and the rows' products weighted by curvature."""
-    pairs = [(i, j) for i in range(len(rows)) for j in range(i + 1)]
-    totals = sums(slopes + [curvature * rows[i] * rows[j] for i, j in pairs], folds)
-    return list(totals[: len(slopes)]), dict(zip(pairs, totals[len(slopes) :], strict=True))
+def form(matrix: Array, vector: Array) -> Array:
+    entries = list(vector)
+    return dot(entries, [dot(list(row), entries) for row in matrix])
+
+
+def _pairs(size: int) -> list[tuple[int, int]]:
+    return [(i, j) for i in range(size) for j in range(i + 1)]
+
+
+def terms(slopes: Vector, rows: Vector, curvature: Array) -> Vector:
+    """What one pass must sum: the slopes, and the rows' products weighted by the curvature."""
+    return slopes + [curvature * rows[i] * rows[j] for i, j in _pairs(len(rows))]
+
+
+def gradient_and_hessian(totals: Sequence[Array], size: int) -> tuple[Vector, Triangle]:
+    """From the sums of the `terms`."""
+    return list(totals[:size]), dict(zip(_pairs(size), totals[size:], strict=True))
+
+
+def newton_step(
+    gradient: Vector, hessian: Triangle, penalty: Array | None, dual: Array
+) -> tuple[Array, Array]:
+    """The step and the least relative pivot. Any penalty is added to the derivatives in place."""
+    if penalty is not None:
+        gradient[0] -= 1
+        penalise(gradient, hessian, penalty, dual)
+    (step,), least = solutions(hessian, [gradient])
+    return jnp.stack(step), least
 
 
 def penalise(gradient: Vector, hessian: Triangle, penalty: Array, dual: Array) -> None:

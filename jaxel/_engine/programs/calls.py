@@ -65,6 +65,7 @@ def at_once(device: Device | None = None, dtype: str = "float64") -> Iterator[No
         jax.threefry_partitionable(True),  # or draws would depend on the padding
         jax.default_matmul_precision("highest"),
         jax.default_device(device or host_device()),
+        jax.transfer_guard("allow"),  # NumPy goes in and comes out, so a transfer is meant
     ):
         yield
 
@@ -95,6 +96,7 @@ class _Executable(NamedTuple):
     run: Callable[..., list[jax.Array]]
     tree: PyTreeDef
     shapes: Shapes
+    memory: int  # bytes on one device, by the compiler's own report
 
 
 class _Program:
@@ -180,6 +182,15 @@ class Call:
             rows = (dict(zip(stacked, x, strict=True)) for x in zip(*stacked.values(), strict=True))
             results = [self._execute(program, packed(row)) for row in rows]
         return jax.tree.map(lambda *parts: np.stack(parts), *results)
+
+    def memory(self) -> int:
+        """The bytes that the compiled program holds on one device, or 0 if XLA does not say."""
+        program, numbers = self._program()
+        if program.executable is None:
+            with at_once(self._key.device, self._key.dtype):
+                self._compile(program, numbers)
+        assert program.executable is not None
+        return program.executable.memory
 
     def identities(self) -> list[str]:
         """Of each use of a user's function: what it traces to, with its numbers."""
@@ -284,11 +295,11 @@ class Call:
                     # Not keep_unused: with it a cache in JAX never frees the code.
                     lowered = jax.jit(flat).lower(*self._inputs(numbers, leaves))
                     code = compile_through_cache(lowered, compiler_options(key.device))
-                program.executable = _Executable(code, *described)
+                program.executable = _Executable(code, described[0], described[1], _memory_of(code))
 
     def _execute(self, program: _Program, inputs: list[Value]) -> Any:
         assert program.executable is not None
-        run, tree, shapes = program.executable
+        run, tree, shapes, _ = program.executable
         results = run(*inputs)
         if self._key.fetch:
             results = unpack([np.asarray(array) for array in results], shapes)
@@ -367,12 +378,20 @@ def _in_place(function: Callable[..., Any], leaves: list[Value], rows: list[bool
     return lax.map(one, {i: leaf for i, leaf in enumerate(leaves) if rows[i]})
 
 
+def _memory_of(code: jax.stages.Compiled) -> int:
+    if (report := code.memory_analysis()) is None:
+        return 0
+    return report.argument_size_in_bytes + report.temp_size_in_bytes + report.output_size_in_bytes
+
+
 def _device_for(size: int) -> Device:
     """Small problems belong on the host, where a step does not wait for a transfer."""
     check_not_forked()
     device = float64_device() if size >= _WORTH_SENDING else host_device()
-    if not has_float64(device):
+    if device.platform == "tpu":
         warn("float64 is only emulated on this device; add cpu to JAX_PLATFORMS")
+    elif not has_float64(device):
+        raise ValueError(f"this needs float64, which {device} lacks; add cpu to JAX_PLATFORMS")
     return device
 
 

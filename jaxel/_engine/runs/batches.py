@@ -10,7 +10,7 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 from numpy.typing import ArrayLike
 
-from jaxel._core.numerics import PyTree, first_rows, key_of
+from jaxel._core.numerics import PyTree, first_rows, key_of, wide
 from jaxel._core.solver import Effort
 
 from .task import Draw, Simulator
@@ -22,6 +22,7 @@ class Batching(NamedTuple):
     devices: tuple[Any, ...]
     lanes: int
     rounds: int
+    is_wide: bool = False  # whether the code is an accelerator's, even on a CPU
 
     @property
     def capacity(self) -> int:
@@ -64,6 +65,9 @@ def batched(simulator: Simulator, dtype: str, lanes: int) -> Callable[..., Any]:
                 return jax.vmap(one)(row)
             return jax.tree.map(lambda output: output[None], one(jax.tree.map(lambda x: x[0], row)))
 
+        if len(indices) == 1:  # a loop would copy the outputs, and wait for the host
+            outputs = batch(jax.tree.map(lambda rows: rows[0], (indices, samples)))
+            return jax.tree.map(lambda output: output[None], outputs)
         return first_rows(batch, (indices, samples), rounds)
 
     return run
@@ -82,4 +86,5 @@ def launch(simulator: Simulator, dtype: str, batching: Batching, *arguments: Any
             out_specs=split,
             check_vma=False,  # nothing is exchanged between devices
         )
-    return run(*arguments)
+    with wide(batching.is_wide):
+        return run(*arguments)

@@ -3,24 +3,24 @@
 import contextlib
 import re
 import threading
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from jaxel._base.checks import fits_memory
 from jaxel._core.numerics import Numbers, PyTree, has_float64, host_device
 from jaxel._core.solver import Effort, attempts
-from jaxel._engine.programs import Call, Stacked, codes_in
+from jaxel._engine.programs import Call, Stacked, codes_in, split
 
 from .batches import Batching, cast, launch, replication
-from .devices import Placement, choose_batching, describe
+from .devices import Placement, choose_batching, describe, refitted
 from .tallies import Counts
-from .task import Chunk, Load, Outputs, Simulator, Task, key_data
+from .task import Chunk, Outputs, Simulator, Task, key_data
 
 QUICK = Effort(400, thorough=False, accuracy="draw")
-WIDE_STEPS = 16  # a wide batch waits for its slowest lane, so stragglers are regrouped
 
 # XLA's own words, then those of cuFFT, cuBLAS and cuSOLVER, which allocate for themselves.
 _OUT_OF_MEMORY = re.compile(
@@ -37,13 +37,17 @@ class Attempt(NamedTuple):
     batching: Batching
 
 
+class _WrongWidthError(Exception):
+    """Its argument is the batching that suits the program's memory."""
+
+
 @dataclass
 class Worker:
     """Runs chunks, and remembers any batch size that memory forced on it."""
 
     placement: Placement
     stopped: bool = False
-    _batchings: dict[tuple[Load, Batching], Batching] = field(default_factory=dict)
+    _batchings: dict[Hashable, Batching] = field(default_factory=dict)
 
     def attempts(self, task: Task, total: int) -> list[Attempt]:
         """Each takes the few replications that the one before left undecided, in fewer lanes."""
@@ -55,9 +59,9 @@ class Worker:
         last = few._replace(lanes=max(few.lanes // 8, 1))
         if not (wide and has_float64(devices[0])):
             last = choose_batching((host_device(),), False, task.load, total)
-        return [Attempt(replace(QUICK, steps=WIDE_STEPS), precision, full)] * wide + [
-            Attempt(effort, dtype, last if effort.thorough and dtype == "float64" else few)
-            for effort, dtype in attempts(QUICK, precision, has_float64(last.devices[0]))
+        (quick, _), *careful = attempts(QUICK, precision, has_float64(last.devices[0]))
+        return [Attempt(quick, precision, full)] + [
+            Attempt(effort, dtype, last if dtype == "float64" else few) for effort, dtype in careful
         ]
 
     def compute(self, task: Task, start: int, stop: int, total: int) -> Chunk:
@@ -75,7 +79,7 @@ class Worker:
                     counts.add(results, indices, wanted, count, attempt.batching.devices[0])
                 else:
                     _keep(outputs, results, batch - start, stop - start, task.columns)
-                undecided.append(batch[~np.asarray(decided).ravel()[:count]])
+                undecided.append(batch[~jax.device_get(decided).ravel()[:count]])
             left = np.concatenate(undecided)
         outputs = {"tally": counts.fetch()[None]} if counts else outputs
         return Chunk(start, stop, outputs, describe(self.placement.devices))
@@ -84,28 +88,33 @@ class Worker:
         self, task: Task, left: np.ndarray, attempt: Attempt
     ) -> Iterator[tuple[np.ndarray, int, PyTree, Numbers]]:
         """Yield each batch's indices, how many are real, the outputs, and which are decided."""
+        key = split(task.simulator, []), task.load, attempt
         while len(left):
             if self.stopped:
                 raise InterruptedError("the run was stopped")
-            batching = self._batchings.get((task.load, attempt.batching), attempt.batching)
+            batching = self._batchings.get(key, attempt.batching)
             batch = left[: batching.capacity]
             indices = np.resize(batch, (batching.rounds, batching.capacity // batching.rounds))
+            most = 0 if key in self._batchings or attempt.effort.thorough else len(left)
             try:
                 with _filling if self.placement.wide else contextlib.nullcontext():
                     fitted = attempt._replace(batching=batching)
-                    results, decided = self._launch(task, fitted, indices, len(batch))
-            except jax.errors.JaxRuntimeError as error:
-                if not _OUT_OF_MEMORY.search(str(error)):
+                    results, decided = self._launch(task, fitted, indices, len(batch), most)
+            except _WrongWidthError as error:
+                self._batchings[key] = error.args[0]
+                continue
+            except Exception as error:  # its kind depends on the path that JAX took
+                if not (isinstance(error, MemoryError) or _OUT_OF_MEMORY.search(str(error))):
                     raise
-                self._batchings[task.load, attempt.batching] = _halved(batching)
+                self._batchings[key] = _halved(batching)
                 continue
             yield indices, len(batch), results, decided
             left = left[len(batch) :]
 
     def _launch(
-        self, task: Task, attempt: Attempt, indices: np.ndarray, count: int
+        self, task: Task, attempt: Attempt, indices: np.ndarray, count: int, most: int
     ) -> tuple[PyTree, Numbers]:
-        """Run the first ``count`` of the indices."""
+        """Run the first ``count`` of the indices, unless another width suits ``most`` of them."""
         effort, dtype, batching = attempt
         rounds = np.int32(-(-count // indices.shape[1]))
 
@@ -116,6 +125,12 @@ class Worker:
             statics = simulator, dtype, batching
             arguments = indices, samples, rounds, *common(dtype, *rest)
             call = Call(launch, statics, arguments, batching.devices[0], dtype, fetch=False)
+            memory = call.memory()
+            if batching.lanes == 1 and batching.devices[0].platform == "cpu":
+                fits_memory("one replication", memory, "use a smaller n or k, or smaller arrays")
+            better = refitted(batching, memory, most if simulator is task.simulator else 0)
+            if better != batching:
+                raise _WrongWidthError(better)
             return jax.block_until_ready(call.compiled())  # so that any error surfaces here
 
         samples = None
@@ -126,7 +141,7 @@ class Worker:
             samples = compiled(sampler, drawn_in, None, QUICK, parameters)[0]["sample"]
         if not task.interpreted:
             return compiled(task.simulator, dtype, samples, effort, task.parameters)
-        samples = None if samples is None else np.concatenate(np.asarray(samples))[:count]
+        samples = None if samples is None else np.concatenate(jax.device_get(samples))[:count]
         lanes = Stacked(indices.ravel()[:count]), Stacked(samples)
         arguments = *lanes, *common(dtype, effort, task.parameters)
         outputs = Call(replication, (task.simulator, dtype), arguments).interpreted()
@@ -137,7 +152,7 @@ def _keep(
     outputs: Outputs, batch: PyTree, rows: np.ndarray, count: int, columns: Sequence[int]
 ) -> None:
     for name, padded in batch.items():
-        values = np.asarray(padded).reshape(-1, *padded.shape[2:])[: len(rows), columns]
+        values = jax.device_get(padded).reshape(-1, *padded.shape[2:])[: len(rows), columns]
         if name not in outputs:
             outputs[name] = np.empty((count, *values.shape[1:]), values.dtype)
         outputs[name][rows] = values

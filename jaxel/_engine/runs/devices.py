@@ -16,8 +16,9 @@ _CPU_ROUNDS = 1024
 _CPU_SAMPLES = 2**18  # numbers that are drawn ahead, and still in the cache when they are used
 _CPU_LAUNCH = 2**27  # footprints in one launch, which bounds its outputs and its time
 _IN_CACHE = 2**14
-_MAX_LANES = 2**16
+_MAX_LANES = 2**17
 _FALLBACK_MEMORY = 2**28  # for a device that does not report its own
+_USABLE = 0.75  # of a device's memory, as tallies and its libraries need some too
 
 
 def core_count() -> int:
@@ -53,7 +54,12 @@ class Placement(NamedTuple):
     def devices(self) -> tuple[Any, ...]:
         devices = tuple(jax.local_devices())
         if self.device == "cpu" or not (self.precision == "float32" or has_float64(devices[0])):
-            return (host_device(),)
+            devices = (host_device(),)
+        can_compute = has_float64(devices[0]) or devices[0].platform == "tpu"
+        if self.precision == "float64" and not can_compute:
+            raise ValueError(
+                f"{devices[0]} lacks float64; use precision='float32', or add cpu to JAX_PLATFORMS"
+            )
         return devices
 
     @property
@@ -63,7 +69,7 @@ class Placement(NamedTuple):
         return self.batching == "wide"
 
     def least_chunk(self, load: Load, total: int) -> int:
-        """A few full batches, so that the stragglers of each are regrouped together."""
+        """A few full batches, so that what they leave undecided is redone together."""
         return 4 * choose_batching(self.devices, True, load, total).capacity if self.wide else 1
 
     @property
@@ -78,16 +84,39 @@ def describe(devices: tuple[Any, ...]) -> str:
 
 
 def choose_batching(devices: tuple[Any, ...], wide: bool, load: Load, total: int) -> Batching:
-    """One replication at a time stays in a CPU's cache; an accelerator wants all that fit."""
-    if not wide and load.vectorises:
+    """One replication at a time stays in a CPU's cache; an accelerator wants all that fit.
+
+    The width is a guess, which `refitted` corrects once there is a program.
+    """
+    if wide:
+        return Batching(devices, _lanes_for(devices, 8 * load.footprint, total), 1, is_wide=True)
+    if load.vectorises:
         lanes = min(max(_IN_CACHE // load.sample, 1), 256)
-        # A worker's first attempt takes an eighth of the lanes.
-        return Batching(devices, 8 * lanes, max(_CPU_SAMPLES // (lanes * load.sample), 1))
-    if not wide:
-        rounds = min(_CPU_ROUNDS * (8 if load.tallied else 1), _CPU_SAMPLES // load.sample)
-        rounds = min(rounds, _CPU_LAUNCH // load.footprint)
-        return Batching(devices, 1, max(rounds, 1))
-    memory = (devices[0].memory_stats() or {}).get("bytes_limit", _FALLBACK_MEMORY)
-    lanes = min(max(memory // (4 * 8 * load.footprint), 1), _MAX_LANES)
+        return Batching(devices, lanes, max(_CPU_SAMPLES // (lanes * load.sample), 1))
+    rounds = min(_CPU_ROUNDS * (8 if load.tallied else 1), _CPU_SAMPLES // load.sample)
+    rounds = min(rounds, _CPU_LAUNCH // load.footprint)
+    return Batching(devices, 1, max(rounds, 1))
+
+
+def refitted(batching: Batching, memory: int, most: int) -> Batching:
+    """The batching that suits a program which, at this one, holds ``memory`` bytes on a device.
+
+    It is widened only as far as ``most`` replications need.
+    """
+    if not memory:
+        return batching
+    lanes = _lanes_for(batching.devices, memory / batching.lanes, max(most, batching.capacity))
+    is_worth_compiling = batching.is_wide and lanes >= 4 * batching.lanes
+    is_too_large = memory > _room(batching.devices[0])
+    return batching._replace(lanes=lanes) if is_worth_compiling or is_too_large else batching
+
+
+def _room(device: Any) -> float:
+    return _USABLE * (device.memory_stats() or {}).get("bytes_limit", _FALLBACK_MEMORY)
+
+
+def _lanes_for(devices: tuple[Any, ...], each: float, total: int) -> int:
+    """A power of two, for replications that ``each`` hold so many bytes."""
+    fitting = min(max(int(_room(devices[0]) // each), 1), _MAX_LANES)
     needed = (-(-total // len(devices)) - 1).bit_length()
-    return Batching(devices, 1 << min(int(lanes).bit_length() - 1, needed), 1)
+    return 1 << min(fitting.bit_length() - 1, needed)

@@ -71,7 +71,7 @@ class Counts:
             ]
 
     def fetch(self) -> np.ndarray:
-        return functools.reduce(np.add, map(np.stack, self._totals.values()))
+        return functools.reduce(np.add, map(np.stack, jax.device_get([*self._totals.values()])))
 
 
 def tallied(tally: Tally, outputs: Outputs, start: int) -> np.ndarray:

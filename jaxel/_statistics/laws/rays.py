@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxel._core.numerics import Numbers, PyTree, Series, choose, loop, matmul
-from jaxel._core.solver import Crossing, crossings
+from jaxel._core.solver import Crossing, Weights, crossings
 from jaxel._engine.runs import MAX_CELLS, Cells, Draw
 from jaxel._statistics.methods import Setting
 
@@ -54,7 +54,7 @@ class _Problems(NamedTuple):
     """One cell's problems on one grid, in units in which the shift of M is standard normal."""
 
     centred: Array
-    weights: Array
+    weights: Weights
     penalties: Array
     directions: Array
     offsets: Array  # of the bridge's own mean, along the direction
@@ -182,7 +182,7 @@ class RaySimulator(NullSimulator):
         penalties = paths.psi * (factor / c)
         offsets = jnp.sum(means * directions, axis=1)
         centred = centred.reshape(len(means), self.k, -1)
-        return _Problems(centred, weights, penalties, directions, offsets, scale)
+        return _Problems(centred, points.weights, penalties, directions, offsets, scale)
 
     def _climb(self, rays: list[_Problems], cell: Thresholds, steps: Array) -> Array:
         """Go up the thresholds. A solve starts from the coarser grid's, or from the one below."""

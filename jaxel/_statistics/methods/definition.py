@@ -17,6 +17,8 @@ from jaxel._core.solver import (
     OUTSIDE,
     Effort,
     Solution,
+    Weights,
+    mass_of,
     solve,
     with_status,
 )
@@ -44,11 +46,10 @@ class WeightedPoints(NamedTuple):
     """The (k, N) points that EL is applied to. Padding has the weight 0."""
 
     points: Array
-    weights: Array | None  # None if they are equal
+    weights: Weights
 
     def mass(self) -> Array:
-        even = jnp.full_like(self.points[0], 1 / self.points.shape[1])
-        return even if self.weights is None else self.weights
+        return mass_of(*self)
 
     def mean(self) -> Array:
         return matmul(self.points, self.mass())
@@ -138,8 +139,7 @@ class Definition:
         if isinstance(count, int):
             return WeightedPoints(points[:, :count], None)
         real = jnp.arange(points.shape[1], dtype=count.dtype) < count
-        weights = jnp.where(real, 1 / series.real(count), 0)
-        return WeightedPoints(jnp.where(real[None], points, points[:, :1]), weights)
+        return WeightedPoints(jnp.where(real[None], points, points[:, :1]), jnp.asarray(count))
 
     def solve(
         self, series: Series, psi: Array | None, setting: Setting, effort: Effort

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from simulators import as_built_in, outputs_of
+from studies import STUDIES, first_task
 from typer.testing import CliRunner
 
 import jaxel
@@ -22,90 +22,20 @@ from jaxel._core.numerics import Series, backend
 from jaxel._core.solver import Effort
 from jaxel._engine.programs import calls
 from jaxel._engine.runs import compute, devices
-from jaxel._engine.runs import run as engine
 from jaxel._engine.runs.batches import batched, cast
 from jaxel._engine.runs.task import Task, key_data
 from jaxel._statistics.calibration import Sieve, resampled
 from jaxel._statistics.methods import Definition, Setting
 from jaxel._statistics.sampling import Samples
-from jaxel.processes import AR, GARCH, Instrumented, Regression
+from jaxel.processes import AR
 
-STUDIES = {
-    "limit": lambda **o: (
-        jaxel.critical_table(PEBEL(c=1, kernel="parzen"), 2, replications=256, **o).value
-    ),
-    "bound": lambda **o: jaxel.bound_table(BEL(b=0.08), 12, 90, replications=256, **o).value,
-    "coverage": lambda **o: jaxel.coverage(BEL(b=0.1), GARCH(), 50, replications=256, **o)[
-        ["coverage", "width"]
-    ],
-    "sieve": lambda **o: (
-        jaxel.coverage(
-            PBEL(b="auto", c="auto"),
-            Regression(0.5),
-            50,
-            0.9,
-            "sieve",
-            draws=19,
-            replications=32,
-            **o,
-        ).coverage
-    ),
-    "auto": lambda **o: (
-        jaxel.coverage(
-            jaxel.EWC(),
-            Regression(0.5),
-            50,
-            0.9,
-            "auto",
-            parameters=1,
-            draws=19,
-            replications=32,
-            **o,
-        ).width
-    ),
-    "conditional": lambda **o: (
-        jaxel.critical_table(PBEL(b=0.1), estimator="conditional", replications=1024, **o).value
-    ),
-    "conditional, k = 2": lambda **o: (
-        jaxel.critical_table(
-            BEL(b=0.1), 2, grid=100, estimator="conditional", replications=128, **o
-        ).value
-    ),
-    "custom": lambda **o: (
-        jaxel.critical_table(jaxel.CustomStatistic(jnp.max), grid=30, replications=256, **o).value
-    ),
-    "simulate": lambda **o: jaxel.simulate(jnp.std, AR(0.5), 30, replications=256, **o)["mean"],
-    "instruments": lambda **o: jaxel.coverage(
-        jaxel.CLR(), Instrumented(instruments=3), 100, parameters=1, replications=64, **o
-    )[["coverage", "width_median"]],
-    "conservative": lambda **o: (
-        jaxel.coverage(
-            jaxel.EWC(4), AR(0.5), 50, 0.9, "conservative", draws=19, replications=32, **o
-        ).width
-    ),
-    "tilting": lambda **o: (
-        jaxel.critical_table(EL(divergence=0), 2, grid=50, replications=256, **o).value
-    ),
-}
-
-
-QUICK = ["coverage", "conditional", "simulate"]  # to compile
+QUICK = ["coverage", "simulate"]  # to compile
 WIDE_CAST = re.compile(r"bitcast_convert.*[<x]f64>")  # which a TPU cannot compile
-
-
-class CapturedError(Exception):
-    pass
 
 
 @pytest.mark.parametrize("study", STUDIES)
 def test_simulators_lower_for_cuda_and_tpu(study, monkeypatch):
-    def capture(self, task, *_, **__):
-        raise CapturedError(task)
-
-    monkeypatch.setattr(engine.Run, "compute", capture)
-    with pytest.raises(CapturedError) as captured:
-        STUDIES[study]()
-    (task,) = captured.value.args
+    task = first_task(STUDIES[study])
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # inner batches turn wide too
     for platform, precision in [("cuda", "float64"), ("tpu", "float32")]:
         indices, one = np.zeros((1, 64), np.uint32), np.int32(1)
@@ -166,8 +96,7 @@ print(jaxel.critical_table(jaxel.BEL(b=0.1), 2, grid=50, replications=256).value
 )
 def test_wide_batches_give_the_results_of_the_cpu_path(study, monkeypatch):
     expected = STUDIES[study]()
-    monkeypatch.setattr(devices, "_MAX_LANES", 8)
-    monkeypatch.setattr(backend, "on_cpu", lambda: False)
+    monkeypatch.setattr(devices, "_MAX_LANES", 32)
     np.testing.assert_allclose(STUDIES[study](batching="wide"), expected, rtol=1e-6)
     # The draws are the same. Far below any standard error here, but above a tally's rounding.
     single = STUDIES[study](batching="wide", precision="float32")
@@ -217,9 +146,29 @@ def test_a_users_process_stays_the_same_sample_when_redone_in_float64():
 
 def test_without_float64_the_default_is_float32(monkeypatch):
     monkeypatch.setattr(devices, "has_float64", lambda device: False)
-    assert (
-        jaxel.coverage_bound(EBEL(), n=20, process=AR(0.5), replications=64).precision == "float32"
-    )
+    options = {"n": 20, "process": AR(0.5), "replications": 64}
+    assert jaxel.coverage_bound(EBEL(), **options).precision == "float32"
+    with pytest.raises(ValueError, match="lacks float64"):
+        jaxel.coverage_bound(EBEL(), precision="float64", **options)
+
+
+@pytest.mark.parametrize("platform", ["METAL", "mps", "tpu", "new"])
+def test_float64_is_not_assumed(platform):
+    assert not backend.has_float64(type("Device", (), {"platform": platform})())
+
+
+def test_studies_run_under_a_transfer_guard():
+    def results():
+        tables = [STUDIES[name]() for name in QUICK]
+        tables.append(jaxel.bound_table(EL(), n=5, processes=AR(0.5), replications=300_000).value)
+        return [table.to_numpy().tolist() for table in tables]
+
+    expected = results()
+    jax.config.update("jax_transfer_guard", "disallow")  # for the workers' threads too
+    try:
+        assert results() == expected
+    finally:
+        jax.config.update("jax_transfer_guard", "allow")
 
 
 def test_everything_runs_without_a_cpu_backend(monkeypatch):

@@ -64,12 +64,12 @@ def small_chunks(monkeypatch):
 @as_built_in
 @dataclasses.dataclass(frozen=True)
 class Stubborn:
-    """Every third replication needs the full budget, and every seventh the last resort."""
+    """Every third replication needs the careful phase, and every seventh the last resort."""
 
-    footprint = 2**14
+    footprint = 3 * 2**14
 
     def __call__(self, draw, parameters):
-        settled = (draw.position % 3 > 0) | (draw.effort.steps == compute.QUICK.steps)
+        settled = (draw.position % 3 > 0) | draw.effort.thorough
         settled &= (draw.position % 7 > 0) | (draw.dtype == jnp.float64) & draw.effort.thorough
         outputs = {
             "draw": jax.random.uniform(draw.key, (), jnp.float32),
@@ -107,17 +107,42 @@ def test_a_batch_is_no_wider_than_the_replications():
     ]
 
 
+@pytest.mark.parametrize(("numbers", "lanes"), [(2**18, {32, 64}), (1, {4096})])
+def test_the_width_follows_the_memory_of_a_users_function(monkeypatch, numbers, lanes):
+    """The guess is 1,024 lanes, and the CPU stands for a device with 192 MB to spare."""
+
+    def mean_periodogram(x):
+        return jnp.mean(jnp.abs(jnp.fft.rfft(x[:, 0], numbers)) ** 2)
+
+    launch, widths = compute.Worker._launch, []
+
+    def spy(self, task, attempt, *rest):
+        results = launch(self, task, attempt, *rest)
+        widths.append(attempt.batching.lanes)
+        return results
+
+    monkeypatch.setattr(compute.Worker, "_launch", spy)
+    options = {"replications": 300 if numbers > 1 else 4096, "batching": "wide"}
+    jaxel.simulate(mean_periodogram, jaxel.processes.AR(0.0), 1000, **options)
+    assert len(set(widths)) == 1 and widths[0] in lanes
+
+
 @pytest.mark.parametrize(
-    "message",
-    ["RESOURCE_EXHAUSTED", "INTERNAL: Failed to create cuFFT batched plan with scratch allocator"],
+    "error",
+    [
+        jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED"),
+        jax.errors.JaxRuntimeError("Failed to create cuFFT batched plan with scratch allocator"),
+        ValueError("RESOURCE_EXHAUSTED: Out of memory allocating 536873064 bytes"),
+        MemoryError(),
+    ],
 )
-def test_out_of_memory_halves_the_batch(monkeypatch, message):
+def test_out_of_memory_halves_the_batch(monkeypatch, error):
     expected, launch, widths = replicate(700)["draw"], compute.Worker._launch, []
 
     def cramped(self, task, attempt, *rest):
         widths.append(attempt.batching.lanes)
         if attempt.batching.lanes > 128:
-            raise jax.errors.JaxRuntimeError(message)
+            raise error
         return launch(self, task, attempt, *rest)
 
     monkeypatch.setattr(compute.Worker, "_launch", cramped)

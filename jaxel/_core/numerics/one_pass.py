@@ -1,0 +1,46 @@
+"""Many sums over some points, in a kernel that reads the points once and writes nothing.
+
+XLA's GPU compiler takes each operand of a reduction to recompute all that it depends on. So with
+more than a few sums it writes z, 1/z and the like to memory, which moves five times the bytes.
+Here the reduction's operands are the points themselves, and its combining function forms the terms.
+"""
+
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .flow import PyTree
+
+Terms = tuple[Sequence[Array], Sequence[Array]]  # those to add, and those to take the maximum of
+
+
+def in_one_pass(terms: Callable[..., Terms], weights: Array, *arguments: PyTree) -> Terms:
+    """Reduce ``terms(weight, *arguments)`` over the points with positive weights.
+
+    Each array in the arguments is a scalar, or has an entry for each point. ``terms`` gets scalars,
+    and must close over no traced value. A maximum is at least 0.
+    """
+    leaves, tree = jax.tree.flatten((weights, *arguments))
+    zero = jnp.zeros((), weights.dtype)
+    added, compared = jax.eval_shape(terms, *tree.unflatten([zero] * len(leaves)))
+    operations = [lax.add] * len(added) + [lax.max] * len(compared)
+
+    def totals(item: tuple[list[Array], list[Array]]) -> list[Array]:
+        """An item holds a point that is not yet counted, or none; and the totals of others."""
+        point, others = item
+        own = jax.tree.leaves(terms(*tree.unflatten(point)))
+        own = [jnp.where(point[0] > 0, term, 0) for term in own]
+        return [f(a, b) for f, a, b in zip(operations, others, own, strict=True)]
+
+    def combined(left: PyTree, right: PyTree) -> PyTree:
+        both = zip(operations, totals(left), totals(right), strict=True)
+        return [jnp.zeros_like(leaf) for leaf in left[0]], [f(a, b) for f, a, b in both]
+
+    items = leaves, [zero] * len(operations)
+    items = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, weights.shape), items)
+    reduced = lax.reduce(items, jax.tree.map(lambda _: zero, items), combined, (0,))
+    # StableHLO's pass that prunes a reduction's unused results crashes on this one.
+    results = totals(lax.optimization_barrier(reduced))
+    return results[: len(added)], results[len(added) :]

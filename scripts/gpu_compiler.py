@@ -1,0 +1,125 @@
+"""Compile for a GPU that is absent, with names on the loops so that a CPU can count their turns.
+
+JAX's CUDA plugin carries descriptions of some cards, and compiles for them without a driver.
+It is installed on first use into a folder of its own, since a JAX that finds it looks for a GPU.
+Call `use_plugin` before JAX starts a back end, and set JAX_PLATFORMS=cpu.
+"""
+
+import collections
+import contextlib
+import functools
+import itertools
+import mmap
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+from jax import lax
+from jax.experimental import topologies
+from jax.extend.core import Literal
+
+
+class Card(NamedTuple):
+    description: str  # the plugin's name for it
+    memory: float  # bytes
+    bandwidth: float  # bytes a second, from the maker's data sheet
+
+    def memory_stats(self) -> dict[str, int]:
+        """As a device gives them. JAX takes three quarters of a card."""
+        return {"bytes_limit": int(0.75 * self.memory)}
+
+
+CARDS = {
+    "H100": Card("NVIDIA H100 80GB HBM3", 80e9, 3.35e12),
+    "A6000": Card("NVIDIA RTX A6000", 48e9, 0.768e12),
+}
+
+
+PLUGIN = Path(sys.prefix) / f"gpu-compiler-{jax.__version__}"
+
+
+def use_plugin() -> None:
+    """Install its two packages if need be, with none of NVIDIA's, and let JAX find them."""
+    if not PLUGIN.exists():
+        packages = [f"jax-cuda13-{part}=={jax.__version__}" for part in ("pjrt", "plugin")]
+        with tempfile.TemporaryDirectory(dir=sys.prefix) as folder:
+            target = Path(folder) / "plugin"
+            install = ["install", "--quiet", "--no-deps", "--target", target, *packages]
+            subprocess.run([sys.executable, "-m", "pip", *install], check=True, stdout=sys.stderr)
+            with contextlib.suppress(OSError):  # another process was first
+                target.rename(PLUGIN)
+    sys.path.append(str(PLUGIN))
+
+
+@functools.cache
+def _device(card: Card) -> Any:
+    with (PLUGIN / "jax_plugins/xla_cuda13/xla_cuda_plugin.so").open("rb") as file:
+        content = mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ)
+    inside = content.find(f'device_description_str: "{card.description}"'.encode())
+    text = content[content.rfind(b"\0", 0, inside) + 1 : content.find(b"\0", inside)].decode()
+    return topologies.get_topology_desc("", "cuda", target_config=text, topology="1x1x1").devices[0]
+
+
+def compiled_for(card: Card, jaxpr: Any) -> jax.stages.Compiled:
+    """Each loop and branch of the result is named as `counting` names it."""
+    sharding = jax.sharding.make_single_device_sharding(_device(card))
+    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding) for x in jaxpr.in_avals]
+    return jax.jit(functools.partial(_marked, jaxpr, "", None)).lower(*shapes).compile()
+
+
+def counting(jaxpr: Any, turns: collections.Counter) -> Callable[..., list]:
+    """The program for this CPU. It adds to ``turns`` whenever a loop's body or a branch runs."""
+    return jax.jit(functools.partial(_marked, jaxpr, "", turns))
+
+
+def _marked(closed: Any, path: str, turns: collections.Counter | None, *arguments: Any) -> list:
+    """Evaluate a jaxpr. A loop's name is its place among the loops, whatever their shapes."""
+    return _evaluated(closed, (f"{path}x{i}" for i in itertools.count()), turns, *arguments)
+
+
+def _evaluated(closed: Any, names: Iterator[str], turns: Any, *arguments: Any) -> list:
+    jaxpr = getattr(closed, "jaxpr", closed)
+    inputs = [*getattr(closed, "consts", ()), *arguments]
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def read(variables: list) -> list:
+        return [x.val if isinstance(x, Literal) else values[x] for x in variables]
+
+    for equation in jaxpr.eqns:
+        results = _applied(equation, read(equation.invars), names, turns)
+        values.update(zip(equation.outvars, results, strict=True))
+    return read(jaxpr.outvars)
+
+
+def _applied(equation: Any, inputs: list, names: Iterator[str], turns: Any) -> list:
+    kind = equation.primitive.name
+    parameters = equation.params
+
+    def part(jaxpr: Any, name: str) -> Callable[..., list]:
+        def run(*arguments: Any) -> list:
+            if turns is not None:
+                jax.debug.callback(lambda: turns.update([name]))
+            return _marked(jaxpr, name, turns, *arguments)
+
+        return run
+
+    if kind in ("jit", "closed_call", "custom_jvp_call", "custom_vmap_call"):
+        inner = next(parameters[x] for x in ("jaxpr", "call_jaxpr", "call") if x in parameters)
+        return _evaluated(inner, names, turns, *inputs)
+    if kind == "cond" and (platforms := parameters.get("branches_platforms")):
+        return _evaluated(parameters["branches"][platforms.index(None)], names, turns, *inputs[1:])
+    if kind not in ("while", "scan", "cond"):
+        results = equation.primitive.bind(*inputs, **parameters)
+        return results if equation.primitive.multiple_results else [results]
+    name = next(names)
+    with jax.named_scope(f"loop_{name}"):
+        if kind == "cond":
+            branches = [part(x, f"{name}b{i}") for i, x in enumerate(parameters["branches"])]
+            return lax.switch(inputs[0], branches, *inputs[1:])
+        body = "jaxpr" if kind == "scan" else "body_jaxpr"
+        marked = jax.make_jaxpr(part(parameters[body], name))(*parameters[body].in_avals)
+        return equation.primitive.bind(*inputs, **parameters | {body: marked})

@@ -1,0 +1,71 @@
+"""Compile for an H100 and print counts as JSON. It needs a process of its own, for the plugin."""
+
+import json
+import sys
+
+import jax
+import numpy as np
+from gpu_compiler import CARDS, compiled_for, use_plugin
+from gpu_costs import Program
+from studies import STUDIES, first_task
+
+import jaxel
+from jaxel._engine.programs import at_once
+from jaxel._engine.runs.batches import Batching, cast, launch
+from jaxel._engine.runs.compute import QUICK
+from jaxel._engine.runs.task import key_data
+from jaxel._statistics.sampling import Samples
+from jaxel.processes import AR, ARMA, GARCH, VAR
+
+LANES = 512
+
+
+def program(simulator, parameters, shape=None):
+    def run(*arguments):
+        return launch(simulator, "float64", Batching((None,), LANES, 1, True), *arguments)
+
+    samples = shape and jax.ShapeDtypeStruct((1, LANES, *shape), "float64")
+    lanes = np.zeros((1, LANES), np.uint32), samples, np.int32(1), key_data(0)
+    with at_once(), jax.default_device(None):
+        jaxpr = jax.make_jaxpr(run)(*lanes, *cast((QUICK, parameters), "float64"))
+        return Program(compiled_for(CARDS["H100"], jaxpr).as_text())
+
+
+def study(name):
+    task = first_task(STUDIES[name])
+    sampler = [program(*task.source[:2])] if task.source else []
+    main = program(task.simulator, task.parameters, task.source and task.source.shape)
+    return sum(one.costs({}).launches for one in [*sampler, main])
+
+
+def step(case):
+    """The bytes of the first Newton loop's body, over those of its points in float32."""
+    estimator, k = case.split("-")
+    options = {"grid": 1600, "estimator": estimator, "replications": 10**5}
+    task = first_task(lambda: jaxel.critical_table(jaxel.PBEL(b=0.1), int(k), **options))
+    name, paths = ("x0x0", 1) if estimator == "plain" else ("x0x0x0", 16)
+    parts = program(task.simulator, task.parameters).parts({})
+    (body,) = (part for part in parts if part.name == name)
+    return body.costs.bytes / (LANES * paths * 4 * int(k) * 1600)
+
+
+def sampler(name):
+    """Its launches. The one branch is whether any autoregressive coefficient is not zero."""
+    process = {
+        "independent": AR(0.0),
+        "AR": AR([0.5, 0.2], 2),
+        "ARMA": ARMA(0.9, [0.3, 0.1], innovations="t"),
+        "VAR": VAR([0.2 * np.eye(3) + 0.1, 0.1 * np.eye(3)]),
+        "GARCH": GARCH(),
+    }[name]
+    compiled = program(*Samples(process, 10_000).source()[:2])
+    parts = compiled.parts({})
+    assert not any(part.name.endswith("?") for part in parts)
+    skipped = "b1" if name == "independent" else "b0"
+    return sum(x.costs.launches * max(x.times, 1) for x in parts if not x.name.endswith(skipped))
+
+
+if __name__ == "__main__":
+    use_plugin()
+    function = {"study": study, "step": step, "sampler": sampler}[sys.argv[1]]
+    print(json.dumps({name: function(name) for name in sys.argv[2:]}))

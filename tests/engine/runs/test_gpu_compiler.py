@@ -1,0 +1,88 @@
+"""What the GPU's own compiler makes of the kernels."""
+
+import collections
+import json
+import os
+import platform
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import pytest
+from gpu_compiler import counting
+from gpu_costs import Program
+from studies import STUDIES
+
+needs_plugin = pytest.mark.skipif(
+    platform.system() != "Linux" or jax.__version_info__ < (0, 12),
+    reason="the CUDA plugin is for Linux, and the counts are for the newest JAX",
+)
+
+
+def on_an_h100(kind, *names):
+    root = Path(__file__).parents[3]
+    paths = os.pathsep.join(str(root / folder) for folder in ("", "tests", "scripts"))
+    environment = {**os.environ, "JAX_PLATFORMS": "cpu", "PYTHONPATH": paths}
+    command = [sys.executable, Path(__file__).with_name("on_an_h100.py"), kind, *names]
+    return json.loads(subprocess.check_output(command, env=environment))
+
+
+@needs_plugin
+@pytest.mark.parametrize("start", range(3))
+def test_every_kind_of_study_compiles(start):
+    names = list(STUDIES)[start::3]
+    launches = on_an_h100("study", *names)
+    assert all(launches[name] > 0 for name in names)
+
+
+@needs_plugin
+@pytest.mark.parametrize(
+    ("case", "passes"),
+    [("plain-2", 1), ("conditional-2", 4), pytest.param("plain-5", 1, marks=pytest.mark.slow)],
+)
+def test_a_step_moves_little_but_its_points(case, passes):
+    """A pilot's rays are float64, and a step along a ray makes two passes."""
+    assert passes <= on_an_h100("step", case)[case] < 1.05 * passes
+
+
+@needs_plugin
+def test_a_long_sample_takes_few_launches():
+    launches = on_an_h100("sampler", "independent", "AR", "ARMA", "VAR", "GARCH")
+    assert launches.pop("independent") < 15
+    assert all(count < 100 for count in launches.values())
+
+
+def test_the_turns_of_nested_loops_are_counted():
+    def halvings(x):
+        def halve(_, total):
+            return total + jax.lax.while_loop(lambda y: y > 1, lambda y: y / 2, x)
+
+        return jax.lax.fori_loop(0, 3, halve, 0.0)
+
+    turns = collections.Counter()
+    assert counting(jax.make_jaxpr(halvings)(1.0), turns)(jnp.float32(32)) == [3]
+    jax.effects_barrier()
+    assert turns == {"x0": 3, "x0x0": 15}
+
+
+def test_costs_are_those_counted_by_hand():
+    text = """
+%first_ten (p: f32[100]) -> f32[10] {
+  %p = f32[100]{0} parameter(0)
+  ROOT %s = f32[10]{0} slice(%p), slice={[0:10]}
+}
+%body (a: f32[100]) -> f32[100] {
+  %a = f32[100]{0} parameter(0)
+  %f = f32[10]{0} fusion(%a), kind=kLoop, calls=%first_ten
+  ROOT %c = f32[100]{0} copy(%a)
+}
+%test (b: f32[100]) -> pred[] {
+  ROOT %t = pred[] constant(true)
+}
+ENTRY %main (x: f32[100]) -> f32[100] {
+  %x = f32[100]{0} parameter(0)
+  ROOT %w = f32[100]{0} while(%x), condition=%test, body=%body, metadata={op_name="loop_x0/while"}
+}"""
+    assert Program(text).costs({"x0": 7}) == (7 * (80 + 800), 7 * 2, 8)
