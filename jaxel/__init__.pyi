@@ -13,7 +13,8 @@ from ._analyses.fit import (
     fit,
     rolling,
 )
-from ._analyses.simulation import simulate
+from ._analyses.power import power_table
+from ._analyses.simulation import replicate, simulate
 from ._base.checks import JaxelWarning
 from ._core.solver import Status
 from ._io.files import format_table, read_table
@@ -92,9 +93,11 @@ __all__ = [
     "largest_b",
     "models",
     "plots",
+    "power_table",
     "processes",
     "pvalue",
     "read_table",
+    "replicate",
     "response_surface",
     "rolling",
     "simulate",

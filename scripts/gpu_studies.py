@@ -137,8 +137,9 @@ def precise(k: int, lanes: int) -> tuple[Groups, list[float]]:
     table["paths"] = table.replications * (table.stderr / table.value / 0.001) ** 2
     if has_rays:
         return _after_pilots(cells, k, lanes, table.paths, options)
-    with recorded(lanes // 8) as groups:
-        jaxel.critical_table(cells, k, replications=lanes // 8, batching="wide", **options)
+    paths = max(lanes // 4, 64)  # each has four ends
+    with recorded(paths) as groups:
+        jaxel.critical_table(cells, k, replications=paths, batching="wide", **options)
     # The cells of one method and grid are taken in order, sixteen at a time.
     kinds = table.groupby(["method", "grid"], sort=False).paths
     return groups, [x.iloc[i : i + 16].mean() for _, x in kinds for i in range(0, len(x), 16)]

@@ -39,6 +39,12 @@ def labelled(columns: Any, index: Any, name: str | None = "parameter") -> Any:
     return table
 
 
+def numbered(table: "pd.DataFrame") -> "pd.DataFrame":
+    """Record that the index only counts rows, so that `format_table` omits it from any part."""
+    table.attrs["rows"] = len(table)
+    return table
+
+
 def html_of(table: "pd.DataFrame", above: str = "", below: str = "") -> str:
     """The class keeps a notebook from reading a user's dollar signs as mathematics."""
     cells = table.to_html(index=table.attrs.get("labelled", False))

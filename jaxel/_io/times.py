@@ -145,7 +145,7 @@ def _jumps(days: np.ndarray, steps: np.ndarray) -> np.ndarray:
     usual = np.median(steps)
     weekend = np.mean((np.floor(days + 0.5) + 3) % 7 >= 5)
     if usual < 0.9:
-        return steps > 14
+        return (steps > 14) | _jumps_within_days(days, steps, usual)
     if steps.min() < 1.1 and weekend < 0.1:
         dates = np.floor(days + 0.5).astype("datetime64[D]")
         absent = np.maximum(np.busday_count(dates[:-1], dates[1:]) - 1, 0)
@@ -159,6 +159,21 @@ def _jumps(days: np.ndarray, steps: np.ndarray) -> np.ndarray:
     periods = steps / unit
     regular = np.mean(np.abs(periods - np.round(periods)) < 0.15) > 0.8
     return regular & (periods > 1.5)
+
+
+def _jumps_within_days(days: np.ndarray, steps: np.ndarray, usual: float) -> np.ndarray:
+    """A long step is a gap unless it passes a time at which the series is nearly always shut."""
+    if np.mean(np.abs(steps / usual - 1) < 0.15) < 0.5:  # the times are irregular, as of trades
+        return np.zeros(len(steps), bool)
+    slots = min(int(1 / usual + 1e-3), 1440)  # of a day
+    places = np.floor(days * slots + 1e-3).astype(int)
+    seen = np.bincount(np.unique(places) % slots, minlength=slots)
+    is_shut = (seen < 0.25 * seen.max()) & (days[-1] - days[0] > 0.9)
+    shut_so_far = places // slots * is_shut.sum() + np.cumsum(is_shut)[places % slots]
+    saturdays = np.floor((days - 2.5) / 7)  # their noons so far; 3 January 1970 was one
+    works_saturdays = np.mean(np.floor(days) % 7 == 2) > 0.1
+    is_weekend = (np.diff(saturdays) > 0) & ~works_saturdays
+    return (steps > 1.5 * usual) & (np.diff(shut_so_far) == 0) & ~is_weekend
 
 
 def _skipped_numbers(times: np.ndarray) -> np.ndarray:

@@ -1,75 +1,111 @@
 """A user's function of a sample, as the setup of a study."""
 
 import functools
-from collections.abc import Callable, Sequence
+import inspect
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxel._core.numerics import PyTree
-from jaxel._engine.driver import Cell, Setup, members_of
-from jaxel._engine.programs import UserCode, afresh, at_once
+from jaxel._core.numerics import PyTree, key_kind, standard_key
+from jaxel._engine.driver import Cell, CellSummary, Provenance, Setup, members_of
+from jaxel._engine.programs import UserCode, at_once, check_by_trial, explaining_tracing
 from jaxel._engine.runs import MAX_CELLS, Draw, Task
 
 from .sampling import Samples
 
-_PASSES = 20  # over a sample, that a function is taken to make
+_PASSES = 20  # over a sample, that drawing it is taken to make
+_IN_CACHE = 2**14  # numbers in the largest array of a batch
+_BATCH_WORK = 2**24  # beyond which a batch is too slow to interrupt
+_MOST_LANES = 256
 
 
-@dataclass(frozen=True)
-class _FunctionSimulator:
-    """Its output "values" has a column for each number that the functions return."""
+@dataclass(frozen=True, eq=False)
+class BoundFunction:
+    """A function with the arguments of one design. It takes the sample, and perhaps a key."""
 
     code: UserCode
-    size: int  # of a sample
-
-    @property
-    def footprint(self) -> int:
-        return 16 * self.size
-
-    def __call__(self, draw: Draw, parameters: tuple[()]) -> tuple[dict[str, Array], Array]:
-        return {"values": self.code(draw.sample)}, jnp.bool_(True)
+    takes_key: bool
+    outputs: list[str]  # a name for each number that it returns
+    largest: int  # of its arrays
+    work: float
 
 
-def _flat(functions: Sequence[Callable[[Array], PyTree]], sample: Array) -> Array:
-    parts = jax.tree.leaves([function(sample) for function in functions])
-    return jnp.concatenate([jnp.ravel(jnp.asarray(part)).astype(sample.dtype) for part in parts])
+class StudyFunction:
+    """After the sample, a parameter that has no default is filled by its name."""
 
-
-@dataclass(frozen=True)
-class Functions(Setup):
-    """Its members are functions of the samples, each with ``width`` of `output_names`."""
-
-    samples: Samples
-    width: int = 1
-    capacity: int = MAX_CELLS
-
-    def task(self, cells: Sequence[Cell], replications: float) -> Task:
-        size = self.samples.n * self.samples.process.k
-        simulator = _FunctionSimulator(UserCode(functools.partial(_flat, members_of(cells))), size)
-        return Task(simulator, (), _PASSES * size, source=self.samples.source(), vectorises=True)
-
-
-def output_names(function: Callable[[Array], PyTree], n: int, k: int) -> list[str]:
-    """One for each number that it returns. Also checks that it can be traced."""
-    if not callable(function):
-        raise TypeError(f"give a function of an (n, k) sample, got {function!r}")
-    try:
-        with at_once(), afresh():
-            results = jax.eval_shape(lambda sample: function(sample), np.zeros((n, k)))
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise TypeError(
-            "the function is traced by JAX, so write it with jax.numpy in place of NumPy, and with "
-            f"jnp.where in place of branches and masks on the data ({type(error).__name__})"
-        ) from None
-    except (TypeError, ValueError, IndexError) as error:
-        error.add_note(
-            f"The function gets a sample of shape {(n, k)}; x[:, 0] is its first column."
+    def __init__(self, function: Callable[..., PyTree]) -> None:
+        if not callable(function):
+            raise TypeError(f"give a function of an (n, k) sample, got {function!r}")
+        self._function = function
+        self._name = str(getattr(function, "__name__", "<lambda>")).replace(
+            "<lambda>", "the function"
         )
-        raise
+        self._asked = _unfilled(function)
+        self._bound: dict[object, BoundFunction] = {}
+
+    def on(self, samples: Samples) -> BoundFunction:
+        """Designs that it cannot tell apart share one trace."""
+        available = {"k": samples.process.k, **samples.process._coordinates, "n": samples.n}
+        if lacking := [name for name in self._asked if name not in (*available, "key")]:
+            raise TypeError(
+                f"{self._name} has the parameter {lacking[0]!r}, which nothing fills for "
+                f"{samples.process}. After the sample it may ask for: key, {', '.join(available)}. "
+                "The parameters of a design are those that you gave to processes.grid"
+            )
+        arguments = {name: available[name] for name in self._asked if name != "key"}
+        leaves, tree = jax.tree.flatten(samples.kinds)
+        given = [id(x) for name, x in arguments.items() if name not in ("n", "k")]
+        if (key := (samples.n, tree, *leaves, *given)) not in self._bound:
+            self._bound[key] = self._traced(arguments, samples)
+        return self._bound[key]
+
+    def _traced(self, arguments: Mapping[str, object], samples: Samples) -> BoundFunction:
+        takes_key = "key" in self._asked
+        call = functools.partial(_called, self._function, arguments)
+        vars(call)["_label"] = self._name
+        code = UserCode(call)
+        try:
+            with at_once(), explaining_tracing("function"):
+                trace = code.trace_for(samples.kinds, *[key_kind()] * takes_key)
+        except (TypeError, ValueError, IndexError, KeyError) as error:
+            if k := samples.process.k:
+                error.add_note(
+                    f"The function gets a sample of shape {(samples.n, k)}; x[:, 0] is its first "
+                    "column."
+                )
+            raise
+
+        def trial_inputs() -> list[Any]:
+            sample = jax.tree.leaves(samples.process.sample(samples.n))
+            return [*sample, *[np.uint64(1)] * takes_key]
+
+        outputs = _names_of(trace.returns)
+        with at_once():
+            check_by_trial(trace, trial_inputs, self._name)
+        return BoundFunction(code, takes_key, outputs, trace.graph.largest, trace.graph.work)
+
+
+def _unfilled(function: Callable[..., PyTree]) -> list[str]:
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):  # some built-in functions have no signature
+        return []
+    named = [x for x in parameters[1:] if x.kind in (x.POSITIONAL_OR_KEYWORD, x.KEYWORD_ONLY)]
+    return [x.name for x in named if x.default is x.empty]
+
+
+def _called(
+    function: Callable[..., PyTree], arguments: Mapping[str, object], sample: PyTree, *key: Array
+) -> PyTree:
+    return function(sample, **arguments, **({"key": key[0]} if key else {}))
+
+
+def _names_of(results: PyTree) -> list[str]:
     names = []
     for path, part in jax.tree.leaves_with_path(results):
         if jnp.issubdtype(part.dtype, jnp.complexfloating):
@@ -80,3 +116,67 @@ def output_names(function: Callable[[Array], PyTree], n: int, k: int) -> list[st
     if not names:
         raise ValueError("the function returns no number; end it with a return statement")
     return names
+
+
+def by_output(name: str, given: Any, outputs: Sequence[str]) -> dict[str, Any]:
+    """An argument that is one value, a value for each output, or a dict of such by output.
+
+    A key may name a whole array, as "beta" does for "beta[0]" and "beta[1]".
+    """
+    if not isinstance(given, Mapping):
+        values = np.ravel(np.asarray(given, object)).tolist()
+        if len(values) not in (1, len(outputs)):
+            raise ValueError(f"{name} needs one value, or one for each of {', '.join(outputs)}")
+        return dict(zip(outputs, values * len(outputs), strict=False))
+    values_by_output: dict[str, Any] = {}
+    for stem, part in given.items():
+        named = [x for x in outputs if x == stem or x.startswith((f"{stem}[", f"{stem}."))]
+        if not named:
+            raise ValueError(f"{name} names {stem!r}, and the outputs are: {', '.join(outputs)}")
+        values_by_output |= by_output(name, part, named)
+    return values_by_output
+
+
+@dataclass(frozen=True)
+class _FunctionSimulator:
+    """Its output "values" has a column for each number that the functions return."""
+
+    codes: tuple[UserCode, ...]
+    take_keys: tuple[bool, ...]
+    footprint: int
+
+    def __call__(self, draw: Draw, parameters: tuple[()]) -> tuple[dict[str, Array], Array]:
+        # The sample's own key descends from another, so this one is independent of it.
+        key = standard_key(jax.random.fold_in(draw.shared_key, draw.position))
+        pairs = zip(self.codes, self.take_keys, strict=True)
+        parts = jax.tree.leaves(
+            [code(draw.sample, *[key] * takes_key) for code, takes_key in pairs]
+        )
+        values = [jnp.ravel(jnp.asarray(part)).astype(draw.dtype) for part in parts]
+        return {"values": jnp.concatenate(values)}, jnp.bool_(True)
+
+
+@dataclass(frozen=True)
+class Functions(Setup):
+    """Its members are `BoundFunction`s of the samples, each with ``width`` outputs."""
+
+    samples: Samples
+    width: int = 1
+    capacity: int = MAX_CELLS
+
+    def task(self, cells: Sequence[Cell], replications: float) -> Task:
+        members: list[BoundFunction] = members_of(cells)
+        size = self.samples.size
+        largest = max(size, *(member.largest for member in members))
+        work = _PASSES * size + sum(member.work for member in members)
+        codes, take_keys = zip(*((x.code, x.takes_key) for x in members), strict=True)
+        lanes = max(min(_IN_CACHE // largest, int(_BATCH_WORK / work), _MOST_LANES), 1)
+        simulator = _FunctionSimulator(codes, take_keys, 16 * size)
+        return Task(simulator, (), work, source=self.samples.source(), lanes=lanes)
+
+
+class KeptDraws(CellSummary):
+    """Its result is the draws of one output, in the order of the replications."""
+
+    def result(self, run: Provenance) -> tuple[np.ndarray, Provenance]:
+        return self.outputs["values"].astype(float), run

@@ -12,26 +12,45 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxel._base.checks import fits_memory
+from jaxel._base.checks import fits_memory, several, warn
 from jaxel._base.fingerprint import Fingerprint, fingerprint
 from jaxel._base.labels import marks_for, own_column, without_addresses
-from jaxel._core.numerics import standard_key
-from jaxel._engine.programs import UserCode
+from jaxel._core.numerics import PyTree, cast_floats, key_kind, standard_key
+from jaxel._engine.programs import UserCode, at_once, check_by_trial, explaining_tracing
 from jaxel._engine.runs import Draw, Source
 from jaxel._statistics.methods import METHOD_FIELDS
-from jaxel.processes import Custom, Equation, Process, _is_stock
+from jaxel.processes import Custom, Equation, Integrated, Process, _is_stock
 
 Processes = Process | Callable[[Array, int], Array] | Iterable | None
 
 
-def checked_process(process: object) -> Process:
-    if isinstance(process, Process):
-        return process
-    if callable(process) and not isinstance(process, type):
-        return Custom(process)
-    raise TypeError(
-        f"process must be like processes.AR(0.5) or a function(key, n), got {process!r}"
-    )
+def checked_process(process: object, n: int | None, panels: bool = False) -> Process:
+    """A process that does not state its k is tried at the length n."""
+    if callable(process) and not isinstance(process, type | Process):
+        process = Custom(process)
+    if not isinstance(process, Process):
+        raise TypeError(
+            f"process must be like processes.AR(0.5) or a function(key, n), got {process!r}"
+        )
+    if n is not None:
+        fits_memory("one sample", 128.0 * n, "use a smaller n")
+        process._try_at(n)
+    if not panels:
+        check_series(process)
+    return process
+
+
+def check_series(process: Process) -> None:
+    if not process.k:
+        raise ValueError(
+            f"for jaxel's methods a process must return shape (n,) or (n, k), and {process} "
+            "returns a panel or several arrays"
+        )
+
+
+def checked_designs(processes: object, lengths: Sequence[int]) -> list[Process]:
+    """One or several processes, for a user's own functions of samples of these lengths."""
+    return [checked_process(x, min(lengths), panels=True) for x in several("process", processes)]
 
 
 def process_rows(processes: Sequence[Process]) -> list[dict[str, object]]:
@@ -63,8 +82,8 @@ def check_length(process: Process, n: int) -> None:
 def _is_users(process: Process) -> bool:
     hooks = type(process).draw, type(process).sample
     own = all(hook.__module__.startswith("jaxel.processes") for hook in hooks)
-    # An equation may hold a user's parts.
-    return not (own and jax.tree.leaves(process)) or isinstance(process, Equation)
+    has_parts = isinstance(process, Equation | Integrated)  # which may be a user's
+    return not (own and jax.tree.leaves(process)) or has_parts
 
 
 @dataclass(frozen=True)
@@ -74,16 +93,19 @@ class Sampler:
     code: UserCode | None  # a user's process; one of jaxel's comes as the parameters
     n: int
     capacity: int
-    k: int
+    k: int  # 0 for a sample that is not a series
+    size: int  # its numbers
     streams: int  # into which the key is split; the sample takes the first
 
     @property
     def footprint(self) -> int:
-        return 16 * self.capacity * self.k
+        return 16 * self.size
 
-    def __call__(self, draw: Draw, process: Process) -> tuple[dict[str, Array], Array]:
+    def __call__(self, draw: Draw, process: Process) -> tuple[dict[str, PyTree], Array]:
         key = draw.key if self.streams == 1 else jax.random.split(draw.key, self.streams)[0]
         sample = self.code(self.n, standard_key(key)) if self.code else process.sample(self.n, key)
+        if not self.k:
+            return {"sample": cast_floats(sample, draw.dtype)}, jnp.bool_(True)
         sample = jnp.reshape(sample, (self.n, -1)).astype(draw.dtype)
         if sample.shape[1] != self.k:
             raise ValueError(f"the process had {self.k} column(s) and now has {sample.shape[1]}")
@@ -96,23 +118,60 @@ class Samples:
 
     process: Process
     n: int
+    null: Process | None = None  # whose mean a method tests, if not that of the process itself
 
     def __post_init__(self) -> None:
         check_length(self.process, self.n)
+        if self._code:
+            self._check_code(self._code)
+
+    @functools.cached_property
+    def _code(self) -> UserCode | None:
+        return None if _is_stock(self.process) else UserCode(self.process.sample)
+
+    def _check_code(self, code: UserCode) -> None:
+        with at_once(), explaining_tracing("process"):
+            trace = code.trace_for(self.n, key_kind())
+            check_by_trial(trace, lambda: [np.uint64(0)], code.name)
+        graph = trace.graph
+        if graph.inputs and not graph.depends_on(graph.inputs[0]) and _is_users(self.process):
+            warn(
+                f"{code.name} does not use its key, so every replication has the same sample; draw "
+                "with jax.random, as NumPy's generators are run only once"
+            )
+
+    @functools.cached_property
+    def kinds(self) -> PyTree:
+        """The shape and dtype of each array of a sample, in float64."""
+        if self.process.k:
+            return jax.ShapeDtypeStruct((self.n, self.process.k), np.float64)
+        assert self._code is not None
+        with at_once():
+            kinds = self._code.trace_for(self.n, key_kind()).returns
+        return jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(x.shape, np.float64 if x.dtype.kind == "f" else x.dtype),
+            kinds,
+        )
+
+    @property
+    def size(self) -> int:
+        return sum(kind.size for kind in jax.tree.leaves(self.kinds))
 
     @functools.cached_property
     def mean(self) -> np.ndarray:
         """The expectation of a sample's mean."""
-        return np.zeros(self.process.k) + self.process.expectation(self.n)
+        process = self.null or self.process
+        return np.zeros(process.k) + process.expectation(self.n)
 
     def source(self, capacity: int | None = None, streams: int = 1) -> Source:
         """The rows beyond n, up to the capacity, mean nothing."""
         process = self.process
         capacity = capacity or self.n
         length = capacity if process.any_length else self.n
-        code = None if _is_stock(process) else UserCode(process.sample)
-        sampler = Sampler(code, length, capacity, process.k, streams)
-        return Source(sampler, None if code else process, (capacity, process.k))
+        size = capacity * process.k or self.size
+        sampler = Sampler(self._code, length, capacity, process.k, size, streams)
+        kinds = jax.ShapeDtypeStruct((capacity, process.k), np.float64) if process.k else self.kinds
+        return Source(sampler, None if self._code else process, kinds)
 
     def identity(self, *numbers: ArrayLike) -> dict[str, Any]:
         """A part of a cell's identity. ``numbers`` are those of the cell that no trace shows."""
@@ -131,6 +190,7 @@ class Samples:
             "numbers": fingerprint(*parameters * _is_stock(process), self.mean, digits=11),
         }
         if _is_users(process):
-            sample = process.sample(self.n)
-            identity["sample"] = fingerprint(sample[:64], sample[-64:])
+            parts = jax.tree.leaves(process.sample(self.n))
+            rows = parts if process.k else map(np.ravel, parts)
+            identity["sample"] = fingerprint(*(end for x in rows for end in (x[:64], x[-64:])))
         return identity

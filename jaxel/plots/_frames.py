@@ -22,6 +22,28 @@ def _settings(table: "pd.DataFrame") -> list[str]:
     return list(dict.fromkeys([*METHOD_FIELDS, *own, "calibration", "level"]))
 
 
+def _coordinates(table: "pd.DataFrame") -> list[str]:
+    """The parameters of a grid of processes."""
+    names = list(table)
+    return names[names.index("process") + 1 : names.index("k")] if "process" in names else []
+
+
+def _designs(table: "pd.DataFrame", x_name: str | None) -> list[str]:
+    """What tells one design from another, if the horizontal axis has this column."""
+    coordinates = _coordinates(table)
+    process = coordinates if x_name in coordinates else ["process"]  # whose label would vary
+    return [name for name in [*process, "k", "n"] if name != x_name]
+
+
+def _hashable(table: "pd.DataFrame") -> "pd.DataFrame":
+    """A grid may have arrays among its parameters."""
+
+    def frozen(value: Any) -> Any:
+        return tuple(np.ravel(value).tolist()) if isinstance(value, list | np.ndarray) else value
+
+    return table.assign(**{name: table[name].map(frozen) for name in _coordinates(table)})
+
+
 def _varying(table: "pd.DataFrame", names: list[str]) -> list[str]:
     return [name for name in names if name in table and table[name].nunique(dropna=False) > 1]
 
@@ -30,7 +52,7 @@ def _groups(table: "pd.DataFrame", names: list[str]) -> list[tuple[str, Any]]:
     """Split a table by some columns, and label each part."""
 
     def word(name: str, value: Any) -> str:
-        if isinstance(value, str) and name in ("method", "process", "calibration"):
+        if isinstance(value, str) and name in ("method", "output", "process", "calibration"):
             return value
         return f"{name} = {value:.4g}" if isinstance(value, float) else f"{name} = {value}"
 
@@ -87,8 +109,9 @@ def coverage(table: "pd.DataFrame", against: str | None = None) -> Any:
     ----------
     table : pandas.DataFrame
         From `jaxel.coverage`. Each process, k and n gets a panel.
-    against : {"b", "block_size", "c"}, optional
-        By default the one that takes most values.
+    against : str, optional
+        The column for the horizontal axis: "b", "block_size", "c", "n", "k", or a parameter of a
+        grid. By default, the one of the first three that takes most values.
 
     Examples
     --------
@@ -100,21 +123,22 @@ def coverage(table: "pd.DataFrame", against: str | None = None) -> Any:
     [0.05, 0.1]
     """
     choices = ["b", "block_size", "c"]
-    table = table[table.coverage.notna()]
+    table = _hashable(table[table.coverage.notna()])
+    if against is not None and against not in choices:
+        one_of("against", against, [*choices, "n", "k", *_coordinates(table)])
+        table = table.assign(**{against: _axis(table[against])})
     if "alternative" in table:
         table = table.drop_duplicates(
             ["process", "k", "n", "method", *_varying(table, _settings(table))]
         )
-    cells = _groups(table, ["process", "k", "n"])
+    cells = _groups(table, _designs(table, against))
     shown = [("coverage", "stderr")]
     if table.width.notna().any():
         shown.append(("width", "width_stderr"))
     figure, axes = paired_panels(len(shown) * len(cells))
     for place, (title, cell) in enumerate(cells):
         row = axes[place * len(shown) : (place + 1) * len(shown)]
-        x_name = one_of(
-            "against", against or max(choices, key=lambda name: cell[name].nunique()), choices
-        )
+        x_name = against or max(choices, key=lambda name: cell[name].nunique())
         span = _span(_numbers(cell[x_name]))
         # "auto" has no place on the axis, so it is a line of its own.
         cell = cell.assign(
@@ -126,7 +150,7 @@ def coverage(table: "pd.DataFrame", against: str | None = None) -> Any:
         for ax, (y, stderr) in zip(row, shown, strict=True):
             for index, (label, line) in enumerate(lines):
                 _band(ax, _numbers(line[x_name]), line[y], line[stderr], span, index, label)
-            ax.set(title=title, xlabel=x_name, ylabel="mean width" if y == "width" else y)
+            ax.set(title=title, xlabel=literal(x_name), ylabel="mean width" if y == "width" else y)
             if not np.isfinite(_numbers(cell[x_name])).any():
                 ax.set(xlabel="", xticks=[])
             elif x_name == "c":
@@ -145,7 +169,8 @@ def size_power(table: "pd.DataFrame") -> Any:
     Parameters
     ----------
     table : pandas.DataFrame
-        From `Fit.check`, or from `jaxel.coverage` with alternatives. Each design gets a panel.
+        From `Fit.check`, `jaxel.power_table` with ``critical``, or `jaxel.coverage` with
+        alternatives. Each design gets a panel.
 
     Examples
     --------
@@ -158,6 +183,8 @@ def size_power(table: "pd.DataFrame") -> Any:
     """
     if "size_adjusted_power" not in table:
         raise ValueError("the table has no power; give coverage some alternatives")
+    if "power" not in table:
+        raise ValueError("the table has no sizes; give power_table the argument critical")
     if "size" not in table:
         table = table.assign(size=1 - table.coverage, size_stderr=table.stderr)
     table = table[table.power.notna()]
@@ -185,9 +212,11 @@ def power(table: "pd.DataFrame", against: str = "alternative", adjusted: bool = 
     Parameters
     ----------
     table : pandas.DataFrame
-        From `jaxel.coverage` with alternatives. Each design gets a panel.
+        From `jaxel.power_table`, or from `jaxel.coverage` with alternatives. Each design gets a
+        panel.
     against : str
-        The column for the horizontal axis: the alternative, "n", or a parameter of a grid.
+        The column for the horizontal axis: the alternative, "n", or a parameter of a grid. For a
+        `jaxel.power_table`, the default is the parameter that takes most values.
     adjusted : bool
         Whether to draw the size-adjusted power.
 
@@ -199,18 +228,18 @@ def power(table: "pd.DataFrame", against: str = "alternative", adjusted: bool = 
     >>> jaxel.plots.power(table).axes[0].lines[0].get_ydata().round().tolist()
     [0.0, 1.0]
     """
-    if "power" not in table:
+    if "size_adjusted_power" not in table:
         raise ValueError("the table has no power; give coverage some alternatives")
-    table = table[table.power.notna()]
+    if not (adjusted or "power" in table):
+        raise ValueError("pass adjusted=True, or give power_table the argument critical")
     y = "size_adjusted_power" if adjusted else "power"
+    table = _hashable(table[table[y].notna()])
+    if against == "alternative" and against not in table:
+        against = max([*_coordinates(table), "n"], key=lambda name: table[name].nunique())
     x_name = one_of("against", against, table.columns)
+    designs = ["parameter", *_designs(table, x_name), *["alternative"] * (x_name != "alternative")]
     table = table.assign(**{x_name: _axis(table[x_name])})
-    designs = ["parameter", "process", "k", "n", "alternative"]
-    names = list(table)
-    coordinates = names[names.index("process") + 1 : names.index("k")] if "process" in names else []
-    if x_name in coordinates:  # then the label differs along a curve
-        designs[1:2] = coordinates
-    cells = _groups(table, _varying(table, [name for name in designs if name != x_name]))
+    cells = _groups(table, _varying(table, designs))
     figure, axes = paired_panels(len(cells))
     for ax, (title, cell) in zip(axes, cells, strict=True):
         settings = _varying(cell, [name for name in _settings(cell) if name != x_name])
@@ -227,18 +256,22 @@ def power(table: "pd.DataFrame", against: str = "alternative", adjusted: bool = 
 def _axis(column: "pd.Series") -> np.ndarray:
     """Of vectors, the one coordinate that varies."""
     values = np.array(column.tolist()).reshape(len(column), -1)
+    if values.shape[1] == 1 and values.dtype.kind in "fiu":
+        return values[:, 0]
     if values.dtype.kind not in "fiu" or np.count_nonzero(np.ptp(values, axis=0)) > 1:
         raise ValueError(f"{column.name} must vary in one number; plot a part of the table")
     return values[:, np.argmax(np.ptp(values, axis=0))]
 
 
-def bounds(table: "pd.DataFrame") -> Any:
+def bounds(table: "pd.DataFrame", *, against: str | None = None) -> Any:
     """Plot coverage bounds against 1/b, with a line for each k.
 
     Parameters
     ----------
     table : pandas.DataFrame
         From `jaxel.bound_table`. A method without a b is drawn as a level, dashed line.
+    against : str, optional
+        Another column for the horizontal axis: "b", "n", "k", or a parameter of a grid.
 
     Examples
     --------
@@ -249,16 +282,22 @@ def bounds(table: "pd.DataFrame") -> Any:
     """
     figure, ((ax,),) = panels(1, 1)
     figure.set_size_inches(7.5, 4)
-    blocks = (1 / table.b).fillna(table.n / table.block_size)
-    table = table.assign(blocks=blocks)
-    others = [name for name in _settings(table) if name not in ("b", "block_size")]
-    names = _varying(table, ["k", "n", "process", *others])
+    table = _hashable(table)
+    x = (1 / table.b).fillna(table.n / table.block_size)
+    if against is not None:
+        x = table[one_of("against", against, ["b", "block_size", "n", "k", *_coordinates(table)])]
+    table = table.assign(_x=x if against is None else _axis(x))
+    on_axis = ("b", "block_size") if against in (None, "b", "block_size") else ()
+    others = [name for name in _settings(table) if name not in on_axis]
+    designs = sorted(_designs(table, against), key=lambda name: name not in ("k", "n"))
+    names = _varying(table, [*designs, *others])
     for _, part in _groups(table, ["method"]):
         for index, (label, line) in enumerate(_groups(part, ["method", *names])):
             label += " (upper bound)" * bool(line.is_upper_bound.any())
-            _band(ax, line.blocks, line.value, line.stderr, _span(_numbers(blocks)), index, label)
-    ax.set(xlabel="1/b", ylabel="coverage bound")
-    if blocks.isna().all():
+            span = _span(_numbers(table["_x"]))
+            _band(ax, line["_x"], line.value, line.stderr, span, index, label)
+    ax.set(xlabel=literal(against or "1/b"), ylabel="coverage bound")
+    if x.isna().all():
         ax.set(xlabel="", xticks=[])
     figure.legend(fontsize="small", loc="outside right upper")
     return figure

@@ -6,6 +6,7 @@ from ._garch import GARCH
 from ._grid import grid
 from ._instrumented import Instrumented
 from ._linear import AR, ARMA, MA, VAR, LogNormal, Regression, Seasonal
+from ._persistent import Fractional, Integrated
 from ._process import Custom, Process
 from ._process import is_stock_process as _is_stock  # noqa: F401
 
@@ -19,7 +20,9 @@ __all__ = [
     "Custom",
     "Equation",
     "Event",
+    "Fractional",
     "Instrumented",
+    "Integrated",
     "LogNormal",
     "Process",
     "Regression",

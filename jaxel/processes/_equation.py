@@ -100,21 +100,35 @@ class Equation(Process):
         lags: ArrayLike = (),
         scale: Callable[[Array], Array] | None = None,
     ) -> None:
-        if not all(isinstance(part, Process) for part in (errors, *regressors)) or errors.k != 1:
-            raise TypeError(
-                "give the errors and each regressor as a process; the errors with k = 1"
-            )
-        count = 1 + sum(part.k for part in regressors)
+        if not all(isinstance(part, Process) for part in (errors, *regressors)):
+            raise TypeError("give the errors and each regressor as a process")
         phi = AR(lags).parameters["ar"]
         beta = finite_array("coefficients", coefficients).reshape(-1)
-        if beta.size not in (1, count):
-            raise ValueError(f"coefficients needs 1 or {count} entries: the intercept, then slopes")
-        self.k = dimension(count + len(phi))
         self._scale = scale
         self._burn_in = len(phi) and len(phi) + burn_in(np.abs(np.roots([1, *-phi])).max())
-        self.parameters = (errors, regressors, np.zeros(count) + beta, phi, errors.expectation(1))
+        self.parameters = (errors, regressors, beta, phi, np.zeros(1))
+        if all(part._states_k for part in (errors, *regressors)):
+            self.k = self._k_at(1)
         shown = [*map(repr, (errors, *regressors)), *[f"lags={phi.tolist()}"] * bool(len(phi))]
         self._label = f"Equation({', '.join(shown)}{', scaled' * bool(scale)})"
+
+    def _k_at(self, n: int) -> int:
+        """It also completes the parameters, whose sizes depend on the parts."""
+        errors, regressors, beta, phi, _ = self.parameters
+        errors._try_at(self._burn_in + n)
+        for part in regressors:
+            part._try_at(n)
+        if errors.k != 1 or not all(part.k for part in regressors):
+            raise TypeError("the errors must be a process with k = 1, and each regressor a series")
+        count = 1 + sum(part.k for part in regressors)
+        if beta.size not in (1, count):
+            raise ValueError(f"coefficients needs 1 or {count} entries: the intercept, then slopes")
+        self.parameters = (errors, regressors, np.zeros(count) + beta, phi, errors.expectation(1))
+        return dimension(count + len(phi))
+
+    def _drawn(self, key: Array, n: int) -> Array:
+        self._try_at(n)
+        return super()._drawn(key, n)
 
     def draw(self, key: Array, n: int) -> Array:
         errors, regressors, beta, phi, centre = self.parameters
@@ -131,6 +145,7 @@ class Equation(Process):
         return jnp.column_stack([y[early:], x, *(y[early - j - 1 :][:n] for j in range(len(phi)))])
 
     def expectation(self, n: int) -> Any:
+        self._try_at(n)
         _, regressors, beta, phi, _ = self.parameters
         x = np.concatenate([[1], *(np.zeros(part.k) + part.expectation(n) for part in regressors)])
         # With lags, the regressors' effect is still building up at the start.
@@ -141,5 +156,6 @@ class Equation(Process):
         return models.Regression()
 
     def truth(self, model: models.Model, n: int) -> Any:
+        self._try_at(n)
         theta = np.concatenate(self.parameters[2:4])
         return theta if model == models.Regression() else super().truth(model, n)

@@ -9,7 +9,7 @@ from jax import Array
 from jaxel._base.checks import dimension, real
 from jaxel._core.numerics import affine_recursion
 
-from ._innovations import Innovations, burn_in
+from ._innovations import DF, NORMAL, Innovations, burn_in
 from ._process import Process
 
 
@@ -42,12 +42,12 @@ class GARCH(Process):
         k: int = 1,
         *,
         omega: float | None = None,
-        innovations: str = "normal",
-        df: float = 5.0,
+        innovations: str = NORMAL,
+        df: float = DF,
     ) -> None:
         alpha = real("alpha", alpha)
         beta = real("beta", beta)
-        shocks = Innovations(innovations, df)
+        shocks = Innovations.of(innovations, df)
         if min(alpha, beta) < 0 or alpha + beta >= 1:
             raise ValueError("a stationary GARCH needs alpha, beta ≥ 0 and alpha + beta < 1")
         omega = 1 - alpha - beta if omega is None else real("omega", omega)

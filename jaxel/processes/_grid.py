@@ -1,13 +1,13 @@
 """Designs over a grid of parameters."""
 
 import copy
-import inspect
 import itertools
 import math
 from collections.abc import Callable
 
 from jaxel._base.checks import several, whole
 
+from ._innovations import DF
 from ._process import Custom, Process
 
 _MOST_DESIGNS = 100_000
@@ -21,8 +21,7 @@ def grid(factory: Callable[..., Process | Callable], /, **values: object) -> lis
     Parameters
     ----------
     factory : callable
-        Returns a process, or a function (key, n), from keyword arguments. For one of jaxel's
-        processes, ``df`` alone asks for t innovations.
+        Returns a process, or a function (key, n), from keyword arguments.
     **values
         One value or several for each argument.
 
@@ -37,12 +36,14 @@ def grid(factory: Callable[..., Process | Callable], /, **values: object) -> lis
     axes = {name: several(name, given) for name, given in values.items()}
     whole("the number of designs", math.prod(map(len, axes.values())), high=_MOST_DESIGNS)
     is_own = getattr(factory, "__module__", "").startswith(__package__)
-    implies_t = is_own and "df" in axes and "innovations" in inspect.signature(factory).parameters
+    # Beside t innovations, those that have no df do not get one.
+    has_t = is_own and "t" in axes.get("innovations", ())
 
     designs = []
     for point in itertools.product(*axes.values()):
         coordinates = dict(zip(axes, point, strict=True))
-        made = factory(**{"innovations": "t"} | coordinates if implies_t else coordinates)
+        lacks_df = has_t and coordinates["innovations"] != "t" and "df" in coordinates
+        made = factory(**coordinates | {"df": DF} if lacks_df else coordinates)
         if not (isinstance(made, Process) or callable(made)):
             raise TypeError(f"the factory must return a process or a function, got {made!r}")
         design = copy.copy(made) if isinstance(made, Process) else Custom(made)

@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxel._base.checks import one_of, real
+from jaxel._base.checks import one_of, real, warn
+from jaxel._base.defaults import DefaultName, DefaultNumber
 
+NORMAL, DF = DefaultName("normal"), DefaultNumber(5)
 _MAX_BURN_IN = 2**16
 
 
@@ -23,6 +25,16 @@ class Innovations:
         one_of("innovations", self.name, ["normal", "t", "skewed"])
         if not 2 < real("df", self.df) < math.inf:
             raise ValueError(f"df must be finite and above 2, for a finite variance; got {self.df}")
+
+    @classmethod
+    def of(cls, name: str, df: float) -> "Innovations":
+        """From a user's arguments. Degrees of freedom alone ask for t."""
+        if isinstance(df, DefaultNumber):
+            return cls(str(name))
+        shocks = cls("t" if isinstance(name, DefaultName) else name, df)
+        if shocks.name != "t":
+            warn(f'df is for innovations="t"; {name} innovations do not use it')
+        return shocks
 
     def __call__(self, key: Array, shape: tuple[int, int]) -> Array:
         """Drawn in float32, so that both precisions see the same samples."""

@@ -13,7 +13,7 @@ from jaxel import models
 from jaxel._base.checks import dimension, finite_array, real, whole
 from jaxel._core.numerics import autoregress, matmul
 
-from ._innovations import Innovations, burn_in
+from ._innovations import DF, NORMAL, Innovations, burn_in
 from ._process import Process
 
 _MAX_STATE = 1000
@@ -58,10 +58,20 @@ def _autoregression(coefficients: Array, start: Array, shocks: Array) -> Array:
 _autoregression.defjvp(partial(jax.jvp, autoregress))
 
 
+def _in_units(covariance: np.ndarray, units: np.ndarray) -> np.ndarray:
+    return covariance / units[:, None] / units
+
+
 def _root(covariance: np.ndarray) -> np.ndarray:
-    """The symmetric root, which is unique and exists for a singular matrix too."""
-    values, vectors = np.linalg.eigh(covariance)
-    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    """The symmetric root, which is unique and exists for a singular matrix too.
+
+    It is a rotation of the root of the correlations, so a variable in small units keeps its digits.
+    """
+    units = np.sqrt(np.diag(covariance))
+    values, vectors = np.linalg.eigh(_in_units(covariance, np.where(units > 0, units, 1)))
+    factor = units[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+    left, _, right = np.linalg.svd(factor)
+    return factor @ (left @ right).T
 
 
 def _stationary_start(lags: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, float]:
@@ -79,8 +89,17 @@ def _stationary_start(lags: np.ndarray, covariance: np.ndarray) -> tuple[np.ndar
             f"the coefficients are explosive or have a unit root (largest root {radius:.4g}); "
             "a stationary process needs every root below 1"
         )
-    state = linalg.solve_discrete_lyapunov(companion, np.pad(covariance, (0, size - k)))
-    return _root(state), radius
+    # The equation is solved in each variable's own unit: its size after a few periods.
+    shocks = np.pad(covariance, (0, size - k))
+    early = shocks
+    power = companion
+    for _ in range((size - 1).bit_length() * (k > 1)):
+        early = early + power @ early @ power.T
+        power = power @ power
+    units = np.tile(np.sqrt(np.diag(early)[:k]), len(lags))
+    scaled = companion * units / units[:, None]
+    state = linalg.solve_discrete_lyapunov(scaled, _in_units(shocks, units))
+    return _root(state * units[:, None] * units), radius
 
 
 def _numbers(name: str, values: ArrayLike) -> np.ndarray:
@@ -104,10 +123,11 @@ class ARMA(_Filter):
     ar, ma : float or sequence
         φ and θ. Explosive coefficients are refused.
     k : int
-    innovations : {"normal", "t", "skewed"}
-        All have variance 1; "skewed" is a centred exponential.
-    df : float
-        The degrees of freedom of "t".
+    innovations : {"normal", "t", "skewed"}, optional
+        All have variance 1; "skewed" is a centred exponential. By default they are normal, or t if
+        you give ``df``.
+    df : float, optional
+        The degrees of freedom of "t"; by default 5.
 
     Examples
     --------
@@ -123,16 +143,16 @@ class ARMA(_Filter):
         ma: ArrayLike,
         k: int = 1,
         *,
-        innovations: str = "normal",
-        df: float = 5.0,
+        innovations: str = NORMAL,
+        df: float = DF,
     ) -> None:
         ar = _numbers("ar", ar)
         ma = _numbers("ma", ma)
-        shocks = Innovations(innovations, df)
+        shocks = Innovations.of(innovations, df)
         self.k = dimension(k)
         start, radius = _stationary_start(ar[:, None, None], np.eye(1))
         self._shocks = shocks
-        self._burn_in = burn_in(radius) if len(ar) and innovations != "normal" else 0
+        self._burn_in = burn_in(radius) if len(ar) and shocks.name != "normal" else 0
         self.parameters = {"ar": ar, "ma": ma, "start": start}
         shown = ", ".join(_listed(values) for values in (ar, ma) if len(values))
         self._label = f"{type(self).__name__}({shown}{shocks.suffix})"
@@ -161,7 +181,7 @@ class AR(ARMA):
     """
 
     def __init__(
-        self, rho: ArrayLike, k: int = 1, *, innovations: str = "normal", df: float = 5.0
+        self, rho: ArrayLike, k: int = 1, *, innovations: str = NORMAL, df: float = DF
     ) -> None:
         super().__init__(rho, [], k, innovations=innovations, df=df)
 
@@ -178,7 +198,7 @@ class MA(ARMA):
     """
 
     def __init__(
-        self, theta: ArrayLike, k: int = 1, *, innovations: str = "normal", df: float = 5.0
+        self, theta: ArrayLike, k: int = 1, *, innovations: str = NORMAL, df: float = DF
     ) -> None:
         super().__init__([], theta, k, innovations=innovations, df=df)
 
@@ -195,7 +215,7 @@ class Seasonal(ARMA):
     """
 
     def __init__(
-        self, phi: float, period: int, k: int = 1, *, innovations: str = "normal", df: float = 5.0
+        self, phi: float, period: int, k: int = 1, *, innovations: str = NORMAL, df: float = DF
     ) -> None:
         lags = [0.0] * (whole("period", period, high=_MAX_STATE) - 1) + [real("phi", phi)]
         super().__init__(lags, [], k, innovations=innovations, df=df)
@@ -249,11 +269,11 @@ class VAR(_Filter):
         coefficients: ArrayLike,
         covariance: ArrayLike | None = None,
         *,
-        innovations: str = "normal",
-        df: float = 5.0,
+        innovations: str = NORMAL,
+        df: float = DF,
     ) -> None:
         lags = finite_array("coefficients", coefficients)
-        shocks = Innovations(innovations, df)
+        shocks = Innovations.of(innovations, df)
         lags = lags[None] if lags.ndim == 2 else lags
         if lags.ndim != 3 or lags.shape[1] != lags.shape[2] or not lags.size:
             raise ValueError(f"coefficients must have shape (k, k) or (p, k, k), got {lags.shape}")
@@ -262,12 +282,13 @@ class VAR(_Filter):
         if (
             covariance.shape != (k, k)
             or not np.allclose(covariance, covariance.T, rtol=1e-9, atol=0)
-            or np.linalg.eigvalsh(covariance).min() <= 0
+            or np.diag(covariance).min() <= 0
+            or np.linalg.eigvalsh(_in_units(covariance, np.diag(covariance) ** 0.5)).min() <= 0
         ):
             raise ValueError(f"covariance must be a symmetric positive definite {k} × {k} matrix")
         start, radius = _stationary_start(lags, covariance)
         self._shocks = shocks
-        self._burn_in = 0 if innovations == "normal" else burn_in(radius)
+        self._burn_in = 0 if shocks.name == "normal" else burn_in(radius)
         self.parameters = {
             "ar": lags,
             "ma": np.zeros(0),
@@ -308,8 +329,8 @@ class Regression(_Filter):
         regressors: int = 1,
         coefficients: ArrayLike = 0.0,
         *,
-        innovations: str = "normal",
-        df: float = 5.0,
+        innovations: str = NORMAL,
+        df: float = DF,
     ) -> None:
         series = AR(rho, whole("regressors", regressors) + 1, innovations=innovations, df=df)
         self.k = series.k

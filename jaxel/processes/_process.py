@@ -14,8 +14,15 @@ from numpy.typing import ArrayLike
 from jaxel._base.checks import finite_array, fits_memory, whole
 from jaxel._base.fingerprint import Snapshot
 from jaxel._base.hooks import Extensible
-from jaxel._core.numerics import Seed, capacity_for, key_of, standard_key
-from jaxel._engine.programs import Call, UserCode, at_once, is_built_in, is_frozen
+from jaxel._core.numerics import PyTree, Seed, capacity_for, key_kind, key_of, standard_key
+from jaxel._engine.programs import (
+    Call,
+    UserCode,
+    at_once,
+    explaining_tracing,
+    is_built_in,
+    is_frozen,
+)
 from jaxel._engine.runs import checked_seed, key_data
 from jaxel.models import Mean, Model
 
@@ -28,7 +35,8 @@ class Process(Extensible):
     Attributes
     ----------
     k : int
-        The number of columns.
+        The number of columns; 0 if a sample is a dict or a panel. If you do not set it, it is found
+        by a trial.
     parameters : pytree of arrays
         Numbers that ``draw`` gets as tracers, so that other values compile nothing.
     any_length : bool
@@ -74,13 +82,30 @@ class Process(Extensible):
     def __getattr__(self, name: str) -> Any:
         if name != "k":
             raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
-        return UserCode(lambda: self._drawn(jax.random.key(0), 100)).shape_for().shape[1]
+        return vars(self)["_tried_k"] if "_tried_k" in vars(self) else self._k_at(100)
+
+    @property
+    def _states_k(self) -> bool:
+        return "k" in vars(self) or hasattr(type(self), "k")
+
+    def _try_at(self, n: int) -> None:
+        """Find k at a length that was asked for, unless the process states it."""
+        if not self._states_k:
+            vars(self)["_tried_k"] = self._k_at(n)
+
+    def _k_at(self, n: int) -> int:
+        with at_once(), explaining_tracing("process"):
+            sample = UserCode(lambda key: self._drawn(key, n)).shape_for(key_kind())
+        return sample.shape[1] if is_series(sample, n) else 0
 
     def __repr__(self) -> str:
         return self._label or type(self).__name__
 
     def draw(self, key: Array, n: int) -> Array:
-        """Return a sample of shape (n,) or (n, k), with JAX operations."""
+        """Return a sample of shape (n,) or (n, k), with JAX operations.
+
+        For your own functions of the sample, it may also be a panel or any pytree of arrays.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define draw(self, key, n)")
 
     def expectation(self, n: int) -> Any:
@@ -102,24 +127,40 @@ class Process(Extensible):
         then a pure function that can be mapped over keys.
         """
         n = whole("n", n)
-        fits_memory("the sample", 64.0 * n * self.k, "use a smaller n")
+        fits_memory("the sample", 64.0 * n * (self.k if self._states_k else 1), "use a smaller n")
         if isinstance(seed, Array):
             return self._drawn(seed, n)
+        if not self._states_k:
+            fits_memory("the sample", 64.0 * n * self._k_at(n), "use a smaller n")
         if jax.config.jax_disable_jit and not is_stock_process(self):
             with at_once(), jax.disable_jit():
-                return np.array(_seeded(None, n, self, key_data(checked_seed(seed))))
+                return jax.tree.map(np.array, _seeded(None, n, self, key_data(checked_seed(seed))))
         capacity = capacity_for(n) if self.any_length else n
         code = None if is_stock_process(self) else UserCode(Process.sample, self)
         arguments = None if code else self, key_data(checked_seed(seed))
-        return Call(_seeded, (code, capacity), arguments).compiled()[:n].copy()
+        sample = Call(_seeded, (code, capacity), arguments).compiled()
+        return jax.tree.map(np.array, sample[:n] if capacity > n else sample)
 
-    def _drawn(self, key: Array, n: int) -> Array:
-        sample = jnp.asarray(jax.tree.map(_as_real, self).draw(key, n))
-        if sample.ndim not in (1, 2) or len(sample) != n:
+    def _drawn(self, key: Array, n: int) -> PyTree:
+        sample = jax.tree.map(_as_real, self).draw(key, n)
+        is_rows = isinstance(sample, list | tuple) and len(sample) == n > 2
+        if not (is_rows or jax.tree_util.all_leaves([sample]) or sample is None):
+            return jax.tree.map(jnp.asarray, sample)
+        sample = jnp.asarray(np.nan if sample is None else sample)
+        if sample.ndim in (1, 2) and len(sample) == n:
+            return sample.reshape(n, -1).astype(float)
+        if n not in sample.shape:
             raise ValueError(
-                f"a process must return shape (n,) or (n, k); n = {n} gave {sample.shape}"
+                f"a process must return shape (n,) or (n, k), or a panel with an axis of length n; "
+                f"n = {n} gave {sample.shape}"
             )
-        return sample.reshape(n, -1).astype(float)
+        return sample
+
+
+def is_series(sample: PyTree, n: int) -> bool:
+    """Whether it is one (n, k) array, as jaxel's own methods need."""
+    shape: tuple[int, ...] = getattr(sample, "shape", ())
+    return len(shape) == 2 and shape[0] == n
 
 
 def _as_real(leaf: ArrayLike) -> Array:
@@ -147,7 +188,8 @@ class Custom(Process):
     Parameters
     ----------
     function : callable
-        ``function(key, n)`` returns a sample of shape (n,) or (n, k).
+        ``function(key, n)`` returns a sample of shape (n,) or (n, k). For your own functions of the
+        sample, it may also return a panel or any pytree of arrays.
     mean : float or array
         Its true mean.
     name : str, optional
@@ -167,12 +209,17 @@ class Custom(Process):
         mean: ArrayLike = 0.0,
         name: str | None = None,
     ) -> None:
+        if not callable(function):
+            raise TypeError(f"give a function of (key, n), got {function!r}")
         self._function = function
         self._label = name or str(getattr(function, "__name__", "custom"))
-        self.k = self.k  # found once, by a trial
         self._mean = finite_array("mean", mean).reshape(-1)
-        if self._mean.size not in (1, self.k):
-            raise ValueError(f"mean must have 1 or {self.k} entries, got {self._mean.size}")
+
+    def _k_at(self, n: int) -> int:
+        k = super()._k_at(n)
+        if self._mean.size not in (1, k):
+            raise ValueError(f"mean must have 1 or {k} entries, got {self._mean.size}")
+        return k
 
     def draw(self, key: Array, n: int) -> Array:
         return self._function(key, n)

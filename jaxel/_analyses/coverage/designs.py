@@ -112,10 +112,9 @@ def designs_of(
     """Every combination of process, length and method, checked."""
     methods = [checked_method(value, auto=True) for value in several("methods", methods)]
     designs = []
-    for process, n in itertools.product(
-        [checked_process(value) for value in several("process", processes)],
-        [whole("n", value, 2) for value in several("n", lengths)],
-    ):
+    sizes = [whole("n", value, 2) for value in several("n", lengths)]
+    checked = [checked_process(value, min(sizes)) for value in several("process", processes)]
+    for process, n in itertools.product(checked, sizes):
         model = checked_model(process.default_model() if question.model is None else question.model)
         model = model._with_columns(_columns_of(process))
         samples = Samples(process, n)

@@ -8,7 +8,7 @@ from jaxel._base.checks import probability, several, warn, whole
 from jaxel._base.defaults import COVERAGE_DRAWS, COVERAGE_REPLICATIONS
 from jaxel._engine.driver import Schedule, run_study
 from jaxel._engine.runs import Options, checked_options
-from jaxel._statistics.calibration import Calibration, calibration_of, sign_of
+from jaxel._statistics.calibration import Calibration, calibration_of, check_draws_are_used, sign_of
 from jaxel._statistics.laws import table_of
 from jaxel._statistics.methods import Method
 from jaxel._statistics.sampling import Processes
@@ -98,6 +98,7 @@ def coverage(
     levels = list(map(probability, several("level", level)))
     for_laws: Options = {**checked_options(options), "checkpoint": None}
     laws = [calibration_of(value, draws, for_laws) for value in several("calibration", calibration)]
+    check_draws_are_used(draws, COVERAGE_DRAWS, laws)
     if sign_of(side) * sign_of(alternative) < 0:
         raise ValueError("side is another name for alternative; give one of them")
     if (sign := sign_of(side) or sign_of(alternative)) and min(levels) <= 0.5:

@@ -18,6 +18,7 @@ from jaxel._statistics.calibration import (
     Calibration,
     FixedB,
     calibration_of,
+    check_draws_are_used,
     reference_of,
     report_failures,
 )
@@ -100,7 +101,9 @@ def fit(
     data_set = new_data_set()
     level = probability(level)
     seed = checked_seed(seed)
-    calibration = calibration_of(calibration, whole("draws", draws, 19, 10**6), {})
+    draws = whole("draws", draws, 19, 10**6)
+    calibration = calibration_of(calibration, draws, {})
+    check_draws_are_used(draws, FIT_DRAWS, [calibration])
     if method is not None:
         checked_method(method, auto=True)
     data = dataset(data, model, missing, family, weights=weights)

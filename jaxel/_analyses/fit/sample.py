@@ -11,7 +11,7 @@ from jaxel._core.numerics import Seed, capacity_for
 from jaxel._core.solver import Effort
 from jaxel._engine.programs import codes_in, return_to
 from jaxel._engine.runs import Cells, key_data
-from jaxel._io.data import Dataset, collinear_term
+from jaxel._io.data import Dataset, collinear_term, lone_period_term
 from jaxel._statistics.calibration import (
     Bootstrap,
     BootstrapLaw,
@@ -61,8 +61,11 @@ def checked_start(data: Dataset, specification: Specification, problem: Problem)
 
 def _check_estimate(data: Dataset, problem: Problem) -> None:
     if fault := fault_of(data.model, problem):
-        term = collinear_term(data)
-        raise ValueError(f"the moments are degenerate: {term}; remove it" if term else fault)
+        if term := collinear_term(data):
+            raise ValueError(f"the moments are degenerate: {term}; remove it")
+        if term := lone_period_term(data):
+            fault += f". Here {term}; remove it, and that period if you wish"
+        raise ValueError(fault)
 
 
 def _key(estimand: Estimand) -> tuple[Estimand, int]:

@@ -57,5 +57,5 @@ from .recursion import affine_recursion, autoregress, companion, spectral_radius
 from .resampling import Resampling
 from .roots import FAR, crossing
 from .series import Series, autocorrelation, capacity_for, padded
-from .threefry import Seed, is_own_key, key_of, standard_key, threefry
+from .threefry import Seed, is_own_key, key_kind, key_of, standard_key, threefry
 from .whitening import Whitening, whitening

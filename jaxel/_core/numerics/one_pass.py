@@ -24,13 +24,13 @@ def in_one_pass(terms: Callable[..., Terms], weights: Array, *arguments: PyTree)
     """
     leaves, tree = jax.tree.flatten((weights, *arguments))
     zero = jnp.zeros((), weights.dtype)
-    added, compared = jax.eval_shape(terms, *tree.unflatten([zero] * len(leaves)))
+    added, compared = jax.eval_shape(terms, *jax.tree.unflatten(tree, [zero] * len(leaves)))
     operations = [lax.add] * len(added) + [lax.max] * len(compared)
 
     def totals(item: tuple[list[Array], list[Array]]) -> list[Array]:
         """An item holds a point that is not yet counted, or none; and the totals of others."""
         point, others = item
-        own = jax.tree.leaves(terms(*tree.unflatten(point)))
+        own = jax.tree.leaves(terms(*jax.tree.unflatten(tree, point)))
         own = [jnp.where(point[0] > 0, term, 0) for term in own]
         return [f(a, b) for f, a, b in zip(operations, others, own, strict=True)]
 

@@ -85,6 +85,11 @@ def is_own_key(dtype: object) -> bool:
     return str(dtype) == "key<jfry>"
 
 
+def key_kind() -> jax.ShapeDtypeStruct:
+    """Of a `standard_key`."""
+    return jax.ShapeDtypeStruct((), jax.random.key_dtype("threefry2x32"))
+
+
 def standard_key(key: Array) -> Array:
     """The same key for a user's code, as some of JAX's samplers take no other kind."""
     return jax.random.wrap_key_data(jax.random.key_data(key), impl="threefry2x32")

@@ -126,9 +126,9 @@ def _in_precisions(
     """Any first try in float32 is only a start. Every proof is in the precision of the points."""
     if not effort.float32_first:
         return _in_phases(points, weights, penalty, effort)
-    single = cast_floats((points, weights, penalty), jnp.float32)
+    single, mass, matrix = cast_floats((points, weights, penalty), jnp.float32)
     steps = jnp.minimum(effort.steps, _FLOAT32_STEPS)
-    first = newton(*single, steps, None, tolerance=_FLOAT32_TOLERANCE, valued=False)
+    first = newton(single, mass, matrix, steps, None, tolerance=_FLOAT32_TOLERANCE, valued=False)
     start = jnp.where(first.status == CONVERGED, first.dual, 0).astype(points.dtype)
     optimum = _in_phases(points, weights, penalty, effort, start)
     return optimum._replace(iterations=optimum.iterations + first.iterations)

@@ -61,8 +61,8 @@ class _Ray(NamedTuple):
         """The sums of `_terms`, and of the logarithms."""
         mass, floor, point = self._arrays()
         if is_wide():
-            (*totals, logarithms), _ = in_one_pass(_all_terms, mass, floor, point, list(dual))
-            return totals, logarithms
+            added, _ = in_one_pass(_all_terms, mass, floor, point, list(dual))
+            return added[:-1], added[-1]
         totals = sums(_terms(mass, floor, point, dual), folds)
         return totals, pseudolog.weighted_sum(_excess(dual, point), mass, floor, folds)
 

@@ -83,7 +83,8 @@ class Checkpoint:
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         if self._folder and isinstance(error, KeyboardInterrupt | OSError | MemoryError):
-            first = "free some space or mend the folder, then " * isinstance(error, OSError)
+            is_of_disk = isinstance(error, OSError) and not isinstance(error, ConnectionError)
+            first = "free some space or mend the folder, then " * is_of_disk
             error.add_note(
                 f"Finished chunks are safe in {self._folder}. To resume, {first}run the same "
                 "command again."

@@ -21,10 +21,14 @@ from jax.typing import ArrayLike
 
 Value = Any  # an array of NumPy or of JAX, or a scalar
 Jaxpr = Any  # closed or open: versions of JAX differ on which they use where
-
+USERS = "users_code"  # the scope in which the steps of a user's function are traced
+_HEAVY = {"sort": 100, "fft": 20, "jit": 20, "random_bits": 10}  # beside an addition
 
 _log = logging.getLogger("jaxel")
 _log.addHandler(logging.NullHandler())
+
+CAPTURED = core.Primitive("jaxel_captured")  # a number of a user's function, looked up at run time
+CAPTURED.def_abstract_eval(lambda use, position, kind: kind)
 
 
 def log_fault(task: str) -> None:
@@ -47,7 +51,7 @@ def is_readable() -> bool:
     return step.name == "max" and step.equation is equation
 
 
-def is_key(kind: ShapedArray) -> bool:
+def is_key(kind: ShapedArray | jax.Array | jax.ShapeDtypeStruct) -> bool:
     return bool(jax.dtypes.issubdtype(kind.dtype, jax.dtypes.prng_key))
 
 
@@ -102,6 +106,16 @@ class Step:
         except (KeyError, TypeError, AttributeError):  # or JAX has changed its parameters
             return None
 
+    @property
+    def bodies(self) -> Sequence[Graph]:
+        """Of a loop or a switch."""
+        parts = self.control.branches if isinstance(self.control, Switch) else self.control or ()
+        return [part for part in parts if isinstance(part, Graph)]
+
+    @property
+    def is_users(self) -> bool:
+        return USERS in str(self.equation.source_info.name_stack)
+
     def bind(self, *values: Value) -> list[Value]:
         """Let JAX do the step."""
         primitive = self.equation.primitive
@@ -126,6 +140,35 @@ class Graph:
         graph.inputs = [graph._new(variable.aval) for variable in _opened(jaxpr).invars]
         graph.outputs = graph._append(jaxpr, graph.inputs)
         return graph
+
+    @functools.cached_property
+    def largest(self) -> int:
+        """The size of the largest value, at any depth."""
+        inner = (body.largest for step in self.steps for body in step.bodies)
+        return max([1, *inner, *(kind.size for kind in self.kinds)])
+
+    @functools.cached_property
+    def work(self) -> float:
+        """Roughly how many numbers its steps handle. A loop of unknown length counts 100 turns."""
+
+        def of_step(step: Step) -> float:
+            if step.bodies:
+                turns = (
+                    100 if isinstance(step.control, While) else getattr(step.control, "length", 1)
+                )
+                return turns * sum(body.work for body in step.bodies)
+            size = max((self.kinds[i].size for i in (*step.inputs, *step.outputs)), default=0)
+            return size * _HEAVY.get(step.name, 1)
+
+        return sum(map(of_step, self.steps))
+
+    def depends_on(self, given: int) -> bool:
+        """Whether any output is computed from this value."""
+        reached = {given}
+        for step in self.steps:
+            if not reached.isdisjoint(step.inputs):
+                reached.update(step.outputs)
+        return not reached.isdisjoint(self.outputs)
 
     def _new(self, kind: ShapedArray) -> int:
         self.kinds.append(kind)

@@ -16,11 +16,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Primitive
 
 from jaxel._core.numerics import interpreted
 
-from .graph import Value
+from .graph import CAPTURED, Value
+from .soundness import sound_trace
 from .traces import UNKNOWN, Signature, Trace, afresh
 
 _CHANGED = (
@@ -59,7 +59,11 @@ class UserCode:
 
     @property
     def name(self) -> str:
-        named = self._first[0] if self._first else self._function
+        named = (
+            self._first[0] if self._first else getattr(self._function, "__self__", self._function)
+        )
+        if label := getattr(named, "_label", ""):
+            return label
         return getattr(named, "__qualname__", type(named).__name__)
 
     def __getstate__(self) -> dict[str, object]:
@@ -81,6 +85,10 @@ class UserCode:
         # A new function, or JAX would give the shape that it remembers.
         return jax.eval_shape(lambda *values: self(*values), *arrays)
 
+    def trace_for(self, *arguments: object) -> Trace:
+        """A `jax.ShapeDtypeStruct` stands for each array."""
+        return self.trace(Signature.of(arguments)[0])
+
     def staged(self, *arguments: object) -> Callable[[Value], Value]:
         """A function of the last argument, for which the one given stands.
 
@@ -95,8 +103,9 @@ class UserCode:
         if signature not in self._traces:
             if signature not in self._elsewhere:
                 self.check_unchanged()
-            trace = self._traced(signature)
-            if signature in self._elsewhere:
+                trace = sound_trace(functools.partial(self._traced, signature), self.name)
+            else:
+                trace = self._traced(signature)
                 digest, numbers = self._elsewhere[signature]
                 if trace.digest.partition("#")[0] != digest.partition("#")[0]:
                     raise ValueError(_DIFFERS.format(name=self.name))
@@ -203,10 +212,6 @@ def recorded_by(recorder: Recorder | None) -> Iterator[None]:
         yield
     finally:
         _recording.reset(token)
-
-
-CAPTURED = Primitive("jaxel_captured")  # one of those numbers, to be looked up at run time
-CAPTURED.def_abstract_eval(lambda use, position, kind: kind)
 
 
 def _position(code: UserCode, codes: Sequence[UserCode]) -> int:

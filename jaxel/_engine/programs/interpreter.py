@@ -4,10 +4,11 @@ The rows of a map become lanes, which go through each step together. A step that
 compiled by itself, so a change in JAX costs time and nothing else.
 """
 
+import contextlib
 import functools
 import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -16,8 +17,8 @@ from jax.core import ShapedArray
 
 from jaxel._core.numerics import is_own_key
 
-from .graph import Graph, Scan, Step, Switch, Value, While, is_key, log_fault
-from .identity import CAPTURED
+from .awkward import guarded
+from .graph import CAPTURED, Graph, Scan, Step, Switch, Value, While, is_key, log_fault
 from .operations import (
     GIVING_LISTS,
     KEY_RULES,
@@ -54,8 +55,38 @@ class _Running(threading.local):
     lanes = 1
     numbers: Sequence[Sequence[Value]] = ()  # that the user's functions captured
 
+    def watch(self, step: Step, operation: Operation) -> Operation:
+        """Prepares each operation. `watching` replaces it."""
+        return operation
+
 
 _run = _Running()
+
+
+@contextlib.contextmanager
+def watching(watch: Callable[[Step, Operation], Operation]) -> Iterator[None]:
+    """Routines that are first run in here do each step by what ``watch`` makes of its operation."""
+    vars(_run)["watch"] = watch
+    try:
+        yield
+    finally:
+        del vars(_run)["watch"]
+
+
+def known_integers(graph: Graph) -> dict[int, Value]:
+    """The whole numbers and truth values that follow from the graph's constants alone."""
+
+    def is_whole(i: int) -> bool:
+        return not is_key(graph.kinds[i]) and graph.kinds[i].dtype.kind in "biu"
+
+    constants = {i: x for i, x in graph.constants.items() if not isinstance(x, jax.core.Tracer)}
+    known = {i: _held(x, graph.kinds[i]) for i, x in constants.items() if is_whole(i)}
+    for step in graph.steps:
+        is_plain = step.name in RULES and not step.equation.primitive.multiple_results
+        if is_plain and is_whole(step.outputs[0]) and all(i in known for i in step.inputs):
+            with np.errstate(all="ignore"), jax.core.eval_context():
+                known[step.outputs[0]] = _operation(step)(*[known[i] for i in step.inputs])
+    return known
 
 
 def interpret(
@@ -101,7 +132,7 @@ class Routine:
     def __init__(self, graph: Graph) -> None:
         self.inputs = [graph.kinds[i].shape for i in graph.inputs]
         self.outputs = [graph.kinds[i].shape for i in graph.outputs]
-        self.largest = max((kind.size for kind in graph.kinds), default=1) or 1
+        self.largest = graph.largest
         self._graph = graph
 
     @functools.cached_property
@@ -143,6 +174,9 @@ class _Code:
         if operation is same:
             self._aliases.update(zip(step.outputs, inputs, strict=True))
             return None
+        if step.is_users and step.name not in _VIEWS and step.control is None:
+            operation = guarded(step, operation)
+        operation = _run.watch(step, operation)
         several = step.equation.primitive.multiple_results
         has_rule = step.name in RULES or step.name == "platform_index"
         if has_rule and all(i in self._known for i in inputs):
@@ -194,6 +228,9 @@ def _needed(graph: Graph) -> list[Step]:
 
 def _dtype(kind: ShapedArray) -> np.dtype:
     if isinstance(kind.dtype, np.dtype):
+        is_usual = kind.dtype.kind in "biuc" or kind.dtype in (np.float32, np.float64)
+        if not is_usual:  # XLA adds half-precision numbers in a wider type
+            raise UnsupportedError
         return kind.dtype
     if is_key(kind) and kind.dtype.itemsize == 8:
         return np.dtype(np.uint64)

@@ -166,7 +166,7 @@ _ELEMENTWISE: dict[str, Operation] = {
     "min": np.minimum,
     "rem": _remainder,
     "is_finite": np.isfinite,
-    "complex": lambda real, imaginary: real + 1j * imaginary,
+    "complex": lambda real, imaginary: real + 1j * imaginary,  # for finite parts
     "pow": lambda x, y: np.power(x, y.astype(x.dtype)),
     "rsqrt": lambda x: 1 / np.sqrt(x),
     "logistic": lambda x: 1 / (1 + np.exp(-x)),

@@ -1,6 +1,7 @@
 """What a user's function traces to: its steps, their digest, and the numbers that it captured."""
 
 import enum
+import gc
 import hashlib
 import itertools
 import uuid
@@ -18,11 +19,12 @@ from jax.extend import core
 from jax.tree_util import PyTreeDef
 
 from . import graph as graphs
-from .graph import Graph, Scan, Step, Switch, Value, While, bodies_of, equations_in, is_key
+from .graph import USERS, Graph, Scan, Step, Switch, Value, While, bodies_of, equations_in, is_key
 
 UNKNOWN = "unknown"
 _epoch = jax.make_user_context(0)
 _epochs = itertools.count(1)
+_ONE_DTYPE = ("add", "sub", "mul", "div", "max", "min", "lt", "le", "gt", "ge", "eq", "ne")
 
 
 def afresh() -> AbstractContextManager[None]:
@@ -57,8 +59,8 @@ class Signature(NamedTuple):
         """Also returns the JAX arrays among the arguments."""
 
         def described(leaf: Any) -> Hashable:
-            if isinstance(leaf, jax.Array):
-                return _Array(leaf.shape, "key" if is_key(jax.typeof(leaf)) else leaf.dtype)
+            if isinstance(leaf, jax.Array | jax.ShapeDtypeStruct):
+                return _Array(leaf.shape, "key" if is_key(leaf) else leaf.dtype)
             if isinstance(leaf, np.ndarray):
                 return _Concrete(leaf.shape, leaf.dtype.str, leaf.tobytes())
             return leaf
@@ -92,6 +94,7 @@ class Trace:
     results: tuple[PyTreeDef, list[object]]  # the leaves that are not arrays; None for the others
     numbers: list[Value]  # copies, so that an array that is changed in place is seen to differ
     digest: str  # of all but those
+    result_kinds: list[jax.ShapeDtypeStruct]
 
     @classmethod
     def of(cls, function: Callable[..., Any], signature: Signature) -> "Trace":
@@ -107,17 +110,22 @@ class Trace:
             jax.default_matmul_precision("highest"),
             jax.threefry_partitionable(True),
         ):
-            with afresh():
-                jaxpr = jax.make_jaxpr(flat)(*signature.arrays())
+            jaxpr = _jaxpr_of(flat, signature.arrays())
+            kinds = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in jaxpr.out_avals]
             if not graphs.is_readable() or (read := _read(jaxpr)) is None:
                 unread = f"{UNKNOWN} {_lowered(flat, signature.arrays())}#{uuid.uuid4().hex}"
-                return _UnreadTrace(Graph(), (results[0], results[1]), [], unread, flat)
+                return _UnreadTrace(Graph(), (results[0], results[1]), [], unread, kinds, flat)
         graph, numbers, words = read
+        if _holds_arrays_in_a_jit(jaxpr):
+            # Or the user's own next call would meet the same fault as `_jaxpr_of`.
+            for (part, i), number in zip(_captured(graph), numbers, strict=True):
+                part.constants[i] = number
+            jax.clear_caches()
         text = repr([str(results), *words])
         digest = hashlib.sha256(text.encode()).hexdigest()[:32]
         if repr(UNKNOWN) in text:
             digest = f"{UNKNOWN} {uuid.uuid4().hex}"
-        return cls(graph, (results[0], results[1]), numbers, digest)
+        return cls(graph, (results[0], results[1]), numbers, digest, kinds)
 
     @property
     def kinds(self) -> list[ShapedArray]:
@@ -128,6 +136,14 @@ class Trace:
     def identity(self) -> str:
         """Of the steps and the numbers; UNKNOWN for a function that calls back to Python."""
         return _with_numbers(self.digest, self.numbers)
+
+    @property
+    def returns(self) -> Any:
+        """What the function returns, with a `jax.ShapeDtypeStruct` for each array."""
+        tree, counts = self.results
+        kinds = iter(self.result_kinds)
+        whole = jax.ShapeDtypeStruct((), np.int64)
+        return tree.unflatten([next(kinds) if count is None else whole for count in counts])
 
     def matches(self, digest: str, numbers: Sequence[Value]) -> bool:
         return self.identity == _with_numbers(digest, numbers)
@@ -171,6 +187,43 @@ class _UnreadTrace(Trace):
 
     def staged(self, numbers: Sequence[Value], arrays: Sequence[Value]) -> Callable[[Value], Any]:
         return lambda last: self.apply(numbers, [*arrays, last])
+
+
+def _jaxpr_of(function: Callable[..., list[Value]], arrays: Sequence[object]) -> graphs.Jaxpr:
+    """JAX remembers a NumPy array in the precision in which a ``jit`` first met it (jax #6407).
+
+    A function that was called in the other precision then traces to steps that do not fit
+    together, until JAX forgets.
+    """
+    with afresh():
+        jaxpr = jax.make_jaxpr(function)(*arrays)
+    if graphs.is_readable() and _mixes_precisions(jaxpr):
+        del jaxpr
+        jax.clear_caches()
+        gc.collect()
+        with afresh():
+            jaxpr = jax.make_jaxpr(function)(*arrays)
+    return jaxpr
+
+
+def _holds_arrays_in_a_jit(jaxpr: graphs.Jaxpr) -> bool:
+    calls = (x.params["jaxpr"] for x in equations_in(jaxpr) if x.primitive.name == "jit")
+    arrays = (array for call in calls for array in getattr(call, "consts", ()))
+    return any(
+        np.ndim(x) and x.dtype == np.float64 and not isinstance(x, jax.Array) for x in arrays
+    )
+
+
+def _mixes_precisions(jaxpr: graphs.Jaxpr) -> bool:
+    """Whether a call is given other dtypes than it takes, or arithmetic has two float types."""
+
+    def mixes(equation: "core.JaxprEqn") -> bool:
+        given = [getattr(x.aval, "dtype", None) for x in equation.invars]
+        if equation.primitive.name == "jit":
+            return given != [getattr(x, "dtype", None) for x in equation.params["jaxpr"].in_avals]
+        return equation.primitive.name in _ONE_DTYPE and len(set(given)) > 1
+
+    return any(map(mixes, equations_in(jaxpr)))
 
 
 def _read(jaxpr: graphs.Jaxpr) -> tuple[Graph, list[Value], list[object]] | None:
@@ -274,7 +327,8 @@ class _Replay:
             case Switch(branches, by_platform=False):
                 ways = [lambda graph=graph: self.run(graph, inputs[1:]) for graph in branches]
                 return lax.switch(inputs[0], ways)
-        return step.bind(*inputs)
+        with jax.named_scope(USERS):
+            return step.bind(*inputs)
 
 
 def _has_own_derivative(equation: "core.JaxprEqn") -> bool:

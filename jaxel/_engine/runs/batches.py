@@ -10,7 +10,7 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 from numpy.typing import ArrayLike
 
-from jaxel._core.numerics import PyTree, first_rows, key_of, wide
+from jaxel._core.numerics import PyTree, cast_floats, first_rows, key_of, wide
 from jaxel._core.solver import Effort
 
 from .task import Draw, Simulator
@@ -41,7 +41,7 @@ def replication(
     simulator: Simulator,
     dtype: str,
     index: Array,
-    sample: Array | None,
+    sample: PyTree,
     seed: Array,
     effort: Effort,
     parameters: PyTree,
@@ -49,18 +49,18 @@ def replication(
     """Give the simulator the `Draw` of one index."""
     own, shared = jax.random.split(key_of(seed))
     key = jax.random.fold_in(own, index)
-    sample = None if sample is None else sample.astype(dtype)
+    sample = cast_floats(sample, dtype)
     return simulator(Draw(key, shared, index, jnp.dtype(dtype), effort, sample), parameters)
 
 
 def batched(simulator: Simulator, dtype: str, lanes: int) -> Callable[..., Any]:
     """Return the function that one device runs on (rounds, lanes) indices, and their samples."""
 
-    def run(indices: Array, samples: Array | None, rounds: Array, *common: Any) -> Any:
-        def one(lane: tuple[Array, Array | None]) -> Any:
+    def run(indices: Array, samples: PyTree, rounds: Array, *common: Any) -> Any:
+        def one(lane: tuple[Array, PyTree]) -> Any:
             return replication(simulator, dtype, *lane, *common)
 
-        def batch(row: tuple[Array, Array | None]) -> Any:
+        def batch(row: tuple[Array, PyTree]) -> Any:
             if lanes > 1:
                 return jax.vmap(one)(row)
             return jax.tree.map(lambda output: output[None], one(jax.tree.map(lambda x: x[0], row)))

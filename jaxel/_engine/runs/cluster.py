@@ -1,9 +1,12 @@
 """Run chunks on a Dask cluster. The workers' hardware decides how, and the client's does not."""
 
+import contextlib
 import functools
 import itertools
+import sys
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
 from typing import Any, NamedTuple
 
 import jax
@@ -77,6 +80,35 @@ def _sealed(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
     return jaxel
 
 
+@contextlib.contextmanager
+def _reporting_loss() -> Iterator[None]:
+    """Dask has several errors for a scheduler that has gone."""
+    from distributed.client import ClosedClientError
+    from distributed.comm import CommClosedError
+
+    try:
+        yield
+    except (CancelledError, ClosedClientError, CommClosedError, TimeoutError) as error:
+        raise ConnectionError(
+            f"the connection to the Dask scheduler was lost ({type(error).__name__}); start it "
+            "again. With checkpoint=, a study then goes on from its finished chunks"
+        ) from None
+
+
+def _check_python(client: Any) -> None:
+    """A task holds bytecode, which crashes another version of Python."""
+    versions = client.get_versions(check=False)
+    workers = [("worker", about) for about in versions["workers"].values()]
+    here = "{}.{}".format(*sys.version_info)
+    for name, about in [("scheduler", versions["scheduler"]), *workers]:
+        there = ".".join(about["host"]["python"].split(".")[:2])
+        if there != here:
+            raise ValueError(
+                f"the cluster's {name} runs Python {there} and this process runs {here}; Dask "
+                "needs the same version in the client, the scheduler and the workers"
+            )
+
+
 class Cluster:
     """Chunks are independent, so the scheduler simply reruns those of a worker that dies."""
 
@@ -100,6 +132,7 @@ class Cluster:
         self._digest = source_digest()
         wanted = {name: options[name] for name in Placement._fields if name in options}
         try:
+            _check_python(client)
             # In this order, float32 is taken if some worker has nothing better.
             self.placement = min(self._ask(Placement.of, wanted))
         except BaseException as error:
@@ -111,6 +144,7 @@ class Cluster:
     def _submit(self, *call: Any) -> Any:
         return self._client.submit(_sealed(_checked, self._digest, *call), pure=False)
 
+    @_reporting_loss()
     def _ask(self, *call: Any) -> list[Any]:
         """The answer of each worker; or of the first to start, if there is none yet."""
         answers = self._client.run(_sealed(_checked, self._digest, *call), on_error="return")
@@ -121,6 +155,7 @@ class Cluster:
         return living or [self._submit(*call).result()]
 
     @property
+    @_reporting_loss()
     def slots(self) -> int:
         return max(sum(self._client.nthreads().values()), 1)
 
@@ -129,6 +164,7 @@ class Cluster:
         widest = max(self._ask(Placement.least_chunk, self.placement, load, total))
         return min(widest, -(-total // max(len(self._client.nthreads()), 1)))
 
+    @_reporting_loss()
     def run(self, task: Task, ranges: Ranges, total: int, receive: Receiver) -> None:
         from distributed import KilledWorker, as_completed
 
@@ -160,11 +196,13 @@ class Cluster:
             if isinstance(error, KeyboardInterrupt):
                 raise
             raise MemoryError(
-                "a chunk killed each worker that ran it, most likely for want of memory; give the "
-                "workers more, or fewer threads, or use a smaller n or k"
+                "each worker that ran a chunk died. If they were pre-empted or killed from "
+                "outside, run the study again, with checkpoint= to keep its progress. If they "
+                "ran out of memory, give them more, or fewer threads, or use a smaller n or k"
             ) from None
         finally:
-            self._client.cancel(list(running))
+            if self._client.status == "running":
+                self._client.cancel(list(running))
 
     def interprets(self, task: Task, total: int, later: int) -> bool:
         return False

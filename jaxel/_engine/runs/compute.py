@@ -3,6 +3,7 @@
 import contextlib
 import re
 import threading
+import time
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -21,6 +22,8 @@ from .tallies import Counts
 from .task import Chunk, Outputs, Simulator, Task, key_data
 
 QUICK = Effort(400, thorough=False, accuracy="draw")
+# A launch cannot be interrupted, so it is kept short. Its length changes no number.
+_LAUNCH_SECONDS, _FIRST_WORK = 0.5, 2**23
 
 # XLA's own words, then those of cuFFT, cuBLAS and cuSOLVER, which allocate for themselves.
 _OUT_OF_MEMORY = re.compile(
@@ -43,11 +46,12 @@ class _WrongWidthError(Exception):
 
 @dataclass
 class Worker:
-    """Runs chunks, and remembers any batch size that memory forced on it."""
+    """Runs chunks, and remembers the batch sizes that suit its memory and its speed."""
 
     placement: Placement
     stopped: bool = False
     _batchings: dict[Hashable, Batching] = field(default_factory=dict)
+    _paces: dict[Hashable, int] = field(default_factory=dict)  # rounds in a launch
 
     def attempts(self, task: Task, total: int) -> list[Attempt]:
         """Each takes the few replications that the one before left undecided, in fewer lanes."""
@@ -65,11 +69,15 @@ class Worker:
         ]
 
     def compute(self, task: Task, start: int, stop: int, total: int) -> Chunk:
-        """``total`` is the number of replications in all of the task's chunks."""
+        """``total`` is the number of replications in all of the task's chunks.
+
+        Once the worker is ``stopped``, the chunk ends with the replications that were begun.
+        """
         outputs: Outputs = {}
         counts = task.tally and Counts(task.tally, task.columns)
         left = np.arange(start, stop, dtype=np.uint32)
         ladder = self.attempts(task, total)
+        end = start
         for attempt in ladder:
             undecided = [left[:0]]
             for indices, count, results, decided in self._launches(task, left, attempt):
@@ -80,9 +88,14 @@ class Worker:
                 else:
                     _keep(outputs, results, batch - start, stop - start, task.columns)
                 undecided.append(batch[~jax.device_get(decided).ravel()[:count]])
+                end = max(end, int(batch[-1]) + 1)
+                if self.stopped and attempt is ladder[0]:
+                    break
             left = np.concatenate(undecided)
-        outputs = {"tally": counts.fetch()[None]} if counts else outputs
-        return Chunk(start, stop, outputs, describe(self.placement.devices))
+        if counts:
+            outputs = {"tally": counts.fetch()[None]}
+        outputs = {name: rows[: end - start] for name, rows in outputs.items()}
+        return Chunk(start, end, outputs, describe(self.placement.devices))
 
     def _launches(
         self, task: Task, left: np.ndarray, attempt: Attempt
@@ -90,11 +103,13 @@ class Worker:
         """Yield each batch's indices, how many are real, the outputs, and which are decided."""
         key = split(task.simulator, []), task.load, attempt
         while len(left):
-            if self.stopped:
-                raise InterruptedError("the run was stopped")
             batching = self._batchings.get(key, attempt.batching)
-            batch = left[: batching.capacity]
-            indices = np.resize(batch, (batching.rounds, batching.capacity // batching.rounds))
+            width = batching.capacity // batching.rounds
+            rounds = self._paces.get(key, max(int(_FIRST_WORK / (task.work * width)), 1))
+            rounds = batching.rounds if task.interpreted else min(rounds, batching.rounds)
+            batch = left[: rounds * width]
+            indices = np.resize(batch, (batching.rounds, width))
+            began = time.monotonic()
             most = 0 if key in self._batchings or attempt.effort.thorough else len(left)
             try:
                 with _filling if self.placement.wide else contextlib.nullcontext():
@@ -108,6 +123,8 @@ class Worker:
                     raise
                 self._batchings[key] = _halved(batching)
                 continue
+            speed = -(-len(batch) // width) / max(time.monotonic() - began, 1e-6)
+            self._paces[key] = max(int(_LAUNCH_SECONDS * speed), 1)
             yield indices, len(batch), results, decided
             left = left[len(batch) :]
 

@@ -15,7 +15,6 @@ from .task import Load
 _CPU_ROUNDS = 1024
 _CPU_SAMPLES = 2**18  # numbers that are drawn ahead, and still in the cache when they are used
 _CPU_LAUNCH = 2**27  # footprints in one launch, which bounds its outputs and its time
-_IN_CACHE = 2**14
 _MAX_LANES = 2**17
 _FALLBACK_MEMORY = 2**28  # for a device that does not report its own
 _USABLE = 0.75  # of a device's memory, as tallies and its libraries need some too
@@ -90,9 +89,8 @@ def choose_batching(devices: tuple[Any, ...], wide: bool, load: Load, total: int
     """
     if wide:
         return Batching(devices, _lanes_for(devices, 8 * load.footprint, total), 1, is_wide=True)
-    if load.vectorises:
-        lanes = min(max(_IN_CACHE // load.sample, 1), 256)
-        return Batching(devices, lanes, max(_CPU_SAMPLES // (lanes * load.sample), 1))
+    if load.lanes:
+        return Batching(devices, load.lanes, max(_CPU_SAMPLES // (load.lanes * load.sample), 1))
     rounds = min(_CPU_ROUNDS * (8 if load.tallied else 1), _CPU_SAMPLES // load.sample)
     rounds = min(rounds, _CPU_LAUNCH // load.footprint)
     return Batching(devices, 1, max(rounds, 1))

@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Hashable, Iterable
-from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import Any
 
 from jaxel._engine.programs import INTERPRETED_NUMBER, compiles, split
@@ -14,6 +14,7 @@ from .task import Chunk, Task
 
 Ranges = Iterable[tuple[int, int]]
 Receiver = Callable[[Chunk], None]
+_PATIENCE = 4  # seconds for which an interrupt waits for the launches that are under way
 
 
 @functools.lru_cache(maxsize=256)
@@ -32,9 +33,12 @@ class Threads:
         self._worker = Worker(self.placement)
 
     def interprets(self, task: Task, total: int, later: int) -> bool:
-        """Whether NumPy would finish this, and all like it so far and ``later``, before XLA."""
+        """Whether NumPy would finish this, and all like it so far and ``later``, before XLA.
+
+        A user's own study is always compiled, so that its numbers never depend on its size.
+        """
         placement = self.placement
-        if task.tally or placement.wide or placement.precision != "float64":
+        if task.tally or task.lanes or placement.wide or placement.precision != "float64":
             return False
         account = _account(split(task.simulator, []))
         account[0] += task.work * total
@@ -43,23 +47,28 @@ class Threads:
 
     def run(self, task: Task, ranges: Ranges, total: int, receive: Receiver) -> None:
         def compute(start: int, stop: int) -> None:
-            # Received here, so an interrupt of the main thread loses no finished chunk.
-            receive(self._worker.compute(task, start, stop, total))
+            # Received here, so an interrupt of the main thread loses no finished replication.
+            if not self._worker.stopped:
+                receive(self._worker.compute(task, start, stop, total))
 
         waiting = iter(ranges)
-        with ThreadPoolExecutor(self.slots) as pool:
-            try:
-                first = itertools.islice(waiting, 2 * self.slots)
-                running = {pool.submit(compute, *bounds) for bounds in first}
-                while running:
-                    finished, running = wait(running, return_when=FIRST_COMPLETED)
-                    for future in finished:
-                        future.result()
-                        if bounds := next(waiting, None):
-                            running.add(pool.submit(compute, *bounds))
-            except BaseException:
-                self._worker.stopped = True
-                raise
+        pool = ThreadPoolExecutor(self.slots)
+        running: set[Future] = set()
+        try:
+            for bounds in itertools.islice(waiting, 2 * self.slots):
+                running.add(pool.submit(compute, *bounds))
+            while running:
+                finished, running = wait(running, return_when=FIRST_COMPLETED)
+                for future in finished:
+                    future.result()
+                    if more := next(waiting, None):
+                        running.add(pool.submit(compute, *more))
+        except BaseException:
+            self._worker.stopped = True
+            wait(running, _PATIENCE)
+            raise
+        finally:
+            pool.shutdown(wait=False)
 
     def close(self) -> None:
         """Threads hold nothing between runs."""

@@ -1,10 +1,10 @@
 """What the engine runs."""
 
-import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -24,7 +24,7 @@ class Draw(NamedTuple):
     position: Array  # the index
     dtype: np.dtype  # to compute in
     effort: Effort  # for the solver
-    sample: Array | None = None  # from the task's source
+    sample: PyTree = None  # from the task's source
 
 
 class Simulator(Hashable, Protocol):
@@ -54,7 +54,7 @@ class Source(NamedTuple):
 
     simulator: Simulator
     parameters: PyTree
-    shape: tuple[int, int]  # of a sample
+    kinds: PyTree  # of a sample: the `jax.ShapeDtypeStruct` of each of its arrays
 
 
 class Load(NamedTuple):
@@ -63,7 +63,7 @@ class Load(NamedTuple):
     footprint: int
     sample: int
     tallied: bool
-    vectorises: bool
+    lanes: int
 
 
 @dataclass(frozen=True)
@@ -76,15 +76,15 @@ class Task:
     tally: Tally | None = None  # for a run too long to keep its outputs
     source: Source | None = None
     always_tallied: bool = False  # even in a short run
-    vectorises: bool = False  # whether even a CPU gains from taking many replications at once
+    lanes: int = 0  # for a user's own function, the replications that a CPU takes at once
     seed: int = 0
     columns: Sequence[int] = (0,)  # of the outputs; the others are padding, or are not wanted
     interpreted: bool = False  # whether NumPy runs it, as it is too small to compile
 
     @property
     def load(self) -> Load:
-        sample = math.prod(self.source.shape) if self.source else 1
-        return Load(self.simulator.footprint, sample, self.tally is not None, self.vectorises)
+        sample = sum(x.size for x in jax.tree.leaves(self.source.kinds)) if self.source else 1
+        return Load(self.simulator.footprint, sample, self.tally is not None, self.lanes)
 
 
 class Chunk(NamedTuple):

@@ -4,7 +4,7 @@ The data go one way: `containers`, `timeline`, `formula`, `matrix`, `row_checks`
 them through those five steps.
 """
 
-from .collinearity import collinear_term, without_collinear
+from .collinearity import collinear_term, lone_period_term, without_collinear
 from .containers import DataPart, parts_of, weights_of
 from .dataset import Dataset, dataset
 from .equations import Relation

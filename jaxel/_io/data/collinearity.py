@@ -37,6 +37,21 @@ def collinear_term(data: Dataset) -> str:
     return ""
 
 
+def lone_period_term(data: Dataset) -> str:
+    """Name the columns that fit one period exactly by themselves, as a dummy for it does."""
+    for side in _sides(data) if not data.model.separable else ():
+        constant = int(getattr(data.model, "intercept", True))
+        values = np.column_stack([np.ones((len(data.values), constant)), data.values[:, side]])
+        values /= np.maximum(np.linalg.norm(values, axis=0), 1e-300)
+        shares = np.linalg.pinv(values)
+        leverage = np.sum(values * shares.T, axis=1)
+        for row in np.flatnonzero(leverage > 1 - 1e-9)[:1]:
+            used = np.flatnonzero(np.abs(shares[constant:, row]) > 1e-7)
+            names = ", ".join(repr(data.columns[side[i]]) for i in used)
+            return f"{names} is a dummy for a single period (row {row} of those in use)"
+    return ""
+
+
 def without_collinear(data: Dataset) -> tuple[Dataset, list[str]]:
     """For a formula's data. Also names the coefficients that have no value of their own."""
     kept = []

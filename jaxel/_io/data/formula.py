@@ -150,6 +150,12 @@ class Formula:
         is_given = "trend" in self.frame or "trend" in self.frame.index.names
         return bool(self._variables.columns.get("trend")) and not is_given
 
+    @property
+    def computes(self) -> bool:
+        """Whether a regressor or an offset is an expression, and not just a variable."""
+        factors = [*(word.factor for word, _ in self._regressors), *self._offsets]
+        return not all(isinstance(factor, ast.Name) for factor in factors)
+
     def on(self, frame: Any) -> "Formula":
         """The regressors' variables, read from other data."""
         other = copy.copy(self)

@@ -10,6 +10,7 @@ from jaxel._base.checks import fits_memory
 from .containers import as_frame
 from .equations import Regressors
 from .formula import Formula
+from .timeline import timeline_of
 
 
 def formula_design(
@@ -21,15 +22,25 @@ def formula_design(
     fits_memory("the new data", 128.0 * len(frame) * sample.regressors.shape[1], "split them")
     _check_rows_stand_alone(formula, rows, sample)
     if formula.counts_rows and "trend" not in frame:
-        frame = frame.assign(trend=_row_numbers(formula.frame.index, frame.index))
+        frame = frame.assign(trend=_row_numbers(formula.frame, frame))
     return _design(formula, frame)
 
 
-def _row_numbers(sample: Any, new: Any) -> np.ndarray:
-    """Of the new index in the sample's, which goes on if it holds regular dates."""
+def _times_of(frame: Any) -> Any:
+    timeline = timeline_of(frame)
+    has_date_column = timeline and timeline.name is not None and timeline.dates is not None
+    return timeline.dates if timeline and has_date_column else frame.index
+
+
+def _row_numbers(sample_frame: Any, new_frame: Any) -> np.ndarray:
+    """Of the new rows in the sample, which goes on if it has regular dates."""
     import pandas as pd
 
-    if new.equals(sample):
+    sample, new = _times_of(sample_frame), _times_of(new_frame)
+    # An index that only counts rows shows the sample itself only if the values are the same too.
+    shared = [name for name in sample_frame if name in new_frame]
+    has_same_values = bool(shared) and sample_frame[shared].equals(new_frame[shared])
+    if new.equals(sample) and (has_same_values or not sample.equals(pd.RangeIndex(len(sample)))):
         return np.arange(len(new))
     if isinstance(sample, pd.DatetimeIndex | pd.PeriodIndex) and type(new) is type(sample):
         if isinstance(sample, pd.PeriodIndex):
@@ -56,16 +67,31 @@ def _design(formula: Formula, frame: Any) -> Regressors:
         raise ValueError(f"the new data have levels that the sample lacks:{levels}") from None
 
 
+def _stretches(fitted: np.ndarray, formula: Formula) -> list[np.ndarray]:
+    """The two halves of the sample, and short runs of rows around each column's extremes.
+
+    A half may have the sample's range or median, but a row or three seldom do.
+    """
+    count = len(fitted)
+    halves = np.array_split(np.arange(count), 2)
+    if not formula.computes:
+        return halves
+    extremes = dict.fromkeys([count // 2, *fitted.argmin(axis=0), *fitted.argmax(axis=0)])
+    before, after = formula.lost
+    spans = [(row - before - more, row + after) for row in [*extremes][:24] for more in (0, 2)]
+    return halves + [np.arange(max(low, 0), min(high + 1, count)) for low, high in spans]
+
+
 def _check_rows_stand_alone(formula: Formula, rows: np.ndarray, sample: Regressors) -> None:
     """A term such as I(x - x.mean()) would mean something else on other data."""
     frame = formula.frame
     if formula.counts_rows:
         frame = frame.assign(trend=np.arange(len(frame)))
-    for half in np.array_split(np.arange(len(rows)), 2):
-        part = _design(formula, frame.iloc[rows[half[0]] : rows[half[-1]] + 1])
-        again = np.column_stack(part[:2])[rows[half] - rows[half[0]]]
-        fitted = np.column_stack(sample[:2])[half]
-        if (np.abs(again - fitted) > 1e-9 * np.abs(fitted).max(axis=0)).any():
+    fitted = np.column_stack(sample[:2])
+    for stretch in _stretches(fitted, formula):
+        part = _design(formula, frame.iloc[rows[stretch[0]] : rows[stretch[-1]] + 1])
+        again = np.column_stack(part[:2])[rows[stretch] - rows[stretch[0]]]
+        if (np.abs(again - fitted[stretch]) > 1e-9 * np.abs(fitted).max(axis=0)).any():
             raise ValueError(
                 "a term of the formula depends on the whole sample, as I(x - x.mean()) does, so it "
                 "has no value on other data; write center(x) or scale(x), or make it a column"

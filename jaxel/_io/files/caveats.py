@@ -1,5 +1,6 @@
 """What looks wrong in a column that could be read."""
 
+import itertools
 import re
 
 import numpy as np
@@ -29,6 +30,19 @@ def sentinel_doubt(name: str, values: np.ndarray) -> str | None:
     return None
 
 
+def _has_unnamed_parts(layout: Layout, column: int) -> bool:
+    """Whether the next columns have no heading, and count the months or days of each year."""
+    keys = [layout.cells(column)]
+    for j in range(column + 1, min(column + 3, len(layout.names))):
+        keys.append(layout.cells(j))
+        if layout.names[j] != f"column {j + 1}" or not all(x.isdecimal() for k in keys for x in k):
+            return False
+        times = list(zip(*(map(int, key) for key in keys), strict=True))
+        if all(a < b for a, b in itertools.pairwise(times)):
+            return max(time[1] for time in times) in (4, 12, 52, 53, 365, 366)
+    return False
+
+
 def time_doubt(layout: Layout, column: int) -> str:
     cells = layout.cells(column)
     dated = layout.kinds[column] == "date"
@@ -38,7 +52,7 @@ def time_doubt(layout: Layout, column: int) -> str:
         times = np.array([number(cell, ".") or number(cell, ",") for cell in cells], float)
     name = repr(layout.names[column])
     others = (other for j, other in enumerate(layout.names) if j != column)
-    has_parts = any(map(PART_OF_YEAR.fullmatch, others))
+    has_parts = any(map(PART_OF_YEAR.fullmatch, others)) or _has_unnamed_parts(layout, column)
     return (century_doubt(cells, name) if dated else "") or order_doubt(
         times, name, lambda i: f"line {layout.body[i].line}", dated, has_parts
     )

@@ -1,11 +1,15 @@
 """Find the table in a file: its sheet or its delimiter, and which of several it is."""
 
+import re
+
+from jaxel._base.checks import warn
+
 from .binary import typed_table, workbook_sheets
 from .decode import decode
 from .layout import Layout, find_layout
 from .rows import SINGLE, WHITESPACE, Row, likely_delimiters, split_lines, text_rows
 from .sections import monthly_with_coverage, sections_of
-from .words import plain_name
+from .words import is_missing, is_value, plain_name, unmarked
 
 _DELIMITERS = {
     "tab": "\t",
@@ -27,14 +31,21 @@ def locate_table(
 ) -> tuple[Layout, str, str]:
     """Return the table, its delimiter, and the sheet, format or encoding that it was found in."""
     if (sheets := workbook_sheets(content)) is not None:
+        _warn_unused("a workbook", delimiter=delimiter, encoding=encoding)
         layout, source = _from_workbook(sheets, wanted, sheet, table)
         return layout, "", source
     if sheet is not None:
         raise ValueError("--sheet is for workbooks, and this file is not one")
     if typed := typed_table(content):
+        _warn_unused(f"a {typed[1]} file", delimiter=delimiter, encoding=encoding, table=table)
         return typed[0], "", typed[1]
     text, source = decode(content, encoding, wanted)
     return *_from_text(text, wanted, delimiter, table), source
+
+
+def _warn_unused(kind: str, **options: object) -> None:
+    if given := [name for name, value in options.items() if value is not None]:
+        warn(f"--{given[0]} does not apply to {kind}, and is not used")
 
 
 def _chosen(rows: list[Row], wanted: list[str], table: int | None) -> Layout | None:
@@ -107,6 +118,7 @@ def _from_text(
         )
     if (layout := _chosen(text_rows(lines, delimiter), wanted, table)) is None:
         raise ValueError("found no column of numbers in the file; if there is one, set --delimiter")
+    layout = _without_remarks(layout) if delimiter == WHITESPACE else layout
     width = len(layout.names)
     for row in layout.body:
         if any(row.cells[width:]) or (delimiter == WHITESPACE and len(row.cells) < width):
@@ -115,6 +127,31 @@ def _from_text(
                 "correct the line, or set --delimiter"
             )
     return layout, delimiter
+
+
+def _without_remarks(layout: Layout) -> Layout:
+    """Cut off words such as "Provisional" that follow a row which is full of values."""
+    width = len(layout.names)
+    typed = [j for j, kind in enumerate(layout.kinds) if kind != "text"]
+
+    def has_remark(row: Row) -> bool:
+        if len(row.cells) <= width or typed[-1] != width - 1:
+            return False
+        is_worded = all(re.fullmatch(r"\D*[^\W\d]\D*", cell) for cell in row.cells[width:])
+        is_full = all(is_value(x := unmarked(row.cells[j])) or is_missing(x) for j in typed)
+        return is_worded and is_full and not any(map(is_missing, row.cells[width:]))
+
+    if not (remarked := list(filter(has_remark, layout.body))):
+        return layout
+    first = remarked[0]
+    note = (
+        f"ignored the words after the values on {len(remarked)} line(s), from line {first.line}: "
+        f"{' '.join(first.cells[width:])[:60]!r}"
+    )
+    body = [
+        row._replace(cells=row.cells[:width]) if has_remark(row) else row for row in layout.body
+    ]
+    return layout._replace(body=body, notes=[*layout.notes, note])
 
 
 def _best_delimiter(lines: list[str], wanted: list[str]) -> str:

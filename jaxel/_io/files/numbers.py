@@ -4,8 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxel._base.checks import warn
+
 from .layout import Layout
-from .words import is_missing, number
+from .words import is_missing, number, unmarked
 
 
 def _proven_mark(cells: Sequence[str]) -> str | None:
@@ -43,6 +45,14 @@ def column_numbers(
     layout: Layout, column: int, delimiter: str, decimal: str | None, na: Sequence[str]
 ) -> np.ndarray:
     cells = ["" if cell in na else cell for cell in layout.cells(column)]
+    marked = [i for i, cell in enumerate(cells) if cell[-1:] in "*#†" and unmarked(cell) != cell]
+    if marked:
+        warn(
+            f"{len(marked)} value(s) in column {layout.names[column]!r} have a mark, as "
+            f"{cells[marked[0]]!r} on line {layout.body[marked[0]].line} does, and are read as "
+            "plain numbers; see the file for what the mark means"
+        )
+        cells = list(map(unmarked, cells))
     decimal = decimal or _decimal_mark(layout, column, cells, delimiter)
     values = np.full(len(cells), np.nan)
     for i, cell in enumerate(cells):

@@ -23,6 +23,9 @@ def printable(text: str) -> str:
 
 
 def rounded(value: object, style: Style) -> str:
+    value = value.tolist() if getattr(value, "ndim", 0) else value  # type: ignore[attr-defined]
+    if isinstance(value, list):
+        return f"[{', '.join(rounded(part, style) for part in value)}]"
     if value is None or type(value).__name__ == "NAType" or value != value:
         return ""
     if isinstance(value, datetime.datetime):

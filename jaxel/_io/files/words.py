@@ -53,6 +53,11 @@ def number(cell: str, decimal: str) -> float | None:
     return float(cell.lower().replace("d", "e"))
 
 
+def unmarked(cell: str) -> str:
+    """Without the star or the like that follows a number which is an estimate."""
+    return re.sub(r"(?<=\d)[*#†]\Z", "", cell)
+
+
 def is_number(cell: str) -> bool:
     return number(cell, ".") is not None or number(cell, ",") is not None
 

@@ -5,10 +5,10 @@ import json
 import math
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from jaxel._base.checks import one_of, whole
+from jaxel._base.checks import one_of, warn, whole
 
 from .rounding import Style, error_columns, headings_of, rounded, shortfalls
 
@@ -86,6 +86,7 @@ def _flat(table: "pd.DataFrame") -> "pd.DataFrame":
 
 def _csv(table: "pd.DataFrame", style: Style) -> str:
     def inert(value: Any) -> Any:  # a spreadsheet would run such a cell as a formula
+        value = value.tolist() if getattr(value, "ndim", 0) else value
         risky = isinstance(value, str) and re.match(r"\s*[-=+@]|[\t\r]", value)
         return "'" + value if risky else value
 
@@ -100,6 +101,7 @@ def _csv(table: "pd.DataFrame", style: Style) -> str:
 
 def _json(table: "pd.DataFrame", style: Style) -> str:
     def plain(value: object) -> Any:
+        value = value.tolist() if hasattr(value, "shape") else value  # type: ignore[attr-defined]
         if isinstance(value, list | tuple):
             return [plain(part) for part in value]
         if isinstance(value, float) and not math.isfinite(value):
@@ -157,7 +159,7 @@ FORMATS = {"text": _text, "csv": _csv, "json": _json, "latex": _latex}
 
 
 def format_table(
-    table: "pd.DataFrame",
+    table: Any,
     format: str = "text",
     digits: int = 5,
     *,
@@ -168,7 +170,7 @@ def format_table(
 
     Parameters
     ----------
-    table : pandas.DataFrame
+    table : pandas.DataFrame, Series, or any result of jaxel
         Its index is written unless that only counts rows. Headings may have several levels.
     format : {"text", "csv", "json", "latex"}
         JSON is a list of rows, with "inf" for infinity and null for NaN. CSV puts an apostrophe
@@ -191,15 +193,42 @@ def format_table(
     style = Style(
         digits, None if decimals is None else whole("decimals", decimals, 0, 20), brackets
     )
-    return FORMATS[one_of("format", format, FORMATS)](_with_labels(table), style)
+    if one_of("format", format, FORMATS) in ("csv", "json") and (brackets or decimals is not None):
+        warn(f"{format} keeps every digit and column; decimals and brackets are for text and LaTeX")
+    elif decimals is not None and digits != Style().digits:
+        warn("decimals takes the place of digits; give one of them")
+    return FORMATS[format](_with_labels(_as_frame(table)), style)
+
+
+def _as_frame(table: Any) -> "pd.DataFrame":
+    import pandas as pd
+
+    if isinstance(table, pd.Series):
+        frame = table.to_frame("value" if table.name is None else table.name)
+        frame.attrs = dict(table.attrs)
+        return frame
+    if isinstance(table, Mapping) and table and all(hasattr(x, "to_frame") for x in table.values()):
+        return pd.concat({name: _as_frame(x) for name, x in table.items()}, names=["name"])
+    frame = table.to_frame() if hasattr(type(table), "to_frame") else table
+    if not isinstance(frame, pd.DataFrame):
+        raise TypeError(f"give a pandas DataFrame or a result of jaxel, got {type(table).__name__}")
+    return frame
+
+
+def _counts_rows(table: "pd.DataFrame") -> bool:
+    """Whether the index holds only row numbers: of this table, or of the result that it is from."""
+    index = table.index
+    if index.dtype.kind not in "iu" or index.name not in (None, "line"):
+        return False
+    rows = table.attrs.get("rows", index.nunique())
+    return index.name == "line" or bool(((index >= 0) & (index < rows)).all())
 
 
 def _with_labels(table: "pd.DataFrame") -> "pd.DataFrame":
     """The index as the first columns, if it means something."""
     index = table.index
     is_own = bool(table.attrs.get("labelled"))
-    counts = index.dtype.kind in "iu" and index.name in (None, "line")
-    if counts and not is_own:
+    if _counts_rows(table) and not is_own:
         return table
     names = [name or ("period" if is_own else "") for name in index.names]
     labelled = table.reset_index(names=names, allow_duplicates=True)

@@ -187,7 +187,8 @@ def cases_of(
     sizes = [None if value in (None, np.inf) else whole("n", value, 2) for value in several("n", n)]
     if processes is None:
         processes = [AR(0.0, value) for value in dimensions or [1]]
-    processes = [checked_process(process) for process in several("processes", processes)]
+    shortest = min(filter(None, sizes), default=None)
+    processes = [checked_process(process, shortest) for process in several("processes", processes)]
     if dimensions and (actual := {process.k for process in processes}) != set(dimensions):
         raise ValueError(
             f"k = {dimensions} does not match the process, which has k = {sorted(actual)}"

@@ -11,6 +11,7 @@ from .kinds import (
     FixedB,
     Sieve,
     calibration_of,
+    check_draws_are_used,
     named_calibrations,
 )
 from .references import DRAWN, Reference, reference_of, report_failures

@@ -1,12 +1,12 @@
 """The calibrations, and their names."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 from jax import Array
 
-from jaxel._base.checks import one_of, whole
+from jaxel._base.checks import one_of, warn, whole
 from jaxel._base.hooks import Extensible
 from jaxel._core.numerics import Count, Series
 from jaxel._engine.programs import UserCode
@@ -83,7 +83,11 @@ class ChiSquare(Calibration):
     def objection(self, method: Method, n: int) -> str:
         if chi2_factor(method, n) is not None:
             return ""
-        return f'{type(method).__name__} has no χ² limit; use calibration "auto" or "fixed-b"'
+        reason = "its points are not averages over blocks of about one length"
+        if method.score_statistic:
+            reason = "it divides by a variance estimate that stays random"
+        cures = '"auto" or "fixed-b"' if has_limit_law(method) else '"auto", which is a bootstrap'
+        return f"{type(method).__name__} has no χ² limit, as {reason}; use calibration {cures}"
 
     def critical(self, method: Method, n: int, k: int, level: float) -> tuple[float, float]:
         return ExactLaw(k).critical(level).value * (chi2_factor(method, n) or 0), 0.0
@@ -248,6 +252,14 @@ def resampler_of(calibration: Any) -> Resampler:
 def named_calibrations(draws: int, options: Options) -> dict[str, Calibration]:
     kinds = Auto(draws), FixedB(options=options), ChiSquare(), Sieve(draws), Conservative(draws)
     return {kind.name: kind for kind in kinds}
+
+
+def check_draws_are_used(draws: int, default: int, calibrations: Sequence[Calibration]) -> None:
+    if draws != default and not any(getattr(one, "draws", 0) == draws for one in calibrations):
+        warn(
+            f"draws = {draws} is not used: it is for a bootstrap that is given by its name, such "
+            'as calibration="auto". An object such as Auto(999) has its own number'
+        )
 
 
 def calibration_of(given: object, draws: int, options: Options) -> Calibration:

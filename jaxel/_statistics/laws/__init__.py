@@ -2,10 +2,11 @@
 
 from .answers import CriticalValue, PValue, plain_critical
 from .critical import critical_table, critical_value, pvalue, table_of
-from .custom import CustomStatistic
+from .custom import CustomStatistic, Output, outputs_of
 from .distribution import Distribution, share_shortfall, share_stderr
 from .exact import ExactLaw
 from .law import Law
 from .law_cells import MOST_RAY_MOMENTS
 from .simulate import MIN_REPLICATIONS, Plan, simulate_laws
-from .surfaces import ResponseSurface, response_surface
+from .surface_fitting import response_surface
+from .surfaces import ResponseSurface

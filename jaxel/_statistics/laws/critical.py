@@ -16,7 +16,8 @@ from jaxel._base.checks import (
     warn,
     whole,
 )
-from jaxel._base.defaults import DefaultCount
+from jaxel._base.defaults import DIMENSION, DefaultCount
+from jaxel._base.results import numbered
 from jaxel._engine.driver import Schedule
 from jaxel._engine.runs import Options, checked_options
 from jaxel._statistics.methods import (
@@ -34,11 +35,10 @@ from jaxel._statistics.methods import (
     simplest,
     variance_span,
 )
-from jaxel._statistics.sampling import Processes, checked_process, process_rows
-from jaxel.processes import AR, Process
+from jaxel._statistics.sampling import Processes, Samples, process_rows
 
 from .answers import CriticalValue, PValue
-from .custom import CustomStatistic, sampled_laws, statistic_rows
+from .custom import CustomStatistic, check_single, null_designs, sampled_laws
 from .exact import exact_law
 from .law import LEAST_PVALUE, Law, TailLaw, tail_of
 from .law_cache import cached_law
@@ -54,7 +54,7 @@ _FALLBACK_RTOL, _FALLBACK_REPLICATIONS = 0.01, 250_000  # for a value that no ta
 
 def critical_value(
     method: Method | CustomStatistic,
-    k: int = 1,
+    k: int = DIMENSION,
     level: float = 0.95,
     *,
     grid: int | None = None,
@@ -68,8 +68,8 @@ def critical_value(
     """Return a quantile of the statistic's fixed-b limit law.
 
     It is read from the shipped table if that holds the method and meets any ``rtol``. Otherwise, or
-    if ``grid``, ``replications`` or ``seed`` is given, it is simulated and cached on disk. Without
-    ``rtol`` or ``replications``, that run goes on until the 95% value is within 1%.
+    if ``grid``, ``replications``, ``seed`` or ``estimator`` is given, it is simulated and cached on
+    disk. Without ``rtol`` or ``replications``, that run goes on until the 95% value is within 1%.
 
     Parameters
     ----------
@@ -98,7 +98,7 @@ def critical_value(
 def pvalue(
     method: Method | CustomStatistic,
     statistic: float,
-    k: int = 1,
+    k: int = DIMENSION,
     *,
     grid: int | None = None,
     replications: int | None = None,
@@ -137,10 +137,10 @@ def pvalue(
 
 def critical_table(
     methods: Method | CustomStatistic | Iterable[Method | CustomStatistic],
-    k: int | Iterable[int] = 1,
+    k: int | Iterable[int] = DIMENSION,
     levels: float | Iterable[float] = 0.95,
     *,
-    grid: int | None = None,
+    grid: int | Iterable[int] | None = None,
     replications: int | None = None,
     rtol: float | None = None,
     seed: int = 0,
@@ -154,7 +154,7 @@ def critical_table(
     ----------
     methods, k, levels
         One value or several. A method may be a `CustomStatistic`, which needs ``grid``.
-    grid : int, optional
+    grid : int, or several, optional
         Give the plain law for this many normal observations, in place of the limit.
     replications : int, optional
         Default 50,000. With ``rtol`` it is a cap, by default 4,000,000.
@@ -175,7 +175,8 @@ def critical_table(
     -------
     pandas.DataFrame
         The method's settings, k, level and the fields of `CriticalValue`. For BEL,
-        ``value_scaled`` is value/(1 - b), which the literature prints.
+        ``value_scaled`` is value/(1 - b), which the literature prints. A `CustomStatistic` that
+        returns a dict has rows for each ``output``.
 
     Examples
     --------
@@ -185,22 +186,29 @@ def critical_table(
     [4.0, inf]
     """
     statistics = several("methods", methods)
-    dimensions = [dimension(value) for value in several("k", k)]
     levels = [probability(level) for level in several("levels", levels)]
-    plan = _Request(grid, replications, rtol, seed, estimator).plan(levels)
+    plans = [
+        _Request(n, replications, rtol, seed, estimator).plan(levels) for n in several("grid", grid)
+    ]
     if process is not None or any(isinstance(one, CustomStatistic) for one in statistics):
-        return _sampled_table(statistics, _designs(dimensions, process), levels, plan, options)
-    cells = [(_checked(method, grid), k) for method in statistics for k in dimensions]
-    labels = rows_for([method for method, _ in cells])
-    laws = simulate_laws(cells, plan.chosen_for(cells, options), options)
+        samples = _sampled(k, process, [plan.n for plan in plans])
+        return _sampled_table(statistics, samples, levels, plans[0], options)
+    dimensions = [dimension(value) for value in several("k", k)]
+    cases = [[(_checked(x, plan.n), k) for x in statistics for k in dimensions] for plan in plans]
+    labels = rows_for([method for method, _ in cases[0]])
+    by_length = [
+        simulate_laws(cells, plan.chosen_for(cells, options), options)
+        for cells, plan in zip(cases, plans, strict=True)
+    ]
     rows = []
     with collected_warnings() as doubts:
-        for (method, k), label, law in zip(cells, labels, laws, strict=True):
-            b = fraction_of(method if plan.n is None else at_length(method, plan.n))
-            divisor = 1 - (b or np.nan) if _is_bel(method, plan.n) else np.nan
-            for level, critical in zip(levels, map(law.critical, levels), strict=True):
-                row = {"method": None, "k": k, **label, "b": b, "level": level, **vars(critical)}
-                rows.append({**row, "value_scaled": critical.value / divisor})
+        for (method, k), label, *laws in zip(cases[0], labels, *by_length, strict=True):
+            for (_, n, *_), law in zip(plans, laws, strict=True):
+                b = fraction_of(method if n is None else at_length(method, n))
+                divisor = 1 - (b or np.nan) if _is_bel(method, n) else np.nan
+                for level, critical in zip(levels, map(law.critical, levels), strict=True):
+                    row = {"method": None, "k": k, **label, "b": b, "level": level}
+                    rows.append({**row, **vars(critical), "value_scaled": critical.value / divisor})
     _warn_once(doubts)
     table = table_of(rows).drop(columns="source")
     table.insert(list(table.columns).index("grid_error"), "value_scaled", table.pop("value_scaled"))
@@ -223,13 +231,15 @@ def _warn_once(messages: list[str]) -> None:
         warn(messages[0] + f"; the column 'note' has {others} more warning(s)" * bool(others))
 
 
-def _designs(dimensions: list[int], process: Processes) -> list[Process]:
-    if process is None:
-        return [AR(0.0, k) for k in dimensions]
-    designs = [checked_process(one) for one in several("process", process)]
-    if dimensions != [1] and set(dimensions) != {design.k for design in designs}:
-        raise ValueError("k does not match the process; leave it out")
-    return designs
+def _sampled(k: object, process: Processes, lengths: list[int | None]) -> list[Samples]:
+    """Each design at each length."""
+    if None in lengths:
+        raise ValueError(
+            "give a sample size as grid; for the limit of a CustomStatistic, use response_surface"
+        )
+    sizes = [n for n in lengths if n]
+    designs = null_designs(k, process, sizes)
+    return [Samples(design, n) for design in designs for n in sizes]
 
 
 def _law_of(
@@ -241,12 +251,16 @@ def _law_of(
     options: Options,
 ) -> Law:
     """From a formula, a shipped table that is accurate at the level, the cache, or simulation."""
-    k = dimension(k)
     checked_options(options)
     if isinstance(method, CustomStatistic) or process is not None:
-        if len(designs := _designs([k], process)) > 1:
+        plan = asked.plan([level or 0.95])
+        samples = _sampled([k], process, [plan.n])
+        if len(samples) > 1:
             raise ValueError("give one process; for several, use critical_table")
-        return sampled_laws([method], designs, asked.plan([level or 0.95]), options)[0]
+        if isinstance(method, CustomStatistic):
+            check_single(method, samples[0])
+        return sampled_laws([method], samples, plan, options)[0][1]
+    k = dimension(k)
     method = _checked(method, asked.grid)
     method = simplest(method) if asked.grid is None or has_built_in_rule(method) else method
     # One law answers for all the usual levels, so that they are in order and p-values invert them.
@@ -254,7 +268,7 @@ def _law_of(
     plan = asked.plan([level if level and has_own_run else 0.95], fallback=True)
     if exact := exact_law(method, k, plan.n):
         return exact
-    may_be_shipped = (asked.grid, asked.replications, asked.seed) == (None, None, None)
+    may_be_shipped = asked._replace(rtol=None) == _Request(None, None, None, None, "auto")
     shipped = shipped_law(method, k) if may_be_shipped else None
     if shipped and (level is None or _is_accurate(shipped, tail_of(level), asked.rtol)):
         return shipped
@@ -269,7 +283,7 @@ def _is_accurate(shipped: TailLaw, tail: float, rtol: float | None) -> bool:
 
 def _sampled_table(
     statistics: list[Method | CustomStatistic],
-    designs: list[Process],
+    samples: list[Samples],
     levels: list[float],
     plan: Plan,
     options: Options,
@@ -283,13 +297,13 @@ def _sampled_table(
         return criticals
 
     doubts: list[str] = []
-    values = sampled_laws(statistics, designs, plan, options, read)
+    values = sampled_laws(statistics, samples, plan, options, read)
     _warn_once(doubts)
-    shown = [row | {"k": x.k} for row, x in zip(process_rows(designs), designs, strict=True)]
-    labels = itertools.product(statistic_rows(statistics), shown)
+    designs = dict(zip(samples, process_rows([one.process for one in samples]), strict=True))
     rows = [
-        {**method, **design, "level": level, **vars(critical)}
-        for criticals, (method, design) in zip(values, labels, strict=True)
+        {**output.labels, **designs[output.samples], "k": output.samples.process.k or None}
+        | {"level": level, **vars(critical)}
+        for output, criticals in values
         for level, critical in zip(levels, criticals, strict=True)
     ]
     return table_of(rows).drop(columns=["source", "grid_error", "interpolation_error"])
@@ -311,7 +325,7 @@ def table_of(rows: list[dict[str, Any]]) -> "pd.DataFrame":
         column = table.pop(name)
         table.insert(list(table).index("weight") + 1, name, column)
     floats = [name for name in ("b", "block_size", "c", "bandwidth") if name in table]
-    return table.astype({name: float for name in floats if "auto" not in set(table[name])})
+    return numbered(table.astype({x: float for x in floats if "auto" not in set(table[x])}))
 
 
 def _checked(method: Method, grid: int | None) -> Method:

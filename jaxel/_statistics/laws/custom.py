@@ -1,24 +1,25 @@
 """The law of any statistic, for one sample size and any process."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
-from jaxel._base.checks import fits_memory, one_of, warn
+from jaxel._base.checks import dimension, fits_memory, one_of, several, warn
+from jaxel._base.defaults import DefaultCount
 from jaxel._base.labels import marks_for
+from jaxel._core.numerics import PyTree
 from jaxel._engine.driver import Cell, CellSummary, Provenance, run_study
 from jaxel._engine.runs import MAX_CELLS, Options
-from jaxel._statistics.functions import Functions, output_names
+from jaxel._statistics.functions import Functions, StudyFunction, by_output
 from jaxel._statistics.methods import Definition, Method, check_sample, checked_method, rows_for
-from jaxel._statistics.sampling import Samples
+from jaxel._statistics.sampling import Processes, Samples, check_series, checked_designs
 from jaxel._statistics.true_means import MeanSimulator, TrueMeans
-from jaxel.processes import Process
+from jaxel.processes import AR, Process
 
-from .answers import PValue
+from .answers import CriticalValue, PValue
 from .distribution import Distribution, share_stderr
 from .law import OUTSIDE_THE_HULL, Reading, SimulatedLaw
 from .simulate import Plan
@@ -29,13 +30,15 @@ _MOST_DRAWS = 2**24  # that statistics which share their samples hold together
 
 @dataclass(frozen=True)
 class CustomStatistic:
-    """Any statistic, for `critical_table`, `critical_value`, `pvalue` and `response_surface`.
+    """Any statistic, for critical values, p-values, response surfaces and `power_table`.
 
     Parameters
     ----------
     function : callable
-        A JAX function from an (n, k) sample to one number. NaN is counted as a failure.
-    tail : {"upper", "lower"}
+        A JAX function from a sample to one number, or to a dict of several statistics. NaN is
+        counted as a failure. It may ask for ``key``, ``n`` and the parameters of its design, as in
+        `simulate`.
+    tail : {"upper", "lower"}, or a dict of them by output
         Where the test rejects. At either, the level 0.95 is a test at 5%.
     name : str, optional
         Its label in tables; by default that of the function.
@@ -48,12 +51,13 @@ class CustomStatistic:
     -1.3
     """
 
-    function: Callable[[Array], Array]
-    tail: str = "upper"
+    function: Callable[..., PyTree]
+    tail: str | Mapping[str, str] = field(default="upper", hash=False)
     name: str | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        one_of("tail", self.tail, ["upper", "lower"])
+        for tail in self.tail.values() if isinstance(self.tail, Mapping) else [self.tail]:
+            one_of("tail", tail, ["upper", "lower"])
         if not callable(self.function):
             raise TypeError(f"give a function of an (n, k) sample, got {self.function!r}")
         if self.name is None:
@@ -61,17 +65,13 @@ class CustomStatistic:
             object.__setattr__(self, "name", "statistic" if name == "<lambda>" else name)
 
 
-def direction_of(tested: Method | CustomStatistic) -> int:
-    return -1 if getattr(tested, "tail", None) == "lower" and not isinstance(tested, Method) else 1
-
-
 def statistic_rows(statistics: Sequence[Method | CustomStatistic]) -> list[dict[str, Any]]:
     """Each as cells of a table."""
     custom = [one for one in statistics if isinstance(one, CustomStatistic)]
-    marks = iter(marks_for(custom, [(one.name, one.tail) for one in custom]))
+    marks = iter(marks_for(custom, [(one.name, repr(one.tail)) for one in custom]))
     methods = iter(rows_for([one for one in statistics if isinstance(one, Method)]))
     return [
-        {"method": f"{one.name}{next(marks)}", "tail": one.tail}
+        {"method": f"{one.name}{next(marks)}"}
         if isinstance(one, CustomStatistic)
         else next(methods)
         for one in statistics
@@ -99,11 +99,23 @@ class SampledLaw(SimulatedLaw):
         low = self._ranked(rank - self.failures)
         if low != high and not high - low < 0.1 * stderr < math.inf:
             return Reading(math.nan, math.nan, level_error=math.nan)
+        if atom := self.draws.atom_at(high):  # so that no tie of it is beyond it
+            high = max(atom[1], float(f"{atom[1]:.7g}"))
         return Reading(self.direction * high, stderr, level_error=spread / count)
 
     def tail(self, value: float) -> tuple[float, float]:
-        beyond = float(self.draws.mass_from(self.direction * value))
+        beyond = self.draws.mass_with_ties(self.direction * value)
         return beyond / self.run.replications, share_stderr(beyond, self.run.replications)
+
+    def critical(self, level: float) -> CriticalValue:
+        critical = super().critical(level)
+        value = self.direction * critical.value
+        beyond = self.draws.mass_above(value) / self.run.replications
+        tied = self.draws.mass_with_ties(value) / self.run.replications - beyond
+        if not (np.isfinite(value) and tied > 2 * critical.level_error):
+            return critical
+        note = f"the law has an atom of {tied:.2%} here; rejecting beyond it has size {beyond:.2%}"
+        return replace(critical, note="; ".join(filter(None, [critical.note, note])))
 
     def pvalue(self, statistic: float) -> PValue:
         """A failure counts as beyond the statistic, which can only raise the p-value."""
@@ -117,7 +129,8 @@ class SampledLaw(SimulatedLaw):
 class _DrawSummary(CellSummary):
     """All the draws of one statistic."""
 
-    tested: Method | CustomStatistic
+    is_method: bool
+    direction: int
     n: int
     targets: Sequence[float]
     read: Callable[[SampledLaw], Any]  # so that a large table does not hold every cell's draws
@@ -131,12 +144,12 @@ class _DrawSummary(CellSummary):
         return self.read(self._law(run))
 
     def _law(self, run: Provenance) -> SampledLaw:
-        direction = direction_of(self.tested)
+        direction = self.direction
         draws = direction * self.outputs["values"].astype(float)
         infinite = int(np.sum(draws == np.inf))
         distribution = Distribution.of(draws)
         low, high = distribution.quantile(np.array([0.25, 0.75]) * len(draws)).tolist()
-        is_method = isinstance(self.tested, Method)
+        is_method = self.is_method
         return SampledLaw(
             distribution,
             direction,
@@ -150,42 +163,115 @@ class _DrawSummary(CellSummary):
         )
 
 
-def _cell(tested: Method | CustomStatistic, samples: Samples, plan: Plan, read: Callable) -> Cell:
-    n = samples.n
-    k = samples.process.k
-    summary = _DrawSummary(tested, n, plan.targets, read)
-    capacity = min(max(_MOST_DRAWS // plan.schedule.replications, 1), MAX_CELLS)
-    if not isinstance(tested, CustomStatistic):
-        check_sample(checked_method(tested), n, k)
-        setup = TrueMeans(MeanSimulator, Definition.of(tested), samples, capacity)
-        return setup.cell(tested, summary, grid=n)
-    if (count := len(output_names(tested.function, n, k))) != 1:
+class Output(NamedTuple):
+    """One number of one statistic, on one kind of sample."""
+
+    labels: dict[str, Any]  # of the statistic, as cells of a table
+    tested: Method | CustomStatistic
+    direction: int  # -1 if the test rejects in the lower tail
+    samples: Samples
+    cell: Cell
+
+
+def outputs_of(
+    statistics: Sequence[Method | CustomStatistic],
+    samples: Sequence[Samples],
+    summary: Callable[[bool, int, int], CellSummary],
+    replications: int,
+) -> list[list[Output]]:
+    """For each output of each statistic, its cell on each of the samples.
+
+    ``summary`` is given whether the statistic is a method, its direction, and n.
+    """
+    capacity = min(max(_MOST_DRAWS // replications, 1), MAX_CELLS)
+
+    def of_method(method: Method, labels: dict[str, Any], one: Samples) -> list[Output]:
+        check_series(one.process)
+        check_sample(method, one.n, one.process.k)
+        setup = TrueMeans(MeanSimulator, Definition.of(method), one, capacity)
+        cell = setup.cell(method, summary(True, 1, one.n), grid=one.n)
+        return [Output(labels, method, 1, one, cell)]
+
+    def of_function(
+        tested: CustomStatistic, function: StudyFunction, labels: dict[str, Any], one: Samples
+    ) -> list[Output]:
+        bound = function.on(one)
+        names = bound.outputs
+        tails = by_output("tail", tested.tail, names)
+        if lacking := [name for name in names if name not in tails]:
+            raise ValueError(f"tail has no entry for the output {lacking[0]!r}")
+        fits_memory("the draws", 32.0 * replications * len(names), "use fewer replications")
+        setup = Functions(one, len(names), max(capacity // len(names), 1))
+        outputs = []
+        for place, name in enumerate(names):
+            direction = -1 if tails[name] == "lower" else 1
+            identity = {"statistic": tested.name, **one.identity(), "grid": one.n}
+            identity |= {"output": name} if len(names) > 1 else {}
+            cell = Cell(identity, setup, bound, summary(False, direction, one.n), place)
+            own = labels | ({} if names == ["value"] else {"output": name}) | {"tail": tails[name]}
+            outputs.append(Output(own, tested, direction, one, cell))
+        return outputs
+
+    for tested in statistics:
+        if not isinstance(tested, CustomStatistic):
+            checked_method(tested)
+    by_name: dict[object, list[Output]] = {}
+    for i, (tested, labels) in enumerate(zip(statistics, statistic_rows(statistics), strict=True)):
+        if isinstance(tested, CustomStatistic):
+            function = StudyFunction(tested.function)
+            outputs = [x for one in samples for x in of_function(tested, function, labels, one)]
+        else:
+            outputs = [x for one in samples for x in of_method(tested, labels, one)]
+        for output in outputs:
+            by_name.setdefault((i, output.labels.get("output")), []).append(output)
+    return list(by_name.values())
+
+
+def check_single(statistic: CustomStatistic, samples: Samples) -> None:
+    if (count := len(StudyFunction(statistic.function).on(samples).outputs)) != 1:
         raise ValueError(
-            f"a statistic must return one number, and {tested.name} returns {count}; for several, "
-            "make a CustomStatistic of each, or use jaxel.simulate"
+            f"here a statistic must return one number, and {statistic.name} returns {count}; for "
+            "several, use critical_table"
         )
-    identity = {"statistic": tested.name, **samples.identity(), "grid": n}
-    return Cell(identity, Functions(samples, capacity=capacity), tested.function, summary)
+
+
+def null_designs(k: object, process: Processes, lengths: list[int]) -> list[Process]:
+    """The user's processes, or else independent normals for each k."""
+    given = several("k", k)
+    dimensions = list(map(dimension, given))
+    if process is None:
+        return [AR(0.0, one) for one in dimensions]
+    designs = checked_designs(process, lengths)
+    actual = {design.k for design in designs}
+    if isinstance(given[0], DefaultCount) or set(dimensions) == actual:
+        return designs
+    message = f"k does not match the process, which has k = {sorted(actual)}; leave it out"
+    if dimensions != [1]:
+        raise ValueError(message)
+    warn(message)
+    return designs
 
 
 def sampled_laws(
     statistics: Sequence[Method | CustomStatistic],
-    processes: Sequence[Process],
+    samples: Sequence[Samples],
     plan: Plan,
     options: Options,
     read: Callable[[SampledLaw], Any] = lambda law: law,
-) -> list[Any]:
-    """What is ``read`` from the law of each statistic under each process, in that order.
+) -> list[tuple[Output, Any]]:
+    """What is ``read`` from the law of each output on each of the samples, in that order.
 
     A method tests the process's true mean.
     """
-    if plan.n is None:
-        raise ValueError(
-            "give a sample size as grid; for the limit of a CustomStatistic, use response_surface"
-        )
     if plan.estimator == "conditional":
         warn('estimator="conditional" is only for methods on normal samples; "plain" is used here')
-    fits_memory("the draws", 32.0 * plan.schedule.replications, "use fewer replications")
-    samples = [Samples(process, plan.n) for process in processes]
-    cells = [_cell(tested, one, plan, read) for tested in statistics for one in samples]
-    return run_study({"study": "critical values"}, cells, plan.stages, options)
+    replications = plan.schedule.replications
+    fits_memory("the draws", 32.0 * replications, "use fewer replications")
+
+    def summary(is_method: bool, direction: int, n: int) -> CellSummary:
+        return _DrawSummary(is_method, direction, n, plan.targets, read)
+
+    outputs = [x for part in outputs_of(statistics, samples, summary, replications) for x in part]
+    cells = [output.cell for output in outputs]
+    results = run_study({"study": "critical values"}, cells, plan.stages, options)
+    return list(zip(outputs, results, strict=True))

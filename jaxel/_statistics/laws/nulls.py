@@ -1,14 +1,14 @@
 """Simulators that draw a statistic under the null: in the limit, or for n normal observations."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxel._core.numerics import PyTree, Series, choose, inverse_form
+from jaxel._core.numerics import PyTree, Series, choose, inverse_form, is_wide
 from jaxel._engine.runs import Cells, Draw
 from jaxel._statistics.methods import (
     MOVING,
@@ -111,11 +111,16 @@ class NullSimulator:
         self, draw: Draw, path: Series, psi: Array | None, dither: Array, cell: PyTree
     ) -> Array:
         values = []
-        for stride, (low, high, chance) in zip(self.strides, cell, strict=True):
+        effort = draw.effort
+        for stride, (low, high, chance) in reversed(list(zip(self.strides, cell, strict=True))):
             series = self._series(path, stride, self.rough)
             setting = choose(jnp, dither < chance, high, low)
-            values.append(self.definition.solve(series, psi, setting, draw.effort).value)
-        return jnp.stack(values)
+            solution = self.definition.solve(series, psi, setting, effort)
+            values.append(solution.value)
+            # Four times the periods halve the points, and so double λ. A CPU gains nothing by this.
+            if is_wide() and not effort.thorough and not self.grid.octaves:
+                effort = replace(effort, start=2 * solution.multiplier)
+        return jnp.stack(values[::-1])
 
 
 @dataclass(frozen=True)

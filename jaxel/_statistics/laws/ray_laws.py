@@ -80,7 +80,7 @@ class Knots(NamedTuple):
             by_grid.insert(
                 0, by_grid[0] * np.where(coarser > 0, own, 0) / np.maximum(coarser, 1e-300)
             )
-        tails, falls = np.moveaxis(by_grid, 3, 0)
+        tails, falls = np.moveaxis(np.array(by_grid), 3, 0)
         # A rare tail is too noisy on the finer grids for its logarithm to be extrapolated.
         is_inside = ((tails > _RARE) & (tails < 1 - _RESOLVED)).all(axis=(0, 1))
         limit = limit_of(tails, is_inside, np.zeros(grids))

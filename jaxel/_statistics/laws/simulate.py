@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from jaxel._base.checks import warn
 from jaxel._engine.driver import Cell, Schedule, choices_in, run_study
 from jaxel._engine.programs import COMPILED_NUMBER, is_frozen, repays
 from jaxel._engine.runs import Options, identity_of_task
@@ -50,6 +51,10 @@ class Plan(NamedTuple):
         if estimator == "auto":
             plain = self._replace(estimator="plain", fineness=fineness)
             estimator = "auto" if plain.repays_conditioning(cases, paths) else "plain"
+        if estimator == "conditional" and any(
+            type(self._simulator(*case)[1]) is not NullSimulator for case in cases
+        ):
+            warn('blocks this short have no conditional estimator, so "plain" is used for them')
         begun = choices_in(options, {"rtol": rtol, "asked": self.estimator})
         estimator = begun.get("estimator", estimator)
         fineness = begun.get("fineness", fineness)

@@ -7,7 +7,7 @@ from typing import Any
 
 from jax import Array
 
-from jaxel._base.checks import real, whole
+from jaxel._base.checks import real, warn, whole
 from jaxel._core.numerics import Series
 
 from .catalog import Builtin
@@ -106,6 +106,8 @@ class EWC(Wald):
         if not 0 < (factor := real("factor", self.factor)) <= 10:
             raise ValueError(f"factor must lie in (0, 10], got {factor:g}")
         self._set(factor=factor)
+        if self.terms is not None and factor != EWC.factor:
+            warn("factor sets the default number of terms, so it is not used beside terms")
 
 
 @dataclass(frozen=True, repr=False)

@@ -60,6 +60,12 @@ def probe_points(method: Method, n: int) -> np.ndarray:
 
 
 def checked_method(method: object, *, auto: bool = False) -> Method:
+    if callable(method) and not isinstance(method, Method | type):
+        raise TypeError(
+            f"got the bare function {getattr(method, '__name__', method)}; write "
+            'jaxel.CustomStatistic(function, tail="upper"), or tail="lower", which says where the '
+            "test rejects. Critical values, response surfaces and power_table take that"
+        )
     if not isinstance(method, Method):
         raise TypeError(f"method must be an object such as jaxel.BEL(b=0.1), got {method!r}")
     if not (dataclasses.is_dataclass(method) and type(method).__hash__ is not None):

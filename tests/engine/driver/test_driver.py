@@ -13,10 +13,9 @@ from typer.testing import CliRunner
 
 import jaxel
 from jaxel import BEL, EBEL, EL, EWC, PBEL, CustomStatistic
-from jaxel._analyses.simulation import function_cells
+from jaxel._analyses.simulation import designs_of
 from jaxel._cli import app
 from jaxel._engine.driver import CellSummary, Schedule, run_study, stages
-from jaxel._statistics.sampling import Samples
 from jaxel.processes import AR, Custom, grid
 
 
@@ -38,7 +37,8 @@ class Median(CellSummary):
 
 def test_a_new_summary_is_one_class(tmp_path, computed):
     def run():
-        cells = function_cells(lambda x: (x**2).sum(), ["value"], Samples(AR(0.0), 3), Median)
+        (design,) = designs_of(lambda x: (x**2).sum(), AR(0.0), 3, lambda *_: [Median()])
+        cells = list(design.cells.values())
         schedule = Schedule(10**6, seed=0, rtol=0.005)
         return run_study({"study": "medians"}, cells, schedule, {"checkpoint": tmp_path})[0]
 

@@ -34,7 +34,7 @@ def program(simulator, parameters, shape=None):
 def study(name):
     task = first_task(STUDIES[name])
     sampler = [program(*task.source[:2])] if task.source else []
-    main = program(task.simulator, task.parameters, task.source and task.source.shape)
+    main = program(task.simulator, task.parameters, task.source and task.source.kinds.shape)
     return sum(one.costs({}).launches for one in [*sampler, main])
 
 

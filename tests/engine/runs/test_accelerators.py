@@ -39,7 +39,7 @@ def test_simulators_lower_for_cuda_and_tpu(study, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # inner batches turn wide too
     for platform, precision in [("cuda", "float64"), ("tpu", "float32")]:
         indices, one = np.zeros((1, 64), np.uint32), np.int32(1)
-        samples = task.source and np.zeros((1, 64, *task.source.shape), precision)
+        samples = task.source and np.zeros((1, 64, *task.source.kinds.shape), precision)
         stages = [(task.simulator, task.parameters, samples)]
         stages += [(*task.source[:2], None)] if task.source else []
         for simulator, parameters, samples in stages:

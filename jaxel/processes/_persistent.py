@@ -1,0 +1,100 @@
+"""Series that remember their shocks for long: a root at or near 1, and fractional integration."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+
+from jaxel._base.checks import dimension, real
+from jaxel._core.numerics import autoregress
+
+from ._innovations import Innovations
+from ._linear import AR
+from ._process import Custom, Process
+
+
+class Integrated(Process):
+    """x_t = (1 + local/n) x_(t-1) + u_t, from x_0 = 0. It is not stationary.
+
+    Parameters
+    ----------
+    process : Process or callable, optional
+        Gives the u_t, and so the number of columns. By default they are independent normals.
+    local : float
+        0 is a unit root. A negative value is a stationary alternative that comes closer as n grows,
+        and a positive one is explosive.
+
+    Examples
+    --------
+    >>> import jaxel
+    >>> walk = jaxel.processes.Integrated()
+    >>> table = jaxel.simulate(lambda x: x[-1, 0] ** 2, walk, n=20, replications=40_000)
+    >>> round(table["mean"].item())  # the variance of a sum of 20 shocks
+    20
+    """
+
+    def __init__(self, process: Any = None, local: float = 0.0) -> None:
+        steps = AR(0.0) if process is None else process
+        if not isinstance(steps, Process):
+            steps = Custom(steps)
+        if not math.isfinite(local := real("local", local)):
+            raise ValueError(f"local must be finite, got {local}")
+        self.parameters = steps, np.array(local)
+        if steps._states_k:
+            self.k = steps.k
+        self._label = f"Integrated({'' if process is None else f'{steps}, '}local={local:g})"
+
+    def draw(self, key: Array, n: int) -> Array:
+        steps, local = self.parameters
+        shocks = steps.sample(n, key)
+        return autoregress((1 + local / n)[None], jnp.zeros_like(shocks[:1]), shocks)
+
+    def expectation(self, n: int) -> Any:
+        """If the u_t have a mean, it must be the same in every period."""
+        steps, local = self.parameters
+        steps._try_at(n)
+        return steps.expectation(n) * np.cumsum((1 + local / n) ** np.arange(n)).mean()
+
+
+class Fractional(Process):
+    """k independent series with (1 - L)^d x_t = e_t, for normal shocks with variance 1.
+
+    A sample has exactly the stationary law, by the method of Davies and Harte (1987).
+
+    Parameters
+    ----------
+    d : float
+        Between -1/2 and 1/2. Above 0, the series has long memory.
+    k : int
+
+    Examples
+    --------
+    >>> from jaxel import processes
+    >>> x = processes.Fractional(0.2).sample(200_000)[:, 0]
+    >>> print(f"{x[1:] @ x[:-1] / (x @ x):.2f}")  # d/(1 - d)
+    0.25
+    """
+
+    def __init__(self, d: float, k: int = 1) -> None:
+        if not abs(d := real("d", d)) < 0.5:
+            raise ValueError(
+                f"d must lie between -1/2 and 1/2, got {d:g}; for a larger d, use "
+                "Integrated(Fractional(d - 1))"
+            )
+        self.k = dimension(k)
+        self.parameters = np.array(d)
+        self._label = f"Fractional({d:g})"
+
+    def draw(self, key: Array, n: int) -> Array:
+        d = self.parameters
+        lags = jnp.arange(1, n + 1, dtype=d.dtype)
+        variance = jnp.exp(gammaln(1 - 2 * d) - 2 * gammaln(1 - d))
+        covariances = variance * jnp.cumprod((lags - 1 + d) / (lags - d))
+        # Those of a series of 2n periods around a circle, whose spectrum is positive for every d.
+        circle = jnp.concatenate([variance[None], covariances, covariances[-2::-1][: n - 1]])
+        gains = jnp.sqrt(jnp.maximum(jnp.fft.rfft(circle).real, 0))
+        noise = jnp.fft.rfft(Innovations()(key, (2 * n, self.k)), axis=0)
+        return jnp.fft.irfft(gains[:, None] * noise, 2 * n, axis=0)[:n]
