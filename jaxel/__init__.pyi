@@ -13,7 +13,7 @@ from ._analyses.fit import (
     fit,
     rolling,
 )
-from ._analyses.power import power_table
+from ._analyses.power_study import power_table
 from ._analyses.simulation import replicate, simulate
 from ._base.checks import JaxelWarning
 from ._core.solver import Status

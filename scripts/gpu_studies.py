@@ -140,9 +140,8 @@ def precise(k: int, lanes: int) -> tuple[Groups, list[float]]:
     paths = max(lanes // 4, 64)  # each has four ends
     with recorded(paths) as groups:
         jaxel.critical_table(cells, k, replications=paths, batching="wide", **options)
-    # The cells of one method and grid are taken in order, sixteen at a time.
-    kinds = table.groupby(["method", "grid"], sort=False).paths
-    return groups, [x.iloc[i : i + 16].mean() for _, x in kinds for i in range(0, len(x), 16)]
+    by_grid = table.groupby("grid").paths.mean()
+    return groups, [by_grid[group[0].task.kernel.grid.count] for group in groups]
 
 
 def _after_pilots(
@@ -150,21 +149,22 @@ def _after_pilots(
 ) -> tuple[Groups, list[float]]:
     """The pilots of the whole table run as usual, and one wide batch stands for the rest."""
     from jaxel._engine.driver.cell import grouped
-    from jaxel._statistics.laws import rays, simulate
+    from jaxel._statistics.laws import law_cells, rays, simulate
 
     groups, needs, run_study = [], [], simulate.run_study
 
     def one_batch(settings: Any, cells: Any, schedule: Any, *rest: Any, **named: Any) -> Any:
-        if named:
+        if named:  # a pilot
             return run_study(settings, cells, schedule, *rest, **named)
         short = schedule._replace(replications=rays.BUNDLE * lanes // 8, rtol=None)
-        with recorded(lanes // 8) as found:
-            results = run_study(settings, cells, short, {"batching": "wide"})
+        unread = mock.patch.object(law_cells.RaySummary, "result", lambda *_: None)
+        with recorded(lanes // 8) as found, unread:
+            run_study(settings, cells, short, {"batching": "wide"})
         groups.extend(found)
-        needs.extend(paths[map(cells.index, x)].mean() / rays.BUNDLE for x in grouped(cells))
-        return results
+        needs.extend(paths[[*map(cells.index, x)]].mean() / rays.BUNDLE for x in grouped(cells))
+        raise InterruptedError
 
-    with mock.patch.object(simulate, "run_study", one_batch):
+    with mock.patch.object(simulate, "run_study", one_batch), contextlib.suppress(InterruptedError):
         jaxel.critical_table(methods, k, replications=10**7, **options)
     return groups, needs
 

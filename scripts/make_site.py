@@ -18,6 +18,7 @@ MODULES = ["", ".models", ".processes", ".calibrations", ".plots", ".differentia
 CONTENTS = {
     "Start": "install tutorial hull which-method coming-from",
     "How to": "large-table coverage-experiment own-moments own-method own-statistic "
+    "simulation-section "
     "differentiate cluster",
     "Notebooks": "../notebooks/*",
     "Reference": "api ../reference/* data command-line scaling",

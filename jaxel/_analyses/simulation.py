@@ -95,7 +95,7 @@ class _EstimatorSummary(_MeanSummary):
         return {name: row[name] for name in ("mean", "stderr", "sd")} | errors | row
 
 
-class _Design(NamedTuple):
+class _FunctionCells(NamedTuple):
     """One process at one length, with a cell for each output of the function."""
 
     labels: dict[str, object]
@@ -107,7 +107,7 @@ def designs_of(
     process: Processes,
     n: int | Iterable[int],
     summaries: Callable[[Process, list[str]], Iterable[CellSummary]],
-) -> list[_Design]:
+) -> list[_FunctionCells]:
     """``summaries`` gives one for each output."""
     study_function = StudyFunction(function)
     lengths = [whole("n", value) for value in several("n", n)]
@@ -123,7 +123,7 @@ def designs_of(
                 name: Cell(identity | {"output": name}, setup, bound, summary, place)
                 for place, (name, summary) in enumerate(pairs)
             }
-            designs.append(_Design({**labels, "n": samples.n}, cells))
+            designs.append(_FunctionCells({**labels, "n": samples.n}, cells))
     return designs
 
 

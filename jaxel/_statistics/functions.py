@@ -9,12 +9,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxel._core.numerics import PyTree, key_kind, standard_key
 from jaxel._engine.driver import Cell, CellSummary, Provenance, Setup, members_of
-from jaxel._engine.programs import UserCode, at_once, check_by_trial, explaining_tracing
-from jaxel._engine.runs import MAX_CELLS, Draw, Task
+from jaxel._engine.programs import UserCode, ValueCode, at_once, check_by_trial, explaining_tracing
+from jaxel._engine.runs import MAX_CELLS, Draw, Simulator, Task
 
 from .sampling import Samples
 
@@ -68,7 +68,7 @@ class StudyFunction:
         takes_key = "key" in self._asked
         call = functools.partial(_called, self._function, arguments)
         vars(call)["_label"] = self._name
-        code = UserCode(call)
+        code = ValueCode(call)
         try:
             with at_once(), explaining_tracing("function"):
                 trace = code.trace_for(samples.kinds, *[key_kind()] * takes_key)
@@ -141,17 +141,17 @@ def by_output(name: str, given: Any, outputs: Sequence[str]) -> dict[str, Any]:
 class _FunctionSimulator:
     """Its output "values" has a column for each number that the functions return."""
 
+    sampler: Simulator  # in the same program, which is then compiled and run sooner
     codes: tuple[UserCode, ...]
     take_keys: tuple[bool, ...]
     footprint: int
 
-    def __call__(self, draw: Draw, parameters: tuple[()]) -> tuple[dict[str, Array], Array]:
+    def __call__(self, draw: Draw, process: PyTree) -> tuple[dict[str, Array], Array]:
+        sample = lax.optimization_barrier(self.sampler(draw, process)[0]["sample"])
         # The sample's own key descends from another, so this one is independent of it.
         key = standard_key(jax.random.fold_in(draw.shared_key, draw.position))
         pairs = zip(self.codes, self.take_keys, strict=True)
-        parts = jax.tree.leaves(
-            [code(draw.sample, *[key] * takes_key) for code, takes_key in pairs]
-        )
+        parts = jax.tree.leaves([code(sample, *[key] * takes_key) for code, takes_key in pairs])
         values = [jnp.ravel(jnp.asarray(part)).astype(draw.dtype) for part in parts]
         return {"values": jnp.concatenate(values)}, jnp.bool_(True)
 
@@ -171,8 +171,9 @@ class Functions(Setup):
         work = _PASSES * size + sum(member.work for member in members)
         codes, take_keys = zip(*((x.code, x.takes_key) for x in members), strict=True)
         lanes = max(min(_IN_CACHE // largest, int(_BATCH_WORK / work), _MOST_LANES), 1)
-        simulator = _FunctionSimulator(codes, take_keys, 16 * size)
-        return Task(simulator, (), work, source=self.samples.source(), lanes=lanes)
+        sampler, process, _ = self.samples.source()
+        simulator = _FunctionSimulator(sampler, codes, take_keys, 16 * size)
+        return Task(simulator, process, work, lanes=lanes)
 
 
 class KeptDraws(CellSummary):

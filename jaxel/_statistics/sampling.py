@@ -16,7 +16,7 @@ from jaxel._base.checks import fits_memory, several, warn
 from jaxel._base.fingerprint import Fingerprint, fingerprint
 from jaxel._base.labels import marks_for, own_column, without_addresses
 from jaxel._core.numerics import PyTree, cast_floats, key_kind, standard_key
-from jaxel._engine.programs import UserCode, at_once, check_by_trial, explaining_tracing
+from jaxel._engine.programs import UserCode, ValueCode, at_once, check_by_trial, explaining_tracing
 from jaxel._engine.runs import Draw, Source
 from jaxel._statistics.methods import METHOD_FIELDS
 from jaxel.processes import Custom, Equation, Integrated, Process, _is_stock
@@ -127,7 +127,7 @@ class Samples:
 
     @functools.cached_property
     def _code(self) -> UserCode | None:
-        return None if _is_stock(self.process) else UserCode(self.process.sample)
+        return None if _is_stock(self.process) else ValueCode(self.process.sample)
 
     def _check_code(self, code: UserCode) -> None:
         with at_once(), explaining_tracing("process"):
@@ -171,7 +171,7 @@ class Samples:
         size = capacity * process.k or self.size
         sampler = Sampler(self._code, length, capacity, process.k, size, streams)
         kinds = jax.ShapeDtypeStruct((capacity, process.k), np.float64) if process.k else self.kinds
-        return Source(sampler, None if self._code else process, kinds)
+        return Source(sampler, None if self._code else process._simplified(), kinds)
 
     def identity(self, *numbers: ArrayLike) -> dict[str, Any]:
         """A part of a cell's identity. ``numbers`` are those of the cell that no trace shows."""

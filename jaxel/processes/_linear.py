@@ -1,12 +1,11 @@
 """Linear processes."""
 
-from functools import partial
+import copy
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxel import models
@@ -24,12 +23,23 @@ class _Filter(Process):
 
     _shocks: Innovations
     _burn_in: int
+    _is_white = False  # whether the recursion is left out, as its coefficients are all zero
     any_length: Any = property(lambda self: self._shocks.any_length)
 
     @property
     def independent_symmetric(self) -> bool:  # type: ignore[override]
         dependent = self.parameters["ar"].any() or self.parameters["ma"].any()
         return not dependent and self._shocks.name != "skewed" and "mixing" not in self.parameters
+
+    def _simplified(self) -> Process:
+        """A grid over the coefficients keeps one program for all its designs."""
+        if self.parameters["ar"].any() or {"rho", "ar", "phi", "coefficients"} & {
+            *self._coordinates
+        }:
+            return self
+        white = copy.copy(self)
+        white._is_white = True
+        return white
 
     def draw(self, key: Array, n: int) -> Array:
         numbers = self.parameters
@@ -39,23 +49,15 @@ class _Filter(Process):
         series = noise[order:]
         if "mixing" in numbers:
             series = matmul(series, numbers["mixing"].T)
-        if order:
+        if self._is_white:
+            series = series[self._burn_in :]
+        elif order:
             root = numbers["start"]  # a root of the state's stationary covariance
             start = matmul(root, noise[:order].reshape(len(root), -1)).reshape(order, self.k)
-            series = _autoregression(numbers["ar"], start, series)[self._burn_in :]
+            series = autoregress(numbers["ar"], start, series)[self._burn_in :]
         return sum(
             (ma[j] * series[len(ma) - 1 - j :][:n] for j in range(len(ma))), series[len(ma) :]
         )
-
-
-@jax.custom_jvp
-def _autoregression(coefficients: Array, start: Array, shocks: Array) -> Array:
-    """Independent draws are an AR(0), and skip the recursion. Their derivatives do not."""
-    is_dependent = jnp.any(coefficients != 0)
-    return lax.cond(is_dependent, autoregress, lambda *_: shocks, coefficients, start, shocks)
-
-
-_autoregression.defjvp(partial(jax.jvp, autoregress))
 
 
 def _in_units(covariance: np.ndarray, units: np.ndarray) -> np.ndarray:
@@ -74,10 +76,16 @@ def _root(covariance: np.ndarray) -> np.ndarray:
     return factor @ (left @ right).T
 
 
-def _stationary_start(lags: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, float]:
-    """Return a root of the state's covariance, and the largest root of the recursion."""
+def _lyapunov(companion: np.ndarray, shocks: np.ndarray) -> np.ndarray:
+    if len(companion) == 1:  # which spares the usual case the import of SciPy
+        return shocks / (1 - companion**2)
     from scipy import linalg
 
+    return linalg.solve_discrete_lyapunov(companion, shocks)
+
+
+def _stationary_start(lags: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return a root of the state's covariance, and the largest root of the recursion."""
     k = len(covariance)
     size = whole("order × k", len(lags) * len(covariance), 0, _MAX_STATE)
     if not size:
@@ -98,7 +106,7 @@ def _stationary_start(lags: np.ndarray, covariance: np.ndarray) -> tuple[np.ndar
         power = power @ power
     units = np.tile(np.sqrt(np.diag(early)[:k]), len(lags))
     scaled = companion * units / units[:, None]
-    state = linalg.solve_discrete_lyapunov(scaled, _in_units(shocks, units))
+    state = _lyapunov(scaled, _in_units(shocks, units))
     return _root(state * units[:, None] * units), radius
 
 

@@ -93,6 +93,10 @@ class Process(Extensible):
         if not self._states_k:
             vars(self)["_tried_k"] = self._k_at(n)
 
+    def _simplified(self) -> "Process":
+        """One that gives the same samples sooner, but only at these parameters."""
+        return self
+
     def _k_at(self, n: int) -> int:
         with at_once(), explaining_tracing("process"):
             sample = UserCode(lambda key: self._drawn(key, n)).shape_for(key_kind())

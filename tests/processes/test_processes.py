@@ -4,6 +4,7 @@ import pytest
 from statsmodels.tsa.arima_process import arma_acovf
 from statsmodels.tsa.vector_ar.var_model import VARProcess
 
+import jaxel
 from jaxel.processes import AR, ARMA, GARCH, MA, VAR, BlockBootstrap, Custom, Regression
 
 LAGS = np.array([[[0.5, 0.3], [-0.2, 0.4]], [[0.1, 0.0], [0.2, 0.3]]])
@@ -67,7 +68,11 @@ def test_a_bootstrap_knows_its_own_mean(scheme):
         (lambda: GARCH(0.3, 0.7), "stationary"),
         (lambda: AR(0.5, innovations="t", df=2), "above 2"),
         (lambda: BlockBootstrap([1, 2, 3], 3), "too long"),
-        (lambda: Custom(lambda key, n: jax.random.normal(key, (2, n))), "shape"),
+        (lambda: Custom(lambda key, n: jax.random.normal(key, (n + 1,))).sample(5), "shape"),
+        (
+            lambda: jaxel.coverage(jaxel.EL(), lambda key, n: jax.random.normal(key, (2, n)), 9),
+            "shape",
+        ),
     ],
 )
 def test_bad_processes_are_refused(build, cause):

@@ -118,11 +118,11 @@ def designs_of(
         model = checked_model(process.default_model() if question.model is None else question.model)
         model = model._with_columns(_columns_of(process))
         samples = Samples(process, n)
+        check_model_indexes(model, process.k)
         structure = structure_of(model, process.k, n)
         candidates = [
             candidates_of(method, structure, n, process.k, question.estimator) for method in methods
         ]
-        check_model_indexes(model, process.k)
         check_smooth(model, process.k)
         values, estimand = _hypotheses(process, model, n, question)
         for method, choice in zip(methods, candidates, strict=True):

@@ -22,7 +22,7 @@ from jaxel._statistics.calibration import (
     reference_of,
     report_failures,
 )
-from jaxel._statistics.estimation import structure_of
+from jaxel._statistics.estimation import check_model_indexes, structure_of
 from jaxel._statistics.inference import (
     PENALTIES,
     PENALTY_DRAWS,
@@ -108,6 +108,7 @@ def fit(
         checked_method(method, auto=True)
     data = dataset(data, model, missing, family, weights=weights)
     n, columns = data.values.shape
+    check_model_indexes(data.model, columns)
     structure = structure_of(data.model, columns, n)
     method = method or default_method(data, structure, calibration, estimator)
     candidates = candidates_of(method, structure, n, columns, estimator)

@@ -30,7 +30,6 @@ from jaxel._statistics.estimation import (
     Specification,
     Structure,
     check_derivatives,
-    check_model_indexes,
     covariance_of,
     fault_of,
     structure_of,
@@ -51,7 +50,6 @@ def sample_of(values: np.ndarray, specification: Specification, reference: Refer
 
 def checked_start(data: Dataset, specification: Specification, problem: Problem) -> Problem:
     """The one-step estimate, unless it is of no use."""
-    check_model_indexes(data.model, len(data.columns))
     check_derivatives(specification.structure, problem)
     if specification.estimator == "likelihood" and not specification.structure.connected:
         problem = problem._replace(converged=np.True_)  # it is only a start

@@ -53,7 +53,7 @@ from .linalg import (
 )
 from .minimizers import bfgs, gauss_newton, least_squares_step, nearest_minimum
 from .one_pass import in_one_pass
-from .recursion import affine_recursion, autoregress, companion, spectral_radius
+from .recursion import affine_recursion, autoregress, companion, running_sums, spectral_radius
 from .resampling import Resampling
 from .roots import FAR, crossing
 from .series import Series, autocorrelation, capacity_for, padded

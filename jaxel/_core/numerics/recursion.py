@@ -88,6 +88,19 @@ def _in_blocks(coefficients: Array, start: Array, shocks: Array) -> Array:
     return (own + product("tis,bs->bti", to_state, states)).reshape(-1, k)[:n]
 
 
+def running_sums(values: Array, axis: int) -> Array:
+    """As ``cumsum``, which XLA does on a CPU by a tree of windows, in several passes."""
+    rows = jnp.moveaxis(values, axis, 0)
+    if len(rows) < 32:
+        return jnp.cumsum(values, axis)
+    return jnp.moveaxis(as_one_call(_added_up, rows)[1], 0, axis)
+
+
+@jax.jit
+def _added_up(rows: Array) -> tuple[Array, Array]:
+    return lax.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(rows[0]), rows)
+
+
 def affine_recursion(slopes: Array, intercept: Array, start: Array) -> Array:
     """Run x_(t+1) = slope_t x_t + intercept along the first axis. The first x is the ``start``."""
     if not is_wide():

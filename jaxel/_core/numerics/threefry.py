@@ -48,6 +48,9 @@ def _fold_in(key: Array, counts: Array) -> Array:
 
 @jax.jit(static_argnums=(1, 2))
 def _bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
+    if width == 64:
+        high, low = (x.astype(np.uint64) for x in threefry(key, _counts((math.prod(shape),))))
+        return _once(high << np.uint64(32) | low).reshape(shape)
     if width != 32:
         return jax.random.bits(
             jax.random.wrap_key_data(key, impl="threefry2x32"), shape, f"uint{width}"

@@ -47,7 +47,7 @@ class Crossing(NamedTuple):
     dual: Array  # (e, λ)
 
 
-class _Ray(NamedTuple):
+class _RayProblem(NamedTuple):
     """One problem."""
 
     points: Array
@@ -156,7 +156,7 @@ def _crossings(
 
     def one(own: tuple[Array, ...]) -> Crossing:
         points, penalty, direction, start, limit = own
-        ray = _Ray(points, weights, penalty, direction, target, limit)
+        ray = _RayProblem(points, weights, penalty, direction, target, limit)
         if extra := -points.shape[1] % math.prod(folds):
             mass = widened(mass_of(points, weights), extra)
             ray = ray._replace(points=widened(points, extra), weights=mass)
@@ -174,12 +174,12 @@ def _crossings(
     return lax.map(one, batch) if in_turn else jax.vmap(one)(batch)
 
 
-def _running(ray: _Ray, state: _RayIterate) -> Array:
+def _running(ray: _RayProblem, state: _RayIterate) -> Array:
     return (state.status == RUNNING) & (state.iterations < ray.steps)
 
 
 def _advance(
-    tolerance: float, folds: tuple[int, ...], ray: _Ray, state: _RayIterate
+    tolerance: float, folds: tuple[int, ...], ray: _RayProblem, state: _RayIterate
 ) -> _RayIterate:
     target = ray.target
     along = [jnp.zeros_like(target), *ray.direction]

@@ -29,7 +29,7 @@ _FLOAT32_STEPS = 24
 _FLOAT32_TOLERANCE = 0.15  # the next step is at most about its square, and is the proof
 
 
-class _Problem(NamedTuple):
+class _Dual(NamedTuple):
     points: Array
     weights: Weights
     penalty: Array | None
@@ -67,7 +67,7 @@ def wide_newton(
     valued: bool,
 ) -> Optimum:
     """As `newton`, but the start need not be feasible."""
-    problem = _Problem(points, weights, penalty, jnp.min(floor_of(points, weights)), steps)
+    problem = _Dual(points, weights, penalty, jnp.min(floor_of(points, weights)), steps)
     zero = jnp.zeros(len(points) + (penalty is not None), points.dtype)
     trial = _Trial.at(zero, zero if start is None else start, 1)
     narrowing = NARROWING
@@ -79,7 +79,7 @@ def wide_newton(
     return Optimum(end.value, end.dual + end.step, status, end.iterations)
 
 
-def _suggested_by_float32(problem: _Problem, first: _Trial) -> _Trial:
+def _suggested_by_float32(problem: _Dual, first: _Trial) -> _Trial:
     problem = problem._replace(steps=jnp.minimum(problem.steps, _FLOAT32_STEPS))
     passes = DroppingLoop(_running, partial(_pass, _FLOAT32_TOLERANCE, False), NARROWING)
     end = cast_floats(passes(*cast_floats((problem, first), jnp.float32)), jnp.float64)
@@ -91,7 +91,7 @@ def _suggested_by_float32(problem: _Problem, first: _Trial) -> _Trial:
     )
 
 
-def _running(problem: _Problem, trial: _Trial) -> Array:
+def _running(problem: _Dual, trial: _Trial) -> Array:
     return (trial.status == RUNNING) & (trial.iterations < problem.steps)
 
 
@@ -108,7 +108,7 @@ def _terms(
     return [*terms, logarithm], [-move, move]
 
 
-def _pass(tolerance: float, valued: bool, problem: _Problem, trial: _Trial) -> _Trial:
+def _pass(tolerance: float, valued: bool, problem: _Dual, trial: _Trial) -> _Trial:
     points, weights, penalty = problem[:3]
     tried = trial.dual + trial.length * trial.step
     (*totals, logarithms), (fall, rise) = in_one_pass(

@@ -40,6 +40,8 @@ class UserCode:
     It is traced once for each signature. Make a new one at each of the user's calls.
     """
 
+    _is_differentiated = True  # whether a program may take its derivative
+
     def __init__(self, function: Callable[..., Any], *first: Hashable) -> None:
         self._function = function
         self._first = first
@@ -120,12 +122,18 @@ class UserCode:
             if now.identity != UNKNOWN and not now.matches(digest, numbers):
                 raise ValueError(_CHANGED.format(name=self.name))
 
-    def _traced(self, signature: Signature) -> Trace:
-        return Trace.of(self._as_written, signature)
+    def _traced(self, signature: Signature, values_only: bool = False) -> Trace:
+        return Trace.of(self._as_written, signature, self._is_differentiated and not values_only)
 
     def _as_written(self, *arguments: object) -> Any:
         with recorded_by(None), interpreted(False):
             return self._function(*self._first, *arguments)
+
+
+class ValueCode(UserCode):
+    """A function of which only the value is wanted. It is traced sooner, and may run faster."""
+
+    _is_differentiated = False
 
 
 def hook(owner: object, name: str, *arguments: object) -> Any:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .graph import Value
-from .indexes import check_fixed_indexes, may_overreach, try_indexes
+from .overreach import check_fixed_indexes, may_overreach, try_indexes
 from .traces import UNKNOWN, Trace
 
 _MOST_REMEMBERED = 1024
@@ -23,7 +23,7 @@ _sound: collections.OrderedDict[str, None] = collections.OrderedDict()  # identi
 _remembering = threading.Lock()
 
 
-def sound_trace(trace_anew: Callable[[], Trace], name: str) -> Trace:
+def sound_trace(trace_anew: Callable[..., Trace], name: str) -> Trace:
     """A trace that is met for the first time is made again, and its fixed indexes are checked."""
     trace = trace_anew()
     identity = trace.identity
@@ -34,7 +34,7 @@ def sound_trace(trace_anew: Callable[[], Trace], name: str) -> Trace:
         return trace
     for _ in range(_MORE_TRIES):
         before = _global_generators()
-        if trace_anew().identity != identity:
+        if trace_anew(values_only=True).values_identity != trace.values_identity:
             raise ValueError(_FROZEN.format(name=name))
         if _global_generators() == before:
             break

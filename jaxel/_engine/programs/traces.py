@@ -18,8 +18,11 @@ from jax.core import ShapedArray
 from jax.extend import core
 from jax.tree_util import PyTreeDef
 
+from jaxel._core.numerics import is_tuned
+
 from . import graph as graphs
 from .graph import USERS, Graph, Scan, Step, Switch, Value, While, bodies_of, equations_in, is_key
+from .shortcuts import shortcut
 
 UNKNOWN = "unknown"
 _epoch = jax.make_user_context(0)
@@ -93,11 +96,14 @@ class Trace:
     graph: Graph
     results: tuple[PyTreeDef, list[object]]  # the leaves that are not arrays; None for the others
     numbers: list[Value]  # copies, so that an array that is changed in place is seen to differ
-    digest: str  # of all but those
+    digest: str  # of all but those, with the derivative's after a space
     result_kinds: list[jax.ShapeDtypeStruct]
+    is_differentiated: bool
 
     @classmethod
-    def of(cls, function: Callable[..., Any], signature: Signature) -> "Trace":
+    def of(
+        cls, function: Callable[..., Any], signature: Signature, is_differentiated: bool
+    ) -> "Trace":
         results: list[Any] = []
 
         def flat(*arrays: Value) -> list[Value]:
@@ -112,20 +118,22 @@ class Trace:
         ):
             jaxpr = _jaxpr_of(flat, signature.arrays())
             kinds = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in jaxpr.out_avals]
-            if not graphs.is_readable() or (read := _read(jaxpr)) is None:
+            if not graphs.is_readable() or (read := _read(jaxpr, is_differentiated)) is None:
                 unread = f"{UNKNOWN} {_lowered(flat, signature.arrays())}#{uuid.uuid4().hex}"
-                return _UnreadTrace(Graph(), (results[0], results[1]), [], unread, kinds, flat)
+                return _UnreadTrace(
+                    Graph(), (results[0], results[1]), [], unread, kinds, True, flat
+                )
         graph, numbers, words = read
         if _holds_arrays_in_a_jit(jaxpr):
             # Or the user's own next call would meet the same fault as `_jaxpr_of`.
             for (part, i), number in zip(_captured(graph), numbers, strict=True):
                 part.constants[i] = number
             jax.clear_caches()
-        text = repr([str(results), *words])
-        digest = hashlib.sha256(text.encode()).hexdigest()[:32]
-        if repr(UNKNOWN) in text:
+        texts = [repr([str(results), words[0]]), *map(repr, words[1:])]
+        digest = " ".join(hashlib.sha256(text.encode()).hexdigest()[:32] for text in texts)
+        if any(repr(UNKNOWN) in text for text in texts):
             digest = f"{UNKNOWN} {uuid.uuid4().hex}"
-        return cls(graph, (results[0], results[1]), numbers, digest, kinds)
+        return cls(graph, (results[0], results[1]), numbers, digest, kinds, is_differentiated)
 
     @property
     def kinds(self) -> list[ShapedArray]:
@@ -136,6 +144,11 @@ class Trace:
     def identity(self) -> str:
         """Of the steps and the numbers; UNKNOWN for a function that calls back to Python."""
         return _with_numbers(self.digest, self.numbers)
+
+    @property
+    def values_identity(self) -> str:
+        """The same, without any rule for a derivative."""
+        return _with_numbers(self.digest.partition(" ")[0], self.numbers)
 
     @property
     def returns(self) -> Any:
@@ -150,7 +163,8 @@ class Trace:
 
     def apply(self, numbers: Sequence[Value], arrays: Sequence[Value]) -> Any:
         """Do the steps with JAX, on these arrays and with these in place of its numbers."""
-        return self._returned(_Replay(self.graph, numbers).run(self.graph, arrays))
+        replay = _Replay(self.graph, numbers, is_tuned() and not self.is_differentiated)
+        return self._returned(replay.run(self.graph, arrays))
 
     def staged(self, numbers: Sequence[Value], arrays: Sequence[Value]) -> Callable[[Value], Any]:
         """The same, but the steps that need the last array wait for it."""
@@ -226,13 +240,15 @@ def _mixes_precisions(jaxpr: graphs.Jaxpr) -> bool:
     return any(map(mixes, equations_in(jaxpr)))
 
 
-def _read(jaxpr: graphs.Jaxpr) -> tuple[Graph, list[Value], list[object]] | None:
+def _read(
+    jaxpr: graphs.Jaxpr, is_differentiated: bool
+) -> tuple[Graph, list[Value], list[object]] | None:
     """The steps, the captured numbers, and a description of the steps; None after a fault."""
     try:
         graph = Graph.of(jaxpr)
         numbers = [_copied(part.constants[i], part.kinds[i]) for part, i in _captured(graph)]
         words: list[object] = [_described(graph, with_numbers=False)]
-        if any(map(_has_own_derivative, equations_in(jaxpr))):
+        if is_differentiated and any(map(_has_own_derivative, equations_in(jaxpr))):
             words.append(_described_derivative(graph))
     except Exception:
         graphs.log_fault("read the trace of a function")
@@ -284,7 +300,8 @@ def _captured_kinds(graph: Graph) -> list[ShapedArray]:
 class _Replay:
     """Does the steps of a graph with JAX, with other numbers in place of those it captured."""
 
-    def __init__(self, graph: Graph, numbers: Sequence[Value]) -> None:
+    def __init__(self, graph: Graph, numbers: Sequence[Value], is_fast: bool = False) -> None:
+        self._is_fast = is_fast  # whether to take each `shortcut`
         self._numbers = dict(zip(_captured(graph), numbers, strict=True))
 
     def constants(self, graph: Graph) -> dict[int, Value]:
@@ -327,6 +344,10 @@ class _Replay:
             case Switch(branches, by_platform=False):
                 ways = [lambda graph=graph: self.run(graph, inputs[1:]) for graph in branches]
                 return lax.switch(inputs[0], ways)
+        if self._is_fast and step.name == "jit":  # a sampler, which the graph keeps whole
+            return self.run(Graph.of(step.equation.params["jaxpr"]), inputs)
+        if self._is_fast and (result := shortcut(step, inputs)) is not None:
+            return [result]
         with jax.named_scope(USERS):
             return step.bind(*inputs)
 

@@ -5,4 +5,15 @@ from .devices import Placement, core_count
 from .recognition import identity_of_task
 from .run import Options, Run, checked_options, within
 from .tallies import tallied
-from .task import Chunk, Draw, Outputs, Source, Tally, Task, checked_seed, key_data, study_capacity
+from .task import (
+    Chunk,
+    Draw,
+    Outputs,
+    Simulator,
+    Source,
+    Tally,
+    Task,
+    checked_seed,
+    key_data,
+    study_capacity,
+)

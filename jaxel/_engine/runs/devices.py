@@ -90,7 +90,7 @@ def choose_batching(devices: tuple[Any, ...], wide: bool, load: Load, total: int
     if wide:
         return Batching(devices, _lanes_for(devices, 8 * load.footprint, total), 1, is_wide=True)
     if load.lanes:
-        return Batching(devices, load.lanes, max(_CPU_SAMPLES // (load.lanes * load.sample), 1))
+        return Batching(devices, load.lanes, max(_CPU_ROUNDS * 16 // load.lanes, 1))
     rounds = min(_CPU_ROUNDS * (8 if load.tallied else 1), _CPU_SAMPLES // load.sample)
     rounds = min(rounds, _CPU_LAUNCH // load.footprint)
     return Batching(devices, 1, max(rounds, 1))

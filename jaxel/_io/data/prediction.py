@@ -46,7 +46,8 @@ def _row_numbers(sample_frame: Any, new_frame: Any) -> np.ndarray:
         if isinstance(sample, pd.PeriodIndex):
             extended = pd.period_range(sample[0], max(sample[-1], new.max()))
         else:
-            step = sample.freq or sample.inferred_freq
+            with warnings.catch_warnings(action="ignore"):  # that it will give an offset, not text
+                step = sample.freq or sample.inferred_freq
             extended = pd.date_range(sample[0], max(sample[-1], new.max()), freq=step or "D")
         sample = extended if np.array_equal(extended[: len(sample)], sample) else sample
         if sample.is_unique and (rows := sample.get_indexer(new)).min() >= 0:

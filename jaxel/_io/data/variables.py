@@ -116,7 +116,9 @@ class Variables:
             )
         if part in ("year", "weekday") and self._timeline and self._timeline.guesses_century:
             warn(f"{part} depends on the century, and the years have two digits; write four")
-        values = pd.Series(getattr(pd.DatetimeIndex(dates), part)).astype("Int64")
+        values = pd.Series(
+            getattr(pd.DatetimeIndex(dates), part.replace("weekday", "day_of_week"))
+        ).astype("Int64")
         return column_of(values, part)._replace(is_factor=part != "year")
 
     def _replaced(self, node: Any, alone: bool = False, labels: bool = False) -> Any:

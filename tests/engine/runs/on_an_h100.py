@@ -50,7 +50,6 @@ def step(case):
 
 
 def sampler(name):
-    """Its launches. The one branch is whether any autoregressive coefficient is not zero."""
     process = {
         "independent": AR(0.0),
         "AR": AR([0.5, 0.2], 2),
@@ -59,10 +58,8 @@ def sampler(name):
         "GARCH": GARCH(),
     }[name]
     compiled = program(*Samples(process, 10_000).source()[:2])
-    parts = compiled.parts({})
-    assert not any(part.name.endswith("?") for part in parts)
-    skipped = "b1" if name == "independent" else "b0"
-    return sum(x.costs.launches * max(x.times, 1) for x in parts if not x.name.endswith(skipped))
+    assert not compiled.costs({}).waits  # so no loop is left uncounted
+    return compiled.costs({}).launches
 
 
 if __name__ == "__main__":

@@ -131,6 +131,42 @@ print(jaxel.critical_table(jaxel.EWC(5), grid=30, replications=256, client=sys.a
 """
 
 
+def test_users_studies_give_the_same_numbers_and_a_lost_scheduler_is_named(pair, tmp_path):
+    client, _ = pair
+    walk = jaxel.processes.Integrated()
+    designs = jaxel.processes.grid(jaxel.processes.Integrated, local=[-3.0, -6.0])
+
+    def ends(x, key, n):
+        return {"last": x[-1, 0] / n, "noisy": x.mean() + jax.random.normal(key)}
+
+    def studies(**options):
+        options = {"n": 9, "replications": 500, **options}
+        return [
+            jaxel.replicate(ends, designs, **options),
+            jaxel.simulate(ends, designs, truth="local", **options),
+            jaxel.power_table(jaxel.CustomStatistic(ends), designs, null=walk, **options),
+        ]
+
+    for found, expected in zip(studies(client=client), studies(), strict=True):
+        pd.testing.assert_frame_equal(found, expected, rtol=1e-12)
+
+    with (
+        pytest.MonkeyPatch.context() as patch,
+        pytest.raises(ValueError, match=r"runs Python 3\.1"),
+    ):
+        patch.setattr(cluster, "sys", type("Other", (), {"version_info": (3, 99)}))
+        studies(client=client)
+
+    with ThreadPoolExecutor(1) as pool:
+        options = {"client": client.scheduler.address, "checkpoint": tmp_path}
+        running = pool.submit(jaxel.simulate, ends, walk, 1000, replications=10**7, **options)
+        wait_for(lambda: chunks(tmp_path) or running.done())
+        client.cluster.sync(client.cluster.scheduler.close)
+        with pytest.raises(ConnectionError, match="scheduler was lost") as lost:
+            running.result()
+    assert str(tmp_path) in lost.value.__notes__[0]
+
+
 def test_the_scheduler_needs_no_jaxel_and_the_client_no_device():
     quiet = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL, "text": True}
     with subprocess.Popen([sys.executable, "-c", SCHEDULER], **quiet) as scheduler:

@@ -308,6 +308,48 @@ def test_interrupted_killed_and_doubled_runs_end_in_the_same_table(
     np.testing.assert_array_equal(table(replications, checkpoint=tmp_path)[NUMBERS], expected)
 
 
+def test_a_stopped_worker_gives_the_replications_that_it_finished(monkeypatch):
+    worker, launch = compute.Worker(Placement("float64", "narrow", "auto")), compute.Worker._launch
+
+    def stopping(self, *arguments):
+        worker.stopped = True
+        return launch(self, *arguments)
+
+    expected = replicate(100)
+    monkeypatch.setattr(compute.Worker, "_launch", stopping)
+    chunk = worker.compute(Task(Stubborn(), (), compute._FIRST_WORK / 10), 0, 100, 100)
+    assert chunk[:2] == (0, 10) and chunk.outputs["settled"].all()
+    np.testing.assert_array_equal(chunk.outputs["draw"][:, 0], expected["draw"][:10])
+
+
+OWN_STUDY = """
+import sys, jaxel
+from jaxel.processes import Integrated
+test, options = jaxel.CustomStatistic(lambda x: x.max()), {"replications": 150_000}
+def study(**more):
+    more |= options
+    if name == "power":
+        return jaxel.power_table(test, Integrated(local=1), 999, null=Integrated(), **more)
+    return jaxel.replicate(test.function, Integrated(), 999, **more)
+"""
+
+
+@pytest.mark.parametrize("name", ["power", "draws"])
+@pytest.mark.slow_after_first
+def test_a_users_study_resumes_after_a_kill(tmp_path, computed, name):
+    program = f"name = {name!r}{OWN_STUDY}"
+    with subprocess.Popen(
+        [sys.executable, "-c", f"{program}study(checkpoint=sys.argv[1])", tmp_path]
+    ) as process:
+        wait_for(lambda: chunks(tmp_path))
+        process.kill()
+    exec(program, space := {})
+    resumed = space["study"](checkpoint=tmp_path)
+    count = sum(computed)
+    pd.testing.assert_frame_equal(resumed, space["study"]())
+    assert 0 < count < sum(computed) - count
+
+
 def test_b_c_and_level_compile_nothing_new(compilations):
     jaxel.critical_table(PBEL(b=0.1, c=0.2), grid=100, replications=128)
     compilations.clear()

@@ -61,8 +61,8 @@ def check_fixed_indexes(graph: Graph, name: str) -> None:
             is_one = step.name != "dynamic_slice" or step.equation.params["slice_sizes"][axis] == 1
             if is_one and is_outside.size and is_outside.all():
                 raise ValueError(
-                    f"{name} reads past the end: an index is out of bounds for axis {axis} of an "
-                    f"array of shape {step.kinds[0].shape}. {_CURE}"
+                    f"{name} reads past the end of an array: an index is out of bounds for axis "
+                    f"{axis} of the shape {step.kinds[0].shape}. {_CURE}"
                 )
     for body in (body for step in graph.steps for body in step.bodies):
         check_fixed_indexes(body, name)
