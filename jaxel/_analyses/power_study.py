@@ -75,9 +75,9 @@ def power_table(
     >>> def first_lag(x):
     ...     return len(x) ** 0.5 * (x[1:] * x[:-1]).sum() / (x**2).sum()
     >>> test = jaxel.CustomStatistic(first_lag)
-    >>> table = jaxel.power_table(test, grid(AR, rho=[0.1, 0.3]), n=100, null=AR(0.0))
+    >>> table = jaxel.power_table(test, grid(AR, rho=[0.2, 0.3]), n=100, null=AR(0.0))
     >>> table.size_adjusted_power.round(1).tolist()
-    [0.3, 0.9]
+    [0.6, 0.9]
     """
     schedule = Schedule.of(replications, seed, None, MIN_REPLICATIONS)
     lengths = [whole("n", value, 2) for value in several("n", n)]
@@ -198,11 +198,11 @@ def _rates(
     def rejections(size: float) -> tuple[np.ndarray, np.ndarray]:
         """The chance that the test of exactly this size rejects each null and alternative draw."""
         value = float(null_law.quantile((1 - size) * count))
-        low, high = null_law.atom_at(value) or (value, value)
+        ties = [value, *(null_law.atom_at(value) or ())]
         beyond = null_law.mass_above(value)
         share = (size * count - beyond) / (null_law.mass_with_ties(value) - beyond)
         both = np.array([np.where(np.isnan(null), np.inf, null), alternative])
-        return tuple(np.where(both > high, 1, share * (both >= low)))
+        return tuple(np.where(both > max(ties), 1, share * (both >= min(ties))))
 
     # A null draw that is rejected raises the critical value, which costs power at this slope.
     nearer = min(size, 1 - size)

@@ -1,5 +1,6 @@
 """Series that remember their shocks for long: a root at or near 1, and fractional integration."""
 
+import copy
 import math
 from typing import Any
 
@@ -46,6 +47,11 @@ class Integrated(Process):
         if steps._states_k:
             self.k = steps.k
         self._label = f"Integrated({'' if process is None else f'{steps}, '}local={local:g})"
+
+    def _simplified(self) -> Process:
+        simple = copy.copy(self)
+        simple.parameters = self.parameters[0]._simplified(), self.parameters[1]
+        return simple
 
     def draw(self, key: Array, n: int) -> Array:
         steps, local = self.parameters

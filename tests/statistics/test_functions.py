@@ -145,6 +145,6 @@ def test_limits_come_before_any_allocation():
     with pytest.raises(ValueError, match="over the limit"):
         means(jnp.mean, lambda key, n: np.zeros(n), 10**11)
     with pytest.raises(ValueError, match="over the limit"):
-        means(lambda x: jnp.sort(x[:, 0] * x).max(axis=0).mean(), n=50_000)
+        means(lambda x: jnp.sort(x.T * x).max(axis=0).mean(), n=50_000)
     with pytest.raises(ValueError, match="over the limit"):
         jaxel.replicate(jnp.mean, NORMAL, 5, replications=10**9)

@@ -100,7 +100,7 @@ class SampledLaw(SimulatedLaw):
         if low != high and not high - low < 0.1 * stderr < math.inf:
             return Reading(math.nan, math.nan, level_error=math.nan)
         if atom := self.draws.atom_at(high):  # so that no tie of it is beyond it
-            high = max(atom[1], float(f"{atom[1]:.7g}"))
+            high = max(high, atom[1], float(f"{atom[1]:.7g}"))
         return Reading(self.direction * high, stderr, level_error=spread / count)
 
     def tail(self, value: float) -> tuple[float, float]:
@@ -197,6 +197,11 @@ def outputs_of(
     ) -> list[Output]:
         bound = function.on(one)
         names = bound.outputs
+        if names[0].startswith("value["):
+            raise ValueError(
+                f"a statistic must return one number, and {tested.name} returns {len(names)}; for "
+                "several statistics, return a dict of them"
+            )
         tails = by_output("tail", tested.tail, names)
         if lacking := [name for name in names if name not in tails]:
             raise ValueError(f"tail has no entry for the output {lacking[0]!r}")

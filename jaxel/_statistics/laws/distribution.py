@@ -77,6 +77,13 @@ class Distribution(NamedTuple):
             below = below - np.fmin(beyond, 1) * (below - self.cumulative[before])
         return self.total - below
 
+    def _finite_part(self) -> tuple[np.ndarray, float]:
+        """The finite values, and the range of the middle 90% of them."""
+        first = np.searchsorted(self.values, -np.inf, side="right")
+        finite = self.values[first : np.searchsorted(self.values, np.inf)]
+        cut = len(finite) // 20
+        return finite, float(finite[-1 - cut] - finite[cut]) if len(finite) else 0.0
+
     def atom_at(self, value: float) -> tuple[float, float] | None:
         """The least and the greatest of the draws that equal this value but for rounding.
 
@@ -84,32 +91,30 @@ class Distribution(NamedTuple):
         """
         if self.widths is not None or not np.isfinite(value):
             return None
-        first = np.searchsorted(self.values, -np.inf, side="right")
-        finite = self.values[first : np.searchsorted(self.values, np.inf)]
-        spread = np.ptp(finite[[len(finite) // 20, -1 - len(finite) // 20]]) if len(finite) else 0
+        finite, spread = self._finite_part()
         for scale in (max(abs(value), spread), abs(value) / 10):
             ends = value + _TIE * scale * np.array([-_APART, -1, 1, _APART])
             far_low, low = np.searchsorted(finite, ends[:2])
             high, far_high = np.searchsorted(finite, ends[2:], side="right")
-            is_repeated = np.any(np.diff(finite[low:high]) == 0)
-            if is_repeated and high - low > 0.9 * (far_high - far_low):
-                return float(finite[low]), float(finite[high - 1])
+            repeated = finite[low + 1 : high][np.diff(finite[low:high]) == 0]
+            if len(repeated) and high - low > 0.9 * (far_high - far_low):
+                return float(repeated[0]), float(repeated[-1])
         return None
 
     def mass_with_ties(self, value: float) -> float:
         """The mass at this value and above, with any atom that only rounding puts below it."""
         atom = self.atom_at(value)
-        return float(self.mass_from(value if atom is None else atom[0]))
+        return float(self.mass_from(value if atom is None else min(atom[0], value)))
 
     def mass_above(self, value: float) -> float:
         """The mass above this value and its ties."""
-        top = (self.atom_at(value) or (value, value))[1]
+        top = max([value, *(self.atom_at(value) or ())])
         return float(self.mass_from(np.nextafter(top, np.inf))) if top < np.inf else 0.0
 
     def atoms(self, least_share: float) -> list[float]:
         """A value for each finite atom that holds at least twice this share of the draws."""
         probes = self.quantile(np.arange(least_share / 2, 1, least_share) * self.total)
-        is_tied = np.isclose(probes[1:], probes[:-1], _TIE, 0) & np.isfinite(probes[1:])
+        is_tied = np.isclose(probes[1:], probes[:-1], _TIE, _TIE * self._finite_part()[1])
         ends = filter(None, map(self.atom_at, np.unique(probes[1:][is_tied])))
         return sorted({high for _, high in ends})
 

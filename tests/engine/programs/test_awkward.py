@@ -62,7 +62,7 @@ def test_random_functions_of_awkward_numbers(seed):
 
 def test_a_loop_counts_toward_the_memory_of_a_lane():
     def spread(x):
-        return lax.fori_loop(0, 2, lambda i, last: jnp.abs(x[:, None] - x + last).mean(), 0.0)
+        return lax.fori_loop(0, 2, lambda i, last: jnp.abs(x[:, None] - x[None] + last).mean(), 0.0)
 
     trace = UserCode(spread).trace_for(jax.ShapeDtypeStruct((100,), np.float32))
     assert trace.graph.largest == 100**2
