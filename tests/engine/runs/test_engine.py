@@ -59,6 +59,7 @@ def wait_for(condition):
 @pytest.fixture
 def small_chunks(monkeypatch):
     monkeypatch.setattr(engine, "_CHUNK_WORK", 3e5)
+    monkeypatch.setenv("JAXEL_COMPILE", "always")  # what is interpreted is one chunk
 
 
 @as_built_in

@@ -15,6 +15,8 @@ from gpu_compiler import counting
 from gpu_costs import Program
 from studies import STUDIES
 
+# The tests of a step compile two more kinds: plain and conditional tables.
+KINDS = ["bound", "coverage", "custom", "simulate"], ["sieve", "instruments"]
 needs_plugin = pytest.mark.skipif(
     platform.system() != "Linux" or jax.__version_info__ < (0, 12),
     reason="the CUDA plugin is for Linux, and the counts are for the newest JAX",
@@ -30,9 +32,11 @@ def on_an_h100(kind, *names):
 
 
 @needs_plugin
-@pytest.mark.parametrize("start", range(3))
-def test_every_kind_of_study_compiles(start):
-    names = list(STUDIES)[start::3]
+@pytest.mark.parametrize(
+    "names",
+    [*KINDS, pytest.param(sorted({*STUDIES} - {*KINDS[0], *KINDS[1]}), marks=pytest.mark.slow)],
+)
+def test_every_kind_of_study_compiles(names):
     launches = on_an_h100("study", *names)
     assert all(launches[name] > 0 for name in names)
 

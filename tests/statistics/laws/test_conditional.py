@@ -145,6 +145,7 @@ def test_chunks_and_a_resumed_run_change_nothing(tmp_path, monkeypatch, computed
     assert sum(computed) == 1024 // 16  # bundles
 
 
+@pytest.mark.slow
 def test_wide_batches_in_float32_give_the_same_table():
     options = {"replications": 1024, "grid": 100}
     double = table([BEL(b=0.1), PBEL(b=0.1)], **options)
