@@ -10,6 +10,7 @@ import contextlib
 import functools
 import itertools
 import mmap
+import re
 import subprocess
 import sys
 import tempfile
@@ -21,6 +22,9 @@ import jax
 from jax import lax
 from jax.experimental import topologies
 from jax.extend.core import Literal
+from jaxlib import lapack
+
+from jaxel._core import numerics
 
 
 class Card(NamedTuple):
@@ -68,7 +72,19 @@ def compiled_for(card: Card, jaxpr: Any) -> jax.stages.Compiled:
     """Each loop and branch of the result is named as `counting` names it."""
     sharding = jax.sharding.make_single_device_sharding(_device(card))
     shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding) for x in jaxpr.in_avals]
-    return jax.jit(functools.partial(_marked, jaxpr, "", None)).lower(*shapes).compile()
+    lowered = jax.jit(functools.partial(_marked, jaxpr, "", None)).lower(*shapes)
+    for name in re.findall(r"custom_call @(cu\w+)", lowered.as_text()):
+        _stand_in_for(name)
+    if not hasattr(numerics, "compiled_safely"):  # a release
+        return lowered.compile()
+    return numerics.compiled_safely(lowered.compile, None)
+
+
+@functools.cache
+def _stand_in_for(name: str) -> None:
+    """NVIDIA's libraries are not installed, and the compiler only asks that a routine exists."""
+    routine = next(routine for _, routine, version in lapack.registrations()["cpu"] if version)
+    jax.ffi.register_ffi_target(name, routine, platform="CUDA")
 
 
 def counting(jaxpr: Any, turns: collections.Counter) -> Callable[..., list]:

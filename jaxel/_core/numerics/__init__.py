@@ -30,6 +30,7 @@ from .flow import (
 )
 from .fused import (
     as_one_call,
+    compiled_safely,
     compiler_options,
     fall_and_rise,
     folds_for,

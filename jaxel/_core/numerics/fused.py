@@ -41,6 +41,18 @@ def compiler_options(device: Device) -> dict[str, Any] | None:
     return _accepted_options() if device.platform == "cpu" else None
 
 
+def compiled_safely(
+    compile: Callable[[dict[str, Any] | None], jax.stages.Compiled], options: dict[str, Any] | None
+) -> jax.stages.Compiled:
+    """XLA's experimental GPU kernel for running sums fails on some programs, such as a sieve."""
+    try:
+        return compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        if "along its scan dimension" not in str(error):
+            raise
+    return compile({**(options or {}), "xla_gpu_experimental_enable_triton_scan": False})
+
+
 @contextlib.contextmanager
 def _aside() -> Iterator[None]:
     """Try something on the CPU, in the middle of a trace."""

@@ -23,6 +23,7 @@ from jax.tree_util import PyTreeDef
 from jaxel._base.checks import warn
 from jaxel._base.forks import check_not_forked
 from jaxel._core.numerics import (
+    compiled_safely,
     compiler_options,
     float64_device,
     has_float64,
@@ -294,7 +295,8 @@ class Call:
                 with compiling_notice(), interpreted(False), _without_collection():
                     # Not keep_unused: with it a cache in JAX never frees the code.
                     lowered = jax.jit(flat).lower(*self._inputs(numbers, leaves))
-                    code = compile_through_cache(lowered, compiler_options(key.device))
+                    cached = functools.partial(compile_through_cache, lowered)
+                    code = compiled_safely(cached, compiler_options(key.device))
                 program.executable = _Executable(code, described[0], described[1], _memory_of(code))
 
     def _execute(self, program: _Program, inputs: list[Value]) -> Any:

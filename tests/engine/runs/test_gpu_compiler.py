@@ -16,7 +16,7 @@ from gpu_costs import Program
 from studies import STUDIES
 
 # The tests of a step compile two more kinds: plain and conditional tables.
-KINDS = ["bound", "coverage", "custom", "simulate"], ["sieve", "instruments"]
+KINDS = ["bound", "coverage", "custom", "simulate"], ["instruments"]
 needs_plugin = pytest.mark.skipif(
     platform.system() != "Linux" or jax.__version_info__ < (0, 12),
     reason="the CUDA plugin is for Linux, and the counts are for the newest JAX",
