@@ -233,7 +233,7 @@ def replicate(
     -------
     pandas.DataFrame
         A row for each design, n and ``replication``, and a column for each output. An output that
-        has the name of another column gets "output_" in front. NaN is kept, with a warning.
+        has the name of another column gets ``output_`` in front. NaN is kept, with a warning.
 
     Examples
     --------

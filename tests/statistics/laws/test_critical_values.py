@@ -72,8 +72,9 @@ def test_bel_tends_to_chi_square(k):
 @slow
 def test_simulated_bel_tends_to_chi_square():
     table = jaxel.critical_table([BEL(b=0.004), BEL(b=0.008)], replications=50_000)
-    extrapolated, stderr = np.dot([2, -1], table.value), np.dot([2, 1], table.stderr)
-    assert abs(extrapolated - stats.chi2.ppf(0.95, 1)) < 3 * stderr
+    # The conditional estimator's Monte Carlo error is here a quarter of its grid error.
+    extrapolated, error = np.dot([2, -1], table.value), np.dot([2, 1], table.total_error)
+    assert abs(extrapolated - stats.chi2.ppf(0.95, 1)) < 3 * error
 
 
 def bartlett_t_quantile(bandwidth, size=400):
