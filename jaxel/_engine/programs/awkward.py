@@ -2,7 +2,7 @@
 
 XLA takes a subnormal number for zero. Its rewriting of sums and maxima can change the sign of a
 zero, which a few steps then turn into a large difference. Its complex arithmetic treats infinite
-parts in its own way.
+parts, and parts that cancel, in its own way.
 """
 
 import numpy as np
@@ -14,7 +14,6 @@ from .operations import Operation, UnsupportedError
 _SIGN_OF_ZERO = {
     "div": [1],
     "atan2": [0, 1],
-    "complex": [0, 1],
     **{name: [0] for name in ("pow", "rsqrt", "bitcast_convert_type")},
     **{name: [0, 1] for name in ("lt_to", "le_to")},
 }
@@ -28,7 +27,7 @@ def guarded(step: Step, operation: Operation) -> Operation:
     def call(*inputs: Value) -> Value:
         results = operation(*inputs)
         values = [*inputs, *(results if isinstance(results, list) else [results])]
-        has_zero = any(inputs[i].dtype.kind in "fc" and not inputs[i].all() for i in signed)
+        has_zero = any(inputs[i].dtype.kind == "f" and not inputs[i].all() for i in signed)
         if has_zero or any(map(_is_awkward, values)):
             raise UnsupportedError
         return results
@@ -38,7 +37,7 @@ def guarded(step: Step, operation: Operation) -> Operation:
 
 def _is_awkward(value: Value) -> bool:
     if value.dtype.kind == "c":
-        return not np.isfinite(value).all() or _is_awkward(value.real) or _is_awkward(value.imag)
+        return True
     if value.dtype.kind != "f":
         return False
     is_tiny = np.abs(value) < np.finfo(value.dtype).tiny
