@@ -19,7 +19,7 @@ from jaxel._engine.runs import MAX_CELLS, Draw, Simulator, Task
 from .sampling import Samples
 
 _PASSES = 20  # over a sample, that drawing it is taken to make
-_IN_CACHE = 2**14  # numbers in the largest array of a batch
+_IN_CACHE = 2**12  # numbers in the largest array of a batch
 _BATCH_WORK = 2**24  # beyond which a batch is too slow to interrupt
 _MOST_LANES = 256
 
