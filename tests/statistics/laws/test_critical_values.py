@@ -71,6 +71,14 @@ def test_bel_tends_to_chi_square(k):
 
 @slow
 def test_simulated_bel_tends_to_chi_square():
+    methods = [BEL(b=0.004), BEL(b=0.008)]
+    table = jaxel.critical_table(methods, replications=50_000, estimator="plain")
+    extrapolated, stderr = np.dot([2, -1], table.value), np.dot([2, 1], table.stderr)
+    assert abs(extrapolated - stats.chi2.ppf(0.95, 1)) < 3 * stderr
+
+
+@slow
+def test_conditional_bel_tends_to_chi_square():
     table = jaxel.critical_table([BEL(b=0.004), BEL(b=0.008)], replications=50_000)
     # The conditional estimator's Monte Carlo error is here a quarter of its grid error.
     extrapolated, error = np.dot([2, -1], table.value), np.dot([2, 1], table.total_error)
