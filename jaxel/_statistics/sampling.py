@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from jaxel._base.checks import fits_memory, several, warn
 from jaxel._base.fingerprint import Fingerprint, fingerprint
 from jaxel._base.labels import marks_for, own_column, without_addresses
-from jaxel._core.numerics import PyTree, cast_floats, key_kind, standard_key
+from jaxel._core.numerics import PyTree, cast_floats, is_traced, key_kind, standard_key
 from jaxel._engine.programs import UserCode, ValueCode, at_once, check_by_trial, explaining_tracing
 from jaxel._engine.runs import Draw, Source
 from jaxel._statistics.methods import METHOD_FIELDS
@@ -31,6 +31,11 @@ def checked_process(process: object, n: int | None, panels: bool = False) -> Pro
     if not isinstance(process, Process):
         raise TypeError(
             f"process must be like processes.AR(0.5) or a function(key, n), got {process!r}"
+        )
+    if any(map(is_traced, jax.tree.leaves(process))):
+        raise TypeError(
+            f"a study needs a process with plain numbers, and got {process}; inside grad, jit or "
+            "vmap, draw with process.sample and use jaxel.differentiable"
         )
     if n is not None:
         fits_memory("one sample", 128.0 * n, "use a smaller n")

@@ -2,16 +2,16 @@
 
 from typing import Any
 
-import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxel._base.checks import dimension, finite_array, one_of, whole
+from jaxel._base.checks import dimension, one_of, whole
 from jaxel._core.numerics import Resampling
 from jaxel._engine.programs import UserCode, program
 from jaxel.models import Estimate, Model
 
 from ._process import Process
+from ._traced import Traced
 
 
 @program(static=1)
@@ -41,7 +41,9 @@ class BlockBootstrap(Process):
     any_length = True
 
     def __init__(self, data: ArrayLike, block_size: int, scheme: str = "nonoverlapping") -> None:
-        data = np.array(finite_array("data", data))
+        traced = Traced()
+        data = traced.array("data", data).copy()
+        self._traced = traced.kept()
         if data.ndim not in (1, 2) or not data.size:
             raise ValueError(f"data must have shape (n,) or (n, k), got {data.shape}")
         scheme = one_of(

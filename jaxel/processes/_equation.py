@@ -10,12 +10,16 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxel import models
-from jaxel._base.checks import dimension, finite_array, whole
-from jaxel._core.numerics import autoregress, matmul
+from jaxel._base.checks import dimension, whole
+from jaxel._core.numerics import autoregress, is_traced, matmul
 
-from ._innovations import burn_in
+from ._burn_in import burn_in
 from ._linear import AR
 from ._process import Process
+from ._start import stationary_start
+from ._traced import Traced, module_for
+
+_TRACED_BURN_IN = 1024  # periods that are drawn for traced lags; enough for a root of 0.993
 
 
 class Trend(Process):
@@ -79,7 +83,8 @@ class Equation(Process):
     coefficients : float or array
         β_0 and β.
     lags : float or sequence
-        φ. Before the sample, y follows β_0 and the errors alone.
+        φ. Before the sample, y follows β_0 and the errors alone. If φ is traced, its largest root
+        must be below 0.993, or the sample is NaN.
     scale : callable, optional
         Maps the (n, columns) regressors to n factors for the errors, with JAX operations.
 
@@ -102,14 +107,25 @@ class Equation(Process):
     ) -> None:
         if not all(isinstance(part, Process) for part in (errors, *regressors)):
             raise TypeError("give the errors and each regressor as a process")
+        traced = Traced()
+        for part in (errors, *regressors):
+            traced.include(part._traced)
         phi = AR(lags).parameters["ar"]
-        beta = finite_array("coefficients", coefficients).reshape(-1)
+        beta = traced.array("coefficients", coefficients).reshape(-1)
+        radius = stationary_start(phi[:, None, None], np.eye(1), traced)[1]
         self._scale = scale
-        self._burn_in = len(phi) and len(phi) + burn_in(np.abs(np.roots([1, *-phi])).max())
+        self._burn_in = len(phi)
+        if is_traced(phi):
+            self._burn_in += burn_in(radius, traced, most=_TRACED_BURN_IN) + _TRACED_BURN_IN
+        elif len(phi):
+            self._burn_in += burn_in(radius, traced)
+        self._traced = traced.kept()
         self.parameters = (errors, regressors, beta, phi, np.zeros(1))
         if all(part._states_k for part in (errors, *regressors)):
             self.k = self._k_at(1)
-        shown = [*map(repr, (errors, *regressors)), *[f"lags={phi.tolist()}"] * bool(len(phi))]
+        shown = [*map(repr, (errors, *regressors))]
+        if len(phi):
+            shown.append(f"lags={'traced' if is_traced(phi) else phi.tolist()}")
         self._label = f"Equation({', '.join(shown)}{', scaled' * bool(scale)})"
 
     def _k_at(self, n: int) -> int:
@@ -137,25 +153,33 @@ class Equation(Process):
         x = jnp.concatenate([jnp.zeros((n, 0)), *parts], axis=1)
         early = self._burn_in
         y = errors.sample(early + n, first)[:, 0] - jnp.reshape(centre, ())
+        is_running: Array | bool = True
+        if self._traced and self._traced.burn_in is not None:  # start as late as plain lags would
+            idle = _TRACED_BURN_IN - self._traced.burn_in
+            y = jnp.roll(y, idle)
+            is_running = jnp.arange(early + n) >= idle
         if self._scale:
             y = y.at[early:].multiply(jnp.reshape(self._scale(x), n))
         y = y.at[early:].add(matmul(x, beta[1:])) + beta[0]
         if early:
+            y = jnp.where(is_running, y, 0)
             y = autoregress(phi, jnp.zeros((len(phi), 1), y.dtype), y[:, None])[:, 0]
         return jnp.column_stack([y[early:], x, *(y[early - j - 1 :][:n] for j in range(len(phi)))])
 
     def expectation(self, n: int) -> Any:
         self._try_at(n)
         _, regressors, beta, phi, _ = self.parameters
-        x = np.concatenate([[1], *(np.zeros(part.k) + part.expectation(n) for part in regressors)])
-        # With lags, the regressors' effect is still building up at the start.
-        y = np.nan if len(phi) and beta[1:].any() else x @ beta / (1 - phi.sum())
-        return np.r_[y, x[1:], [y] * len(phi)]
+        means = [np.zeros(part.k) + part.expectation(n) for part in regressors]
+        xp = module_for(means, beta, phi)
+        x = xp.concatenate([np.ones(1), *means])
+        is_building_up = beta[1:].any() & bool(len(phi))  # the regressors' effect, at the start
+        y = xp.where(is_building_up, np.nan, x @ beta / (1 - phi.sum()))
+        return xp.concatenate([y[None], x[1:], xp.full(len(phi), y)])
 
     def default_model(self) -> models.Model:
         return models.Regression()
 
     def truth(self, model: models.Model, n: int) -> Any:
         self._try_at(n)
-        theta = np.concatenate(self.parameters[2:4])
+        theta = module_for(self.parameters).concatenate(self.parameters[2:4])
         return theta if model == models.Regression() else super().truth(model, n)

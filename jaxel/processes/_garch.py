@@ -6,11 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxel._base.checks import dimension, real
+from jaxel._base.checks import dimension
 from jaxel._core.numerics import affine_recursion
 
-from ._innovations import DF, NORMAL, Innovations, burn_in
+from ._burn_in import burn_in, shocks_and_start
+from ._innovations import DF, NORMAL, Innovations
 from ._process import Process
+from ._traced import Traced, module_for, shown
 
 
 class GARCH(Process):
@@ -45,23 +47,45 @@ class GARCH(Process):
         innovations: str = NORMAL,
         df: float = DF,
     ) -> None:
-        alpha = real("alpha", alpha)
-        beta = real("beta", beta)
-        shocks = Innovations.of(innovations, df)
-        if min(alpha, beta) < 0 or alpha + beta >= 1:
-            raise ValueError("a stationary GARCH needs alpha, beta ≥ 0 and alpha + beta < 1")
-        omega = 1 - alpha - beta if omega is None else real("omega", omega)
-        if not 0 < omega < np.inf:
-            raise ValueError(f"omega must be positive and finite, got {omega:g}")
+        traced = Traced()
+        alpha = traced.number("alpha", alpha)
+        beta = traced.number("beta", beta)
+        shocks = Innovations.of(innovations, df, traced)
+        traced.require(
+            (alpha >= 0) & (beta >= 0) & (alpha + beta < 1),
+            "a stationary GARCH needs alpha, beta ≥ 0 and alpha + beta < 1",
+        )
+        omega = 1 - alpha - beta if omega is None else traced.number("omega", omega)
+        traced.require(
+            (omega > 0) & (omega < np.inf), f"omega must be positive and finite, got {shown(omega)}"
+        )
         self.k = dimension(k)
         self._shocks = shocks
-        self._burn_in = burn_in(alpha + beta)
-        self.parameters = np.array([omega, alpha, beta])
-        self._label = f"GARCH({alpha:g}, {beta:g}{shocks.suffix})"
+        self._burn_in = burn_in(alpha + beta, traced)
+        self._traced = traced.kept()
+        self.parameters = module_for(omega, alpha, beta).array([omega, alpha, beta])
+        self._label = f"GARCH({shown(alpha)}, {shown(beta)}{shocks.suffix})"
 
     def draw(self, key: Array, n: int) -> Array:
         omega, alpha, beta = self.parameters
-        shocks = self._shocks(key, (self._burn_in + n, self.k))
-        start = jnp.full(self.k, omega / (1 - alpha - beta), shocks.dtype)
-        variances = affine_recursion(alpha * shocks**2 + beta, omega, start)
-        return (jnp.sqrt(variances) * shocks)[self._burn_in :]
+        shocks, start = shocks_and_start(
+            self._shocks,
+            self._traced,
+            key,
+            (self._burn_in + n, self.k),
+            lags=0,
+            start_from=lambda none: jnp.full(self.k, omega / (1 - alpha - beta), none.dtype),
+            advance=_next_variance,
+            numbers=self.parameters,
+        )
+        return (jnp.sqrt(_variances(self.parameters, start, shocks)) * shocks)[self._burn_in :]
+
+
+def _variances(numbers: Array, start: Array, shocks: Array) -> Array:
+    omega, alpha, beta = numbers
+    return affine_recursion(alpha * shocks**2 + beta, omega, start)
+
+
+def _next_variance(numbers: Array, start: Array, shocks: Array) -> Array:
+    """A variance does not depend on the shock of its own period, so any can be appended."""
+    return _variances(numbers, start, jnp.concatenate([shocks, shocks[:1]]))[-1]

@@ -48,7 +48,7 @@ def grid(factory: Callable[..., Process | Callable], /, **values: object) -> lis
             raise TypeError(f"the factory must return a process or a function, got {made!r}")
         design = copy.copy(made) if isinstance(made, Process) else Custom(made)
         design._coordinates = coordinates
-        design._is_traced = len(axes.get("df", ())) > 1
+        design._runs_as_code = len(axes.get("df", ())) > 1
         designs.append(design)
     _share_burn_in(designs)
     return designs

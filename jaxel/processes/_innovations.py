@@ -9,9 +9,15 @@ from jax import Array
 
 from jaxel._base.checks import one_of, real, warn
 from jaxel._base.defaults import DefaultName, DefaultNumber
+from jaxel._core.numerics import is_traced, key_from
+
+from ._traced import Traced
 
 NORMAL, DF = DefaultName("normal"), DefaultNumber(5)
-_MAX_BURN_IN = 2**16
+
+
+class _Unknown(float):
+    """It holds the place of traced degrees of freedom."""
 
 
 @dataclass(frozen=True)
@@ -27,28 +33,49 @@ class Innovations:
             raise ValueError(f"df must be finite and above 2, for a finite variance; got {self.df}")
 
     @classmethod
-    def of(cls, name: str, df: float) -> "Innovations":
+    def of(cls, name: str, df: float, traced: Traced) -> "Innovations":
         """From a user's arguments. Degrees of freedom alone ask for t."""
         if isinstance(df, DefaultNumber):
             return cls(str(name))
-        shocks = cls("t" if isinstance(name, DefaultName) else name, df)
+        name = "t" if isinstance(name, DefaultName) else name
+        if is_traced(df):
+            traced.df = traced.number("df", df)
+            traced.require(traced.df > 2, "df must be above 2")
+        shocks = cls(name, _Unknown(DF) if is_traced(df) else df)
         if shocks.name != "t":
             warn(f'df is for innovations="t"; {name} innovations do not use it')
         return shocks
 
-    def __call__(self, key: Array, shape: tuple[int, int]) -> Array:
-        """Drawn in float32, so that both precisions see the same samples."""
-        return self._single(key, shape).astype(float)
+    def __call__(self, key: Array, shape: tuple[int, int], df: Array | None = None) -> Array:
+        """Drawn in float32, so that both precisions see the same samples.
 
-    def _single(self, key: Array, shape: tuple[int, int]) -> Array:
+        Traced degrees of freedom come as ``df``, in place of the field.
+        """
         if self.name == "normal":
-            return jax.random.normal(key, shape, jnp.float32)
+            return jax.random.normal(key, shape, jnp.float32).astype(float)
         if self.name == "skewed":
-            return jax.random.exponential(key, shape, jnp.float32) - 1
-        # Bailey's polar formula, which needs no rejection loop.
+            return (jax.random.exponential(key, shape, jnp.float32) - 1).astype(float)
         radial, angular = jax.random.uniform(key, (2, *shape), jnp.float32)
-        radius = jnp.sqrt((self.df - 2) * jnp.expm1(-2 / self.df * jnp.log1p(-radial)))
-        return radius * jnp.cos(2 * math.pi * angular)
+        return self._polar(radial, angular, df)
+
+    def part(
+        self, key: Array, shape: tuple[int, int], df: Array | None, first: Array | int, rows: Array
+    ) -> Array:
+        """The shocks from row ``first`` on, of a draw of so many ``rows``. Both may be traced."""
+        k = shape[1]
+        if self.name != "t":
+            return self(key_from(key, first * k), shape)
+        radial = jax.random.uniform(key_from(key, first * k), shape, jnp.float32)
+        angular = jax.random.uniform(key_from(key, (rows + first) * k), shape, jnp.float32)
+        return self._polar(radial, angular, df)
+
+    def _polar(self, radial: Array, angular: Array, traced_df: Array | None) -> Array:
+        """Bailey's polar formula for t, which needs no rejection loop."""
+        df = self.df if traced_df is None else traced_df.astype(jnp.float32)
+        square = (df - 2) * jnp.expm1(-2 / df * jnp.log1p(-radial))
+        if traced_df is not None:  # a root has no derivative at 0
+            square = jnp.where(radial == 0, 0, square)
+        return (jnp.sqrt(square) * jnp.cos(2 * math.pi * angular)).astype(float)
 
     @property
     def any_length(self) -> bool:
@@ -56,15 +83,5 @@ class Innovations:
 
     @property
     def suffix(self) -> str:
-        return {"normal": "", "t": f", t({self.df:g})", "skewed": ", skewed"}[self.name]
-
-
-def burn_in(persistence: float) -> int:
-    """Steps after which the start has shrunk to 1/1000; a power of two, to share compiled code."""
-    steps = math.log(1e-3) / math.log(max(persistence, 0.5))
-    if steps > _MAX_BURN_IN:
-        raise ValueError(
-            f"a persistence of {persistence:.6g} is too close to 1 for a stationary start, which "
-            "only linear processes with normal innovations have exactly"
-        )
-    return 1 << math.ceil(math.log2(steps))
+        df = "traced" if isinstance(self.df, _Unknown) else f"{self.df:g}"
+        return {"normal": "", "t": f", t({df})", "skewed": ", skewed"}[self.name]

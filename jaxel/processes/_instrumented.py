@@ -6,10 +6,11 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxel import models
-from jaxel._base.checks import finite_array, real, whole
+from jaxel._base.checks import whole
 
 from ._linear import AR
 from ._process import Process
+from ._traced import Traced, module_for, shown
 
 
 class Instrumented(Process):
@@ -48,16 +49,23 @@ class Instrumented(Process):
         instruments: int = 1,
         coefficients: ArrayLike = 0.0,
     ) -> None:
-        numbers = np.array([real("strength", strength), real("endogeneity", endogeneity)])
-        if not (np.isfinite(strength) and abs(endogeneity) <= 1):
-            raise ValueError("strength must be finite, and endogeneity a correlation from -1 to 1")
-        beta = finite_array("coefficients", coefficients).reshape(-1)
+        traced = Traced()
+        strength = traced.number("strength", strength)
+        endogeneity = traced.number("endogeneity", endogeneity)
+        rho = traced.number("rho", rho)
+        traced.require(
+            (abs(strength) < np.inf) & (abs(endogeneity) <= 1),
+            "strength must be finite, and endogeneity a correlation from -1 to 1",
+        )
+        numbers = module_for(strength, endogeneity).array([strength, endogeneity])
+        beta = traced.array("coefficients", coefficients).reshape(-1)
         if beta.size not in (1, 2):
             raise ValueError("coefficients needs 1 or 2 entries: the intercept, then the slope")
-        series = AR(real("rho", rho), whole("instruments", instruments) + 2)
+        series = AR(rho, whole("instruments", instruments) + 2)
         self.k = series.k
+        self._traced = traced.kept()
         self.parameters = series, numbers, np.zeros(2) + beta
-        self._label = f"Instrumented({strength:g}, {endogeneity:g}, {rho:g})"
+        self._label = f"Instrumented({shown(strength)}, {shown(endogeneity)}, {shown(rho)})"
 
     def draw(self, key: Array, n: int) -> Array:
         series, (strength, endogeneity), (intercept, slope) = self.parameters

@@ -9,13 +9,14 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxel import models
-from jaxel._base.checks import dimension, finite_array, real, whole
-from jaxel._core.numerics import autoregress, matmul
+from jaxel._base.checks import dimension, whole
+from jaxel._core.numerics import Numbers, autoregress, is_traced, matmul, rounding
 
-from ._innovations import DF, NORMAL, Innovations, burn_in
+from ._burn_in import burn_in, shocks_and_start
+from ._innovations import DF, NORMAL, Innovations
 from ._process import Process
-
-_MAX_STATE = 1000
+from ._start import MAX_STATE, in_units, stationary_start, symmetric_root
+from ._traced import Traced, module_for, shown
 
 
 class _Filter(Process):
@@ -43,84 +44,71 @@ class _Filter(Process):
 
     def draw(self, key: Array, n: int) -> Array:
         numbers = self.parameters
-        order = len(numbers["ar"])
+        ar = numbers["ar"]
         ma = numbers["ma"]
-        noise = self._shocks(key, (order + self._burn_in + len(ma) + n, self.k))
-        series = noise[order:]
-        if "mixing" in numbers:
-            series = matmul(series, numbers["mixing"].T)
-        if self._is_white:
-            series = series[self._burn_in :]
-        elif order:
-            root = numbers["start"]  # a root of the state's stationary covariance
-            start = matmul(root, noise[:order].reshape(len(root), -1)).reshape(order, self.k)
-            series = autoregress(numbers["ar"], start, series)[self._burn_in :]
+        mixing = numbers.get("mixing")
+        root = numbers["start"]  # of the state's stationary covariance
+
+        def start_from(noise: Array) -> Array:
+            if self._is_white or not len(ar):
+                return noise
+            return matmul(root, noise.reshape(len(root), -1)).reshape(noise.shape)
+
+        shocks, start = shocks_and_start(
+            self._shocks,
+            self._traced,
+            key,
+            (self._burn_in + len(ma) + n, self.k),
+            lags=len(ar),
+            start_from=start_from,
+            advance=_latest_values,
+            numbers=(ar, mixing),
+        )
+        series = _mixed(shocks, mixing)
+        if len(ar) and not self._is_white:
+            series = autoregress(ar, start, series)
+        series = series[self._burn_in :]
         return sum(
             (ma[j] * series[len(ma) - 1 - j :][:n] for j in range(len(ma))), series[len(ma) :]
         )
 
 
-def _in_units(covariance: np.ndarray, units: np.ndarray) -> np.ndarray:
-    return covariance / units[:, None] / units
+def _mixed(shocks: Array, mixing: Array | None) -> Array:
+    return shocks if mixing is None else matmul(shocks, mixing.T)
 
 
-def _root(covariance: np.ndarray) -> np.ndarray:
-    """The symmetric root, which is unique and exists for a singular matrix too.
-
-    It is a rotation of the root of the correlations, so a variable in small units keeps its digits.
-    """
-    units = np.sqrt(np.diag(covariance))
-    values, vectors = np.linalg.eigh(_in_units(covariance, np.where(units > 0, units, 1)))
-    factor = units[:, None] * vectors * np.sqrt(np.maximum(values, 0))
-    left, _, right = np.linalg.svd(factor)
-    return factor @ (left @ right).T
+def _latest_values(numbers: tuple[Array, Array | None], state: Array, shocks: Array) -> Array:
+    ar, mixing = numbers
+    series = autoregress(ar, state, _mixed(shocks, mixing))
+    return jnp.concatenate([series[::-1], state])[: len(state)]
 
 
-def _lyapunov(companion: np.ndarray, shocks: np.ndarray) -> np.ndarray:
-    if len(companion) == 1:  # which spares the usual case the import of SciPy
-        return shocks / (1 - companion**2)
-    from scipy import linalg
-
-    return linalg.solve_discrete_lyapunov(companion, shocks)
-
-
-def _stationary_start(lags: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, float]:
-    """Return a root of the state's covariance, and the largest root of the recursion."""
-    k = len(covariance)
-    size = whole("order × k", len(lags) * len(covariance), 0, _MAX_STATE)
-    if not size:
-        return np.zeros((0, 0)), 0.0
-    companion = np.vstack([np.hstack(list(lags)), np.eye(size - k, size)])
-    radius = float(np.abs(np.linalg.eigvals(companion)).max())
-    if radius > 1 - 1e-9:
-        raise ValueError(
-            f"the coefficients are explosive or have a unit root (largest root {radius:.4g}); "
-            "a stationary process needs every root below 1"
-        )
-    # The equation is solved in each variable's own unit: its size after a few periods.
-    shocks = np.pad(covariance, (0, size - k))
-    early = shocks
-    power = companion
-    for _ in range((size - 1).bit_length() * (k > 1)):
-        early = early + power @ early @ power.T
-        power = power @ power
-    units = np.tile(np.sqrt(np.diag(early)[:k]), len(lags))
-    scaled = companion * units / units[:, None]
-    state = _lyapunov(scaled, _in_units(shocks, units))
-    return _root(state * units[:, None] * units), radius
-
-
-def _numbers(name: str, values: ArrayLike) -> np.ndarray:
-    values = np.atleast_1d(finite_array(name, values))
-    if values.ndim > 1:
+def _one_a_lag(name: str, values: ArrayLike, traced: Traced) -> Numbers:
+    numbers = traced.array(name, values)
+    if numbers.ndim > 1:
         raise ValueError(f"{name} must be one number a lag; for matrices use VAR")
-    whole("the order", len(values), 0, _MAX_STATE)
-    return values
+    whole("the order", numbers.size, 0, MAX_STATE)
+    return numbers.reshape(-1)
 
 
-def _listed(values: np.ndarray) -> str:
-    text = ", ".join(f"{value:g}" for value in values)
+def _listed(values: Numbers) -> str:
+    text = "traced" if is_traced(values) else ", ".join(map(shown, values))
     return text if len(values) == 1 else f"[{text}]"
+
+
+def _checked_covariance(covariance: ArrayLike | None, k: int, traced: Traced) -> Numbers:
+    if covariance is None:
+        return np.eye(k)
+    matrix = traced.array("covariance", covariance)
+    xp = module_for(matrix)
+    message = f"covariance must be a symmetric positive definite {k} × {k} matrix"
+    traced.require(matrix.shape == (k, k), message)
+    tolerance = max(1e-9, rounding(matrix))
+    traced.require(xp.allclose(matrix, matrix.T, rtol=tolerance, atol=0), message)
+    traced.require(xp.diag(matrix).min() > 0, message)
+    correlations = in_units(matrix, xp.diag(matrix) ** 0.5)
+    traced.require(xp.linalg.eigvalsh(correlations).min() > 0, message)
+    return (matrix + matrix.T) / 2 if is_traced(matrix) else matrix
 
 
 class ARMA(_Filter):
@@ -154,27 +142,31 @@ class ARMA(_Filter):
         innovations: str = NORMAL,
         df: float = DF,
     ) -> None:
-        ar = _numbers("ar", ar)
-        ma = _numbers("ma", ma)
-        shocks = Innovations.of(innovations, df)
+        traced = Traced()
+        ar = _one_a_lag("ar", ar, traced)
+        ma = _one_a_lag("ma", ma, traced)
+        shocks = Innovations.of(innovations, df, traced)
         self.k = dimension(k)
-        start, radius = _stationary_start(ar[:, None, None], np.eye(1))
+        start, radius = stationary_start(ar[:, None, None], np.eye(1), traced)
         self._shocks = shocks
-        self._burn_in = burn_in(radius) if len(ar) and shocks.name != "normal" else 0
+        self._burn_in = burn_in(radius, traced) if len(ar) and shocks.name != "normal" else 0
+        self._traced = traced.kept()
         self.parameters = {"ar": ar, "ma": ma, "start": start}
-        shown = ", ".join(_listed(values) for values in (ar, ma) if len(values))
-        self._label = f"{type(self).__name__}({shown}{shocks.suffix})"
+        listed = ", ".join(_listed(values) for values in (ar, ma) if len(values))
+        self._label = f"{type(self).__name__}({listed}{shocks.suffix})"
 
     def truth(self, model: models.Model, n: int) -> Any:
-        from scipy import linalg, special
+        from scipy import special
 
         gaussian = self._shocks.name == "normal" and type(self).draw is ARMA.draw
         if not (gaussian and type(model) is models.Quantile):
             return super().truth(model, n)
         ar = self.parameters["ar"]
-        taps = np.r_[1, self.parameters["ma"]]
-        root = _stationary_start(np.pad(ar, (0, len(taps)))[:, None, None], np.eye(1))[0]
-        return special.ndtri(model.q) * linalg.norm(taps @ root[: len(taps)])
+        xp = module_for(self.parameters)
+        taps = xp.append(1.0, self.parameters["ma"])
+        lags = xp.pad(ar, (0, len(taps)))[:, None, None]
+        root = stationary_start(lags, np.eye(1), Traced())[0]
+        return special.ndtri(model.q) * xp.linalg.norm(taps @ root[: len(taps)])
 
 
 class AR(ARMA):
@@ -225,9 +217,10 @@ class Seasonal(ARMA):
     def __init__(
         self, phi: float, period: int, k: int = 1, *, innovations: str = NORMAL, df: float = DF
     ) -> None:
-        lags = [0.0] * (whole("period", period, high=_MAX_STATE) - 1) + [real("phi", phi)]
+        phi = Traced().number("phi", phi)
+        lags = [0.0] * (whole("period", period, high=MAX_STATE) - 1) + [phi]
         super().__init__(lags, [], k, innovations=innovations, df=df)
-        self._label = f"Seasonal({phi:g}, {period}{self._shocks.suffix})"
+        self._label = f"Seasonal({shown(phi)}, {period}{self._shocks.suffix})"
 
 
 class LogNormal(ARMA):
@@ -244,7 +237,7 @@ class LogNormal(ARMA):
     independent_symmetric = False
 
     def __init__(self, rho: float, k: int = 1) -> None:
-        super().__init__(real("rho", rho), [], k)
+        super().__init__(Traced().number("rho", rho), [], k)
 
     def draw(self, key: Array, n: int) -> Array:
         return jnp.exp(super().draw(key, n) * jnp.sqrt(1 - self.parameters["ar"][0] ** 2))
@@ -280,30 +273,25 @@ class VAR(_Filter):
         innovations: str = NORMAL,
         df: float = DF,
     ) -> None:
-        lags = finite_array("coefficients", coefficients)
-        shocks = Innovations.of(innovations, df)
+        traced = Traced()
+        lags = traced.array("coefficients", coefficients)
+        shocks = Innovations.of(innovations, df, traced)
         lags = lags[None] if lags.ndim == 2 else lags
         if lags.ndim != 3 or lags.shape[1] != lags.shape[2] or not lags.size:
             raise ValueError(f"coefficients must have shape (k, k) or (p, k, k), got {lags.shape}")
         k = self.k = dimension(lags.shape[1])
-        covariance = np.eye(k) if covariance is None else finite_array("covariance", covariance)
-        if (
-            covariance.shape != (k, k)
-            or not np.allclose(covariance, covariance.T, rtol=1e-9, atol=0)
-            or np.diag(covariance).min() <= 0
-            or np.linalg.eigvalsh(_in_units(covariance, np.diag(covariance) ** 0.5)).min() <= 0
-        ):
-            raise ValueError(f"covariance must be a symmetric positive definite {k} × {k} matrix")
-        start, radius = _stationary_start(lags, covariance)
+        covariance = _checked_covariance(covariance, k, traced)
+        start, radius = stationary_start(lags, covariance, traced)
         self._shocks = shocks
-        self._burn_in = 0 if shocks.name == "normal" else burn_in(radius)
+        self._burn_in = 0 if shocks.name == "normal" else burn_in(radius, traced)
+        self._traced = traced.kept()
         self.parameters = {
             "ar": lags,
             "ma": np.zeros(0),
             "start": start,
-            "mixing": _root(covariance),
+            "mixing": symmetric_root(covariance),
         }
-        self._label = f"VAR(order {len(lags)}, root {radius:.3g}{shocks.suffix})"
+        self._label = f"VAR(order {len(lags)}, root {shown(radius, 3)}{shocks.suffix})"
 
 
 class Regression(_Filter):
@@ -342,12 +330,14 @@ class Regression(_Filter):
     ) -> None:
         series = AR(rho, whole("regressors", regressors) + 1, innovations=innovations, df=df)
         self.k = series.k
-        beta = finite_array("coefficients", coefficients).reshape(-1)
+        traced = series._traced or Traced()
+        beta = traced.array("coefficients", coefficients).reshape(-1)
         if beta.size not in (1, self.k):
             raise ValueError(
                 f"coefficients needs 1 or {self.k} entries: the intercept, then slopes"
             )
         vars(self).update(vars(series))
+        self._traced = traced.kept()
         self.parameters = {**series.parameters, "beta": np.zeros(self.k) + beta}
         self._label = f"Regression{repr(series).removeprefix('AR')}"
 

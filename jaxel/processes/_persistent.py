@@ -1,7 +1,6 @@
 """Series that remember their shocks for long: a root at or near 1, and fractional integration."""
 
 import copy
-import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,12 +8,13 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jaxel._base.checks import dimension, real
+from jaxel._base.checks import dimension
 from jaxel._core.numerics import autoregress
 
 from ._innovations import Innovations
 from ._linear import AR
 from ._process import Custom, Process
+from ._traced import Traced, module_for, shown
 
 
 class Integrated(Process):
@@ -41,12 +41,14 @@ class Integrated(Process):
         steps = AR(0.0) if process is None else process
         if not isinstance(steps, Process):
             steps = Custom(steps)
-        if not math.isfinite(local := real("local", local)):
-            raise ValueError(f"local must be finite, got {local}")
-        self.parameters = steps, np.array(local)
+        traced = Traced()
+        local = traced.number("local", local)
+        traced.require(abs(local) < np.inf, f"local must be finite, got {shown(local)}")
+        self._traced = traced.kept()
+        self.parameters = steps, module_for(local).array(local)
         if steps._states_k:
             self.k = steps.k
-        self._label = f"Integrated({'' if process is None else f'{steps}, '}local={local:g})"
+        self._label = f"Integrated({'' if process is None else f'{steps}, '}local={shown(local)})"
 
     def _simplified(self) -> Process:
         simple = copy.copy(self)
@@ -62,7 +64,7 @@ class Integrated(Process):
         """If the u_t have a mean, it must be the same in every period."""
         steps, local = self.parameters
         steps._try_at(n)
-        return steps.expectation(n) * np.cumsum((1 + local / n) ** np.arange(n)).mean()
+        return steps.expectation(n) * ((1 + local / n) ** np.arange(n)).cumsum().mean()
 
 
 class Fractional(Process):
@@ -85,14 +87,17 @@ class Fractional(Process):
     """
 
     def __init__(self, d: float, k: int = 1) -> None:
-        if not abs(d := real("d", d)) < 0.5:
-            raise ValueError(
-                f"d must lie between -1/2 and 1/2, got {d:g}; for a larger d, use "
-                "Integrated(Fractional(d - 1))"
-            )
+        traced = Traced()
+        d = traced.number("d", d)
+        traced.require(
+            abs(d) < 0.5,
+            f"d must lie between -1/2 and 1/2, got {shown(d)}; for a larger d, use "
+            "Integrated(Fractional(d - 1))",
+        )
+        self._traced = traced.kept()
         self.k = dimension(k)
-        self.parameters = np.array(d)
-        self._label = f"Fractional({d:g})"
+        self.parameters = module_for(d).array(d)
+        self._label = f"Fractional({shown(d)})"
 
     def draw(self, key: Array, n: int) -> Array:
         d = self.parameters

@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxel._base.checks import finite_array, fits_memory, whole
+from jaxel._base.checks import fits_memory, whole
 from jaxel._base.fingerprint import Snapshot
 from jaxel._base.hooks import Extensible
-from jaxel._core.numerics import PyTree, Seed, capacity_for, key_kind, key_of, standard_key
+from jaxel._core.numerics import Numbers, PyTree, Seed, capacity_for, key_kind, key_of, standard_key
 from jaxel._engine.programs import (
     Call,
     UserCode,
@@ -25,6 +25,8 @@ from jaxel._engine.programs import (
 )
 from jaxel._engine.runs import checked_seed, key_data
 from jaxel.models import Mean, Model
+
+from ._traced import Traced, has_tracers
 
 
 class Process(Extensible):
@@ -62,19 +64,19 @@ class Process(Extensible):
     _fast = ("any_length", "independent_symmetric")
     _label = ""
     _coordinates: Mapping[str, object] = MappingProxyType({})  # its place in a grid
-    _is_traced = False  # whether it runs as a user's would, which makes all its numbers arguments
+    _runs_as_code = False  # as a user's process does, which makes all its numbers arguments
+    _traced: Traced | None = None
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
 
         def flatten(process: Process) -> tuple[tuple, Snapshot]:
-            return (process.parameters,), Snapshot(
-                process, ignored=("parameters", "_label", "_coordinates")
-            )
+            ignored = "parameters", "_traced", "_label", "_coordinates"
+            return (process.parameters, process._traced), Snapshot(process, ignored)
 
         def unflatten(rest: Snapshot, children: Any) -> Process:
             process = copy.copy(rest.item)
-            vars(process)["parameters"] = children[0]
+            vars(process).update(parameters=children[0], _traced=children[1])
             return process
 
         jax.tree_util.register_pytree_node(cls, flatten, unflatten)
@@ -128,12 +130,15 @@ class Process(Extensible):
         """Draw an (n, k) sample.
 
         An integer seed gives a float64 NumPy array. A JAX key gives a JAX array, and the method is
-        then a pure function that can be mapped over keys.
+        then a pure function that can be mapped over keys. A process whose numbers are traced, as
+        inside ``jax.grad``, always gives a JAX array. It is NaN if plain numbers would be refused.
         """
         n = whole("n", n)
         fits_memory("the sample", 64.0 * n * (self.k if self._states_k else 1), "use a smaller n")
         if isinstance(seed, Array):
             return self._drawn(seed, n)
+        if has_tracers(self):
+            return self._drawn(standard_key(key_of(key_data(checked_seed(seed)))), n)
         if not self._states_k:
             fits_memory("the sample", 64.0 * n * self._k_at(n), "use a smaller n")
         if jax.config.jax_disable_jit and not is_stock_process(self):
@@ -152,7 +157,8 @@ class Process(Extensible):
             return jax.tree.map(jnp.asarray, sample)
         sample = jnp.asarray(np.nan if sample is None else sample)
         if sample.ndim in (1, 2) and len(sample) == n:
-            return sample.reshape(n, -1).astype(float)
+            series = sample.reshape(n, -1).astype(float)
+            return self._traced.checked(series) if self._traced else series
         if n not in sample.shape:
             raise ValueError(
                 f"a process must return shape (n,) or (n, k), or a panel with an axis of length n; "
@@ -176,7 +182,7 @@ def is_stock_process(part: object) -> bool:
     """Whether a process, or a part of one, is jaxel's own all through."""
     if isinstance(part, Process):
         state = {**vars(part), "_coordinates": None}
-        return is_built_in(part) and not part._is_traced and is_stock_process(state)
+        return is_built_in(part) and not part._runs_as_code and is_stock_process(state)
     if isinstance(part, dict | list | tuple):
         return all(map(is_stock_process, part.values() if isinstance(part, dict) else part))
     return isinstance(part, np.ndarray) or is_frozen(part)
@@ -217,16 +223,26 @@ class Custom(Process):
             raise TypeError(f"give a function of (key, n), got {function!r}")
         self._function = function
         self._label = name or str(getattr(function, "__name__", "custom"))
-        self._mean = finite_array("mean", mean).reshape(-1)
+        traced = Traced()
+        means = traced.array("mean", mean).reshape(-1)
+        self._traced = traced.kept()
+        if self._traced:  # only the parameters may hold tracers
+            self.parameters = means
+        else:
+            self._mean = means
+
+    @property
+    def _means(self) -> Numbers:
+        return self.parameters if self._traced else self._mean
 
     def _k_at(self, n: int) -> int:
         k = super()._k_at(n)
-        if self._mean.size not in (1, k):
-            raise ValueError(f"mean must have 1 or {k} entries, got {self._mean.size}")
+        if self._means.size not in (1, k):
+            raise ValueError(f"mean must have 1 or {k} entries, got {self._means.size}")
         return k
 
     def draw(self, key: Array, n: int) -> Array:
         return self._function(key, n)
 
     def expectation(self, n: int) -> Any:
-        return np.zeros(self.k) + self._mean
+        return np.zeros(self.k) + self._means

@@ -22,6 +22,7 @@ from .flow import (
     branch,
     cast_floats,
     choose,
+    is_traced,
     loop,
     mapped,
     namespace,
@@ -58,5 +59,5 @@ from .recursion import affine_recursion, autoregress, companion, running_sums, s
 from .resampling import Resampling
 from .roots import FAR, crossing
 from .series import Series, autocorrelation, capacity_for, padded
-from .threefry import Seed, is_own_key, key_kind, key_of, standard_key, threefry
+from .threefry import Seed, is_own_key, key_from, key_kind, key_of, standard_key, threefry
 from .whitening import Whitening, whitening

@@ -21,6 +21,10 @@ PyTree = Any  # arrays in any nesting, for which JAX has no type
 State = TypeVar("State")
 
 
+def is_traced(value: object) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
 def namespace(value: object) -> ModuleType:
     return jnp if isinstance(value, jax.Array) else np
 

@@ -122,8 +122,8 @@ def companion(coefficients: Array, used: Array | int) -> Array:
     return jnp.where(jnp.arange(order * k, dtype=jnp.int32)[:, None] < used * k, full, 0)
 
 
-@jax.jit
-def spectral_radius(matrix: Array) -> Array:
+@partial(jax.jit, static_argnames="squarings")
+def spectral_radius(matrix: Array, squarings: int = 11) -> Array:
     """By repeated squaring, as accelerators have no general eigenvalue routine."""
 
     def square(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -133,4 +133,4 @@ def spectral_radius(matrix: Array) -> Array:
         return matmul(power, power), log_radius + jnp.log(size) * jnp.exp2(-i.astype(size.dtype))
 
     start = (matrix, jnp.zeros((), matrix.dtype))
-    return jnp.exp(lax.fori_loop(jnp.int32(0), jnp.int32(11), square, start)[1])
+    return jnp.exp(lax.fori_loop(jnp.int32(0), jnp.int32(squarings), square, start)[1])

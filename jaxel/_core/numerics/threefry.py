@@ -58,6 +58,11 @@ def _bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
     return _once(jnp.bitwise_xor(*threefry(key, _counts((math.prod(shape),))))).reshape(shape)
 
 
+def _later_bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
+    assert width == 32
+    return jnp.bitwise_xor(*threefry(key, key[2] + _counts(shape)))
+
+
 try:
     from jax.extend.random import define_prng_impl
 
@@ -70,8 +75,18 @@ try:
         name="jaxel_threefry",
         tag="jfry",
     )
+    _LATER: Any = define_prng_impl(
+        key_shape=(3,),
+        seed=lambda seed: jnp.zeros(3, np.uint32),
+        split=NotImplemented,
+        random_bits=_later_bits,
+        fold_in=NotImplemented,
+        name="jaxel_later",
+        tag="jlater",
+    )
 except (ImportError, TypeError):
     _WRITTEN_OUT = "threefry2x32"
+    _LATER = None
 
 
 def key_of(seed: Seed) -> Array:
@@ -81,6 +96,14 @@ def key_of(seed: Seed) -> Array:
     impl = _WRITTEN_OUT if interpreted.value or compiles_loops_slowly() else "threefry2x32"
     words = jnp.asarray(seed)
     return jax.random.wrap_key_data(words, impl=impl) if words.shape else words
+
+
+def key_from(key: Array, position: Array | int) -> Array:
+    """A key whose float32 draws are those of ``key`` from this position on. It cannot be split."""
+    if _LATER is None:  # then they are other draws, of the same law
+        return jax.random.fold_in(key, position)
+    words = jnp.append(jax.random.key_data(key)[:2], jnp.asarray(position).astype(np.uint32))
+    return jax.random.wrap_key_data(words, impl=_LATER)
 
 
 def is_own_key(dtype: object) -> bool:

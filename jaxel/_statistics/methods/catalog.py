@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxel._base.checks import one_of, real, whole
 from jaxel._base.defaults import PENALTY
+from jaxel._core.numerics import is_traced
 
 from .blocks import MOVING, Blocks, Expanding, Weight, checked_weight
 from .method import (
@@ -17,7 +18,6 @@ from .method import (
     built_in_fields,
     fraction_of,
     is_auto,
-    is_traced,
     plain_points,
     points_of,
 )

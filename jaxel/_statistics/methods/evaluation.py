@@ -13,13 +13,13 @@ from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxel._base.results import Result, html_of
-from jaxel._core.numerics import Count, Series, as_one_call, each, matmul, whitening
+from jaxel._core.numerics import Count, Series, as_one_call, each, is_traced, matmul, whitening
 from jaxel._core.solver import INVALID, Effort, Status, is_unrolled, with_status
 from jaxel._engine.programs import UNKNOWN, Call, split
 
 from .blocks import MOVING
 from .definition import Definition, Setting
-from .method import Method, is_traced
+from .method import Method
 
 
 @jax.tree_util.register_dataclass

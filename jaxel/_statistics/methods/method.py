@@ -14,7 +14,7 @@ from jax import Array
 from jaxel._base.checks import real
 from jaxel._base.hooks import Extensible
 from jaxel._base.labels import marks_for, own_column
-from jaxel._core.numerics import Count, Series
+from jaxel._core.numerics import Count, Series, is_traced
 from jaxel._engine.programs import UserCode
 
 from .blocks import Blocks, TracedBlocks
@@ -46,10 +46,6 @@ DIVERGENCES = {"likelihood": -1.0, "exponential": 0.0, "euclidean": 1.0}
 
 def is_auto(value: object) -> bool:
     return isinstance(value, str) and value == "auto"
-
-
-def is_traced(value: object) -> bool:
-    return isinstance(value, jax.core.Tracer)
 
 
 class Method(Extensible):

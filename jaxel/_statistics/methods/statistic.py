@@ -12,14 +12,14 @@ from numpy.typing import ArrayLike
 
 from jaxel._base.checks import dimension, finite_array, fits_memory, float_array, warn
 from jaxel._base.forks import check_not_forked
-from jaxel._core.numerics import capacity_for, float64_device
+from jaxel._core.numerics import capacity_for, float64_device, is_traced
 from jaxel._core.solver import FAILED, Effort, Status, attempts
 from jaxel._engine.programs import new_data_set, program, staging
 
 from .definition import Definition, Setting
 from .equivalents import has_built_in_rule
 from .evaluation import Statistic, evaluate_batch, evaluate_traced
-from .method import Method, fraction_of, is_traced, with_fields
+from .method import Method, fraction_of, with_fields
 from .trials import check_sample, checked_method, holds_tracers
 
 _PIECE_BYTES = {"cpu": 2**22}  # other devices take 2**28

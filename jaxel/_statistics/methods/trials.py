@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxel._base.fingerprint import fingerprint, probe_series
+from jaxel._core.numerics import is_traced
 from jaxel._engine.programs import UserCode, is_frozen, program
 
 from .blocks import PROBE, weight_values
@@ -22,7 +23,6 @@ from .method import (
     fraction_of,
     is_auto,
     is_penalized,
-    is_traced,
     penalty_of,
     plain_points,
     with_fields,
