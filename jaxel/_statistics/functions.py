@@ -45,7 +45,7 @@ class StudyFunction:
         self._name = str(getattr(function, "__name__", "<lambda>")).replace(
             "<lambda>", "the function"
         )
-        self._asked = _unfilled(function)
+        self._asked = unfilled_parameters(function)
         self._bound: dict[object, BoundFunction] = {}
 
     def on(self, samples: Samples) -> BoundFunction:
@@ -84,13 +84,13 @@ class StudyFunction:
             sample = jax.tree.leaves(samples.process.sample(samples.n))
             return [*sample, *[np.uint64(1)] * takes_key]
 
-        outputs = _names_of(trace.returns)
+        outputs = output_names(trace.returns)
         with at_once():
             check_by_trial(trace, trial_inputs, self._name)
         return BoundFunction(code, takes_key, outputs, trace.graph.largest, trace.graph.work)
 
 
-def _unfilled(function: Callable[..., PyTree]) -> list[str]:
+def unfilled_parameters(function: Callable[..., PyTree]) -> list[str]:
     try:
         parameters = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):  # some built-in functions have no signature
@@ -105,7 +105,7 @@ def _called(
     return function(sample, **arguments, **({"key": key[0]} if key else {}))
 
 
-def _names_of(results: PyTree) -> list[str]:
+def output_names(results: PyTree) -> list[str]:
     names = []
     for path, part in jax.tree.leaves_with_path(results):
         if jnp.issubdtype(part.dtype, jnp.complexfloating):

@@ -65,6 +65,20 @@ class CustomStatistic:
             object.__setattr__(self, "name", "statistic" if name == "<lambda>" else name)
 
 
+def tails_of(statistic: CustomStatistic, outputs: Sequence[str]) -> dict[str, str]:
+    """The tail in which each of its outputs rejects."""
+    if outputs[0].startswith("value["):
+        raise ValueError(
+            f"a statistic must return one number, and {statistic.name} returns {len(outputs)}; for "
+            "several statistics, return a dict of them"
+        )
+    tails = by_output("tail", statistic.tail, outputs)
+    lacking = [name for name in outputs if name not in tails]
+    if lacking:
+        raise ValueError(f"tail has no entry for the output {lacking[0]!r}")
+    return tails
+
+
 def statistic_rows(statistics: Sequence[Method | CustomStatistic]) -> list[dict[str, Any]]:
     """Each as cells of a table."""
     custom = [one for one in statistics if isinstance(one, CustomStatistic)]
@@ -197,14 +211,7 @@ def outputs_of(
     ) -> list[Output]:
         bound = function.on(one)
         names = bound.outputs
-        if names[0].startswith("value["):
-            raise ValueError(
-                f"a statistic must return one number, and {tested.name} returns {len(names)}; for "
-                "several statistics, return a dict of them"
-            )
-        tails = by_output("tail", tested.tail, names)
-        if lacking := [name for name in names if name not in tails]:
-            raise ValueError(f"tail has no entry for the output {lacking[0]!r}")
+        tails = tails_of(tested, names)
         fits_memory("the draws", 32.0 * replications * len(names), "use fewer replications")
         setup = Functions(one, len(names), max(capacity // len(names), 1))
         outputs = []

@@ -1,0 +1,229 @@
+"""Stochastic gradient descent on a simulated objective."""
+
+import contextlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxel._base.checks import finite_array, fits_memory, float_array, real, warn, whole
+from jaxel._base.results import Result, labelled
+from jaxel._core.numerics import PyTree
+from jaxel._engine.programs import Progress
+from jaxel._engine.runs import checked_seed, key_data
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Projection = Callable[[PyTree], PyTree]
+_MOST_STEPS = 10**6
+
+
+@dataclass(frozen=True, eq=False)
+class Tuning(Result):
+    """The result of `tune`.
+
+    Attributes
+    ----------
+    parameters : number, array or dict of them
+        Where the search ended.
+    value, stderr : float
+        The mean of the objective there, and its standard error, on draws that no step used.
+    path : array or dict of arrays
+        The parameters at each step, along a new first axis.
+    values : array
+        The objective at each step, on that step's own draws.
+    failures : int
+        The number of steps at which the objective or its gradient was not finite.
+
+    Examples
+    --------
+    >>> from jaxel import differentiable
+    >>> found = differentiable.tune(lambda x, key: (x["a"] - 1) ** 2, {"a": 0.0}, steps=30)
+    >>> found.to_frame().columns.tolist(), found.path["a"].shape
+    (['a', 'value'], (30,))
+    """
+
+    parameters: PyTree
+    value: float
+    stderr: float
+    path: PyTree
+    values: np.ndarray
+    failures: int
+
+    def __repr__(self) -> str:
+        shown = f"parameters={self.parameters}, value={self.value:.5g}, stderr={self.stderr:.2g}"
+        return f"Tuning({shown}, steps={len(self.values)}, failures={self.failures})"
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Return the path, with a row for each step and a column for each number."""
+        columns = {}
+        for place, steps in jax.tree.leaves_with_path(self.path):
+            name = jax.tree_util.keystr(place, simple=True, separator=".") or "parameter"
+            name = "parameter.value" if name == "value" else name
+            for index in np.ndindex(steps.shape[1:]):
+                columns[name + (str(list(index)) if index else "")] = steps[:, *index]
+        return labelled(columns | {"value": self.values}, range(len(self.values)), "step")
+
+    def _repr_html_(self) -> None:  # type: ignore[override]
+        """A notebook shows the summary, and not every step."""
+
+
+def _projection(bounds: object, start: PyTree) -> Projection:
+    """A function that gives the nearest parameters within the bounds."""
+    if bounds is None:
+        return lambda parameters: parameters
+    if callable(bounds):
+        return bounds
+    if isinstance(bounds, Mapping):
+        if not (isinstance(start, Mapping) and set(bounds) <= set(start)):
+            raise ValueError(f"bounds names {list(bounds)}, so start must be a dict that has them")
+        parts = {name: _projection(bounds.get(name), start[name]) for name in start}
+        return lambda parameters: {name: parts[name](parameters[name]) for name in parts}
+    if not (isinstance(bounds, tuple | list) and len(bounds) == 2):
+        raise TypeError(f"bounds must be (low, high), a function or a dict of them: {bounds!r}")
+    low = float_array("the lower bound", -np.inf if bounds[0] is None else bounds[0])
+    high = float_array("the upper bound", np.inf if bounds[1] is None else bounds[1])
+    if not np.all(low <= high):
+        raise ValueError(f"a lower bound must not be above its upper bound, got {bounds}")
+
+    def clipped(x: Array) -> Array:
+        return jnp.clip(x, jnp.full_like(x, low), jnp.full_like(x, high))
+
+    return lambda parameters: jax.tree.map(clipped, parameters)
+
+
+def _checked_start(start: PyTree, bounds: object) -> tuple[PyTree, Projection]:
+    start = jax.tree.map(lambda x: jnp.asarray(finite_array("start", x), float), start)
+    project = _projection(bounds, start)
+    pairs = zip(jax.tree.leaves(start), jax.tree.leaves(project(start)), strict=True)
+    if not all(np.allclose(given, nearest, atol=1e-6) for given, nearest in pairs):
+        raise ValueError("start lies outside the bounds")
+    return start, project
+
+
+def tune(
+    objective: Callable[[PyTree, Array], Array],
+    start: PyTree,
+    *,
+    bounds: tuple | Mapping[str, tuple | Projection] | Projection | None = None,
+    steps: int = 100,
+    learning_rate: float = 0.05,
+    evaluations: int = 20,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Tuning:
+    """Minimise the expectation of a simulated objective, by gradient steps on fresh draws.
+
+    The steps are those of optax's Adam. They find a local minimum, so try several starts. If the
+    objective or its gradient is not finite, the search goes back one step and counts a failure.
+
+    Parameters
+    ----------
+    objective : callable
+        A JAX function ``objective(parameters, key)`` that returns one number. It should make all
+        its draws from ``key``, which is new at each step. To maximise, change its sign.
+    start : number, array or dict of them
+    bounds : (low, high), function, or a dict of them by parameter, optional
+        Either end may be an array, or None for no limit. A function maps any parameters to the
+        nearest that are allowed, such as a matrix to one of bounded norm.
+    steps : int
+    learning_rate : float
+        About how far a parameter moves in one of the first steps. Later steps shrink to nothing,
+        so no parameter travels much beyond ``steps * learning_rate / 2``.
+    evaluations : int
+        The number of further keys from which the final value and its standard error come.
+    seed : int
+    progress : bool, optional
+        By default a bar appears once the search proves slow.
+
+    Returns
+    -------
+    Tuning
+
+    Examples
+    --------
+    Which AR(1) series, with a coefficient from 0 to 0.5, makes the plain z test cover least?
+
+    >>> from functools import partial
+    >>> import jaxel
+    >>> z = jaxel.CustomStatistic(lambda x: abs(x.mean()) * len(x) ** 0.5 / x.std())
+    >>> def covered(rho, key):
+    ...     draw = partial(jaxel.processes.AR(rho).sample, 100)
+    ...     return jaxel.differentiable.coverage(z, draw, 1.96, key=key)
+    >>> worst = jaxel.differentiable.tune(covered, 0.1, bounds=(0, 0.5), steps=40)
+    >>> print(f"{worst.parameters:.2f} {worst.value:.1f}")
+    0.50 0.7
+    """
+    import optax
+
+    if not callable(objective):
+        raise TypeError(f"give a function of (parameters, key), got {objective!r}")
+    steps = whole("steps", steps, high=_MOST_STEPS)
+    evaluations = whole("evaluations", evaluations, low=2, high=_MOST_STEPS)
+    if not 0 < real("learning_rate", learning_rate) < np.inf:
+        raise ValueError(f"learning_rate must be positive and finite, got {learning_rate}")
+    parameters, project = _checked_start(start, bounds)
+    size = sum(leaf.size for leaf in jax.tree.leaves(parameters))
+    fits_memory("the path", 16.0 * steps * size, "use fewer steps")
+    root = jax.random.wrap_key_data(jnp.asarray(key_data(checked_seed(seed))), impl="threefry2x32")
+    optimizer = optax.adam(optax.cosine_decay_schedule(learning_rate, steps), b1=0.8, b2=0.95)
+
+    @jax.jit
+    def step(parameters: PyTree, state: PyTree, number: int) -> tuple[Array, Array, PyTree]:
+        key = jax.random.fold_in(root, number)
+        value, gradient = jax.value_and_grad(objective)(parameters, key)
+        parts = jax.tree.leaves((value, gradient))
+        is_finite = jnp.stack([jnp.isfinite(part).all() for part in parts]).all()
+        change, state = optimizer.update(gradient, state)
+        return value, is_finite, (project(optax.apply_updates(parameters, change)), state)
+
+    path, values, held_out = [], [], []
+    failures = 0
+    current = last_good = parameters, optimizer.init(parameters)
+    with contextlib.closing(Progress("tuning", progress)) as bar:
+        bar.expect(steps + evaluations)
+        for number in range(steps):
+            value, is_finite, following = step(*current, number)
+            path.append(jax.device_get(current[0]))
+            values.append(float(value))
+            if is_finite:
+                last_good, current = current, following
+            elif number == 0:
+                raise ValueError(
+                    f"the objective (which is {value}) or its gradient is not finite at the start; "
+                    "a process is NaN if it is not stationary, and a statistic if it fails"
+                )
+            else:
+                failures += 1
+                current = last_good
+            bar.advance(1)
+        for number in range(steps, steps + evaluations):
+            held_out.append(float(step(*last_good, number)[0]))
+            bar.advance(1)
+
+    if failures:
+        warn(
+            f"the objective or its gradient was not finite at {failures} of {steps} steps, so the "
+            "search may have stopped short; give bounds that keep the parameters valid"
+        )
+    if not np.isfinite(held_out).all():
+        warn("the objective was not finite on some of the final draws, so neither is its mean")
+    with np.errstate(invalid="ignore"):
+        mean, stderr = np.mean(held_out), np.std(held_out, ddof=1) / evaluations**0.5
+    return Tuning(
+        parameters=jax.tree.map(_plain, last_good[0]),
+        value=float(mean),
+        stderr=float(stderr),
+        path=jax.tree.map(lambda *points: np.stack(points), *path),
+        values=np.array(values),
+        failures=failures,
+    )
+
+
+def _plain(values: Array) -> float | np.ndarray:
+    return np.array(values, float) if values.ndim else float(values)
