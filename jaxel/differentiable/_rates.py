@@ -28,9 +28,7 @@ def _sample_sets(
 ) -> tuple[list[SampleSet], Array | None]:
     """Functions draw from the same keys. The key that is returned is for the statistic."""
     are_drawn = any(map(callable, given))
-    is_random = isinstance(tested, CustomStatistic) and "key" in unfilled_parameters(
-        tested.function
-    )
+    asked = unfilled_parameters(tested.function) if isinstance(tested, CustomStatistic) else []
     if not are_drawn and not isinstance(replications, DefaultCount):
         warn("replications is not used, since the samples are given as arrays")
     if key is None:

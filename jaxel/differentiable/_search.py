@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from jaxel._base.checks import finite_array, fits_memory, float_array, real, warn, whole
 from jaxel._base.results import Result, labelled
@@ -17,10 +18,12 @@ from jaxel._engine.programs import Progress
 from jaxel._engine.runs import checked_seed, key_data
 
 if TYPE_CHECKING:
+    import optax
     import pandas as pd
 
 Projection = Callable[[PyTree], PyTree]
 _MOST_STEPS = 10**6
+_MOMENTUM = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +109,19 @@ def _checked_start(start: PyTree, bounds: object) -> tuple[PyTree, Projection]:
     return start, project
 
 
+def _optimizer(
+    learning_rate: float, steps: int, size: int, bounds: object
+) -> "optax.GradientTransformation":
+    """Adam gives each number its own scale, so on a curved bound it would stop at a wrong point."""
+    import optax
+
+    memory = {"b1": _MOMENTUM, "b2": 0.95, "eps": 1e-16}
+    if not any(map(callable, jax.tree.leaves(bounds))):
+        return optax.adam(optax.cosine_decay_schedule(learning_rate, steps), **memory)
+    length = learning_rate * size**0.5 * (1 - _MOMENTUM)  # so that each number moves as in Adam
+    return optax.novograd(optax.cosine_decay_schedule(length, steps), **memory)
+
+
 def tune(
     objective: Callable[[PyTree, Array], Array],
     start: PyTree,
@@ -119,8 +135,9 @@ def tune(
 ) -> Tuning:
     """Minimise the expectation of a simulated objective, by gradient steps on fresh draws.
 
-    The steps are those of optax's Adam. They find a local minimum, so try several starts. If the
-    objective or its gradient is not finite, the search goes back one step and counts a failure.
+    The steps are those of optax's Adam, or of its NovoGrad if a bound is a function. They find a
+    local minimum, so try several starts. If the objective or its gradient is not finite, the search
+    goes back one step and counts a failure.
 
     Parameters
     ----------
@@ -159,8 +176,6 @@ def tune(
     >>> print(f"{worst.parameters:.2f} {worst.value:.1f}")
     0.50 0.7
     """
-    import optax
-
     if not callable(objective):
         raise TypeError(f"give a function of (parameters, key), got {objective!r}")
     steps = whole("steps", steps, high=_MOST_STEPS)
@@ -168,23 +183,24 @@ def tune(
     if not 0 < real("learning_rate", learning_rate) < np.inf:
         raise ValueError(f"learning_rate must be positive and finite, got {learning_rate}")
     parameters, project = _checked_start(start, bounds)
-    size = sum(leaf.size for leaf in jax.tree.leaves(parameters))
-    fits_memory("the path", 16.0 * steps * size, "use fewer steps")
+    first, unflatten = ravel_pytree(parameters)
+    fits_memory("the path", 16.0 * steps * first.size, "use fewer steps")
     root = jax.random.wrap_key_data(jnp.asarray(key_data(checked_seed(seed))), impl="threefry2x32")
-    optimizer = optax.adam(optax.cosine_decay_schedule(learning_rate, steps), b1=0.8, b2=0.95)
+    optimizer = _optimizer(learning_rate, steps, first.size, bounds)
 
     @jax.jit
     def step(parameters: PyTree, state: PyTree, number: int) -> tuple[Array, Array, PyTree]:
         key = jax.random.fold_in(root, number)
         value, gradient = jax.value_and_grad(objective)(parameters, key)
-        parts = jax.tree.leaves((value, gradient))
-        is_finite = jnp.stack([jnp.isfinite(part).all() for part in parts]).all()
-        change, state = optimizer.update(gradient, state)
-        return value, is_finite, (project(optax.apply_updates(parameters, change)), state)
+        numbers = ravel_pytree(parameters)[0]
+        slopes = ravel_pytree(gradient)[0]
+        is_finite = jnp.isfinite(value) & jnp.isfinite(slopes).all()
+        change, state = optimizer.update(slopes, state, numbers)
+        return value, is_finite, (project(unflatten(numbers + change)), state)
 
     path, values, held_out = [], [], []
     failures = 0
-    current = last_good = parameters, optimizer.init(parameters)
+    current = last_good = parameters, optimizer.init(first)
     with contextlib.closing(Progress("tuning", progress)) as bar:
         bar.expect(steps + evaluations)
         for number in range(steps):

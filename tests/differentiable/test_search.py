@@ -47,8 +47,8 @@ def test_a_function_as_bounds():
     def in_circle(x):
         return x / jnp.maximum(jnp.linalg.norm(x), 1)
 
-    found = tune(lambda x, key: -x.sum(), np.zeros(2), bounds=in_circle)
-    assert found.parameters == pytest.approx([0.5**0.5] * 2, rel=1e-4)
+    found = tune(lambda x, key: -3 * x[0] - 4 * x[1], np.zeros(2), bounds=in_circle)
+    assert found.parameters == pytest.approx([0.6, 0.8], rel=1e-4)
 
 
 def test_steps_that_leave_the_valid_numbers_are_counted_and_undone():
