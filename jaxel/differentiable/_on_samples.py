@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxel._base.checks import warn
 from jaxel._core.numerics import PyTree, is_traced, key_kind
-from jaxel._engine.programs import ValueCode, explaining_tracing
+from jaxel._engine.programs import Trace, ValueCode, explaining_tracing
 from jaxel._statistics.functions import unfilled_parameters
 from jaxel._statistics.laws import CustomStatistic
 from jaxel._statistics.methods import Method, jax_floats, statistic
@@ -28,7 +29,11 @@ class SampleSet:
     kinds: PyTree  # the shapes and dtypes of all the samples
 
     @classmethod
-    def given(cls, samples: PyTree) -> "SampleSet":
+    def given(cls, samples: PyTree, are_moments: bool) -> "SampleSet":
+        if are_moments:
+            samples = jax_floats(samples)
+            if samples.ndim != 3:
+                raise ValueError(f"moments must have shape (samples, n, k), got {samples.shape}")
         samples = _checked_samples(samples)
         return cls(samples, lambda rows: rows, jax.eval_shape(lambda rows: rows, samples))
 
@@ -37,8 +42,11 @@ class SampleSet:
         def draw(some_keys: Array) -> PyTree:
             return _checked_samples(jax.vmap(function)(some_keys))
 
+        name = "the function that draws samples"
         with explaining_tracing("process"):
-            _check_code(function, "the function that draws samples", key_kind())
+            graph = _checked_trace(function, name, key_kind()).graph
+            if graph.inputs and not graph.depends_on(graph.inputs[0]):
+                warn(f"{name} does not use its key, so all the samples are the same")
             return cls(keys, draw, jax.eval_shape(draw, keys))
 
     def mapped(self, on_batch: Callable[..., PyTree], *more: Array) -> PyTree:
@@ -70,7 +78,7 @@ def _is_spread(samples: Array) -> bool:
 
 def method_values(method: Method, moments: SampleSet) -> Array:
     if getattr(moments.kinds, "ndim", None) != 3:
-        raise ValueError(f"a method needs moments of shape (samples, n, k), got {moments.kinds}")
+        raise ValueError("for a method, the function must draw one array of shape (n,) or (n, k)")
     return moments.mapped(lambda batch: statistic(method, batch).value)
 
 
@@ -98,7 +106,7 @@ def custom_values(tested: CustomStatistic, samples: SampleSet, key: Array | None
 
     keys = [jax.random.split(key, count)] if "key" in asked and key is not None else []
     with explaining_tracing("function"):
-        _check_code(on_sample, str(tested.name), one, *[key_kind()] * len(keys))
+        _checked_trace(on_sample, str(tested.name), one, *[key_kind()] * len(keys))
         return samples.mapped(jax.vmap(on_sample), *keys)
 
 
@@ -119,11 +127,11 @@ def _checked_samples(samples: PyTree) -> PyTree:
     return samples
 
 
-def _check_code(function: Callable[..., PyTree], name: str, *kinds: PyTree) -> None:
+def _checked_trace(function: Callable[..., PyTree], name: str, *kinds: PyTree) -> Trace:
     """Refuse draws from NumPy and indexes out of bounds, as a study does."""
     stand_in = functools.partial(_without_tracers, function)
     vars(stand_in)["_label"] = name
-    ValueCode(stand_in).trace_for(*kinds)
+    return ValueCode(stand_in).trace_for(*kinds)
 
 
 def _without_tracers(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:

@@ -13,6 +13,7 @@ from jaxel._core.numerics import PyTree, standard_key
 from jaxel._statistics.functions import output_names, unfilled_parameters
 from jaxel._statistics.laws import CustomStatistic, tails_of
 from jaxel._statistics.methods import Method, checked_method
+from jaxel.processes import Process
 
 from ._on_samples import SampleSet, custom_values, method_values
 from ._smoothing import SmoothedInLogs, SmoothedInRanks
@@ -27,6 +28,13 @@ def _sample_sets(
     tested: Method | CustomStatistic, given: list[Samples], key: Array | None, replications: int
 ) -> tuple[list[SampleSet], Array | None]:
     """Functions draw from the same keys. The key that is returned is for the statistic."""
+    for samples in given:
+        if isinstance(samples, Process) or (callable(samples) and unfilled_parameters(samples)):
+            raise TypeError(
+                "give the samples as an array, or as a function of a key alone, such as "
+                f"functools.partial(process.sample, 100); got {samples!r}"
+            )
+    are_moments = not isinstance(tested, CustomStatistic)
     are_drawn = any(map(callable, given))
     asked = unfilled_parameters(tested.function) if isinstance(tested, CustomStatistic) else []
     if not are_drawn and not isinstance(replications, DefaultCount):
@@ -34,7 +42,7 @@ def _sample_sets(
     if key is None:
         if are_drawn:
             raise TypeError("to draw samples from a function, give a key: key=jax.random.key(0)")
-        return [SampleSet.given(samples) for samples in given], None
+        return [SampleSet.given(samples, are_moments) for samples in given], None
     if not isinstance(key, Array):
         raise TypeError(f"key must be a JAX key, such as jax.random.key(0); got {key!r}")
     if not (are_drawn or "key" in asked):
@@ -42,7 +50,9 @@ def _sample_sets(
     for_samples, for_statistic = jax.random.split(standard_key(key))
     count = whole("replications", replications, high=_MOST_REPLICATIONS)
     keys = jax.random.split(for_samples, count)
-    sets = [SampleSet.drawn(x, keys) if callable(x) else SampleSet.given(x) for x in given]
+    sets = [
+        SampleSet.drawn(x, keys) if callable(x) else SampleSet.given(x, are_moments) for x in given
+    ]
     return sets, for_statistic
 
 

@@ -101,7 +101,13 @@ def _projection(bounds: object, start: PyTree) -> Projection:
 
 
 def _checked_start(start: PyTree, bounds: object) -> tuple[PyTree, Projection]:
-    start = jax.tree.map(lambda x: jnp.asarray(finite_array("start", x), float), start)
+    def as_array(values: PyTree) -> Array:
+        return jnp.asarray(finite_array("start", values), float)
+
+    def is_list_of_numbers(part: PyTree) -> bool:
+        return isinstance(part, list) and not any(map(np.ndim, jax.tree.leaves(part)))
+
+    start = jax.tree.map(as_array, start, is_leaf=is_list_of_numbers)
     project = _projection(bounds, start)
     pairs = zip(jax.tree.leaves(start), jax.tree.leaves(project(start)), strict=True)
     if not all(np.allclose(given, nearest, atol=1e-6) for given, nearest in pairs):
@@ -194,20 +200,21 @@ def tune(
         value, gradient = jax.value_and_grad(objective)(parameters, key)
         numbers = ravel_pytree(parameters)[0]
         slopes = ravel_pytree(gradient)[0]
-        is_finite = jnp.isfinite(value) & jnp.isfinite(slopes).all()
         change, state = optimizer.update(slopes, state, numbers)
-        return value, is_finite, (project(unflatten(numbers + change)), state)
+        return value, slopes, (project(unflatten(numbers + change)), state)
 
     path, values, held_out = [], [], []
     failures = 0
+    has_slope = False
     current = last_good = parameters, optimizer.init(first)
     with contextlib.closing(Progress("tuning", progress)) as bar:
         bar.expect(steps + evaluations)
         for number in range(steps):
-            value, is_finite, following = step(*current, number)
+            value, slopes, following = step(*current, number)
             path.append(jax.device_get(current[0]))
             values.append(float(value))
-            if is_finite:
+            if np.isfinite(value) and np.isfinite(slopes).all():
+                has_slope = has_slope or bool(np.asarray(slopes).any())
                 last_good, current = current, following
             elif number == 0:
                 raise ValueError(
@@ -226,6 +233,11 @@ def tune(
         warn(
             f"the objective or its gradient was not finite at {failures} of {steps} steps, so the "
             "search may have stopped short; give bounds that keep the parameters valid"
+        )
+    elif not has_slope:
+        warn(
+            "the gradient was zero at every step, so the search did not move; a count has no "
+            "slope, so use the smoothed shares of jaxel.differentiable"
         )
     if not np.isfinite(held_out).all():
         warn("the objective was not finite on some of the final draws, so neither is its mean")

@@ -98,6 +98,9 @@ class SmoothedInRanks:
 
     def accepted(self, critical: ArrayLike) -> Array:
         threshold = self.direction * jnp.asarray(critical, self.values.dtype)
+        if threshold.size != 1:
+            raise ValueError(f"critical must be one number, got shape {threshold.shape}")
+        threshold = threshold.reshape(())
         ordered, finite = self._ordered()
         gaps = finite - jnp.where(jnp.isfinite(threshold), threshold, 0)
         smooth = jax.nn.sigmoid(_root(lambda odds: jnp.sum(self._weights(odds) * gaps), gaps))

@@ -1,5 +1,6 @@
 """Smoothed coverage, critical values and power of a user's statistic."""
 
+import warnings
 from functools import partial
 
 import jax
@@ -111,6 +112,26 @@ def test_samples_may_be_drawn_by_a_function(monkeypatch):
     assert float(size) == pytest.approx(0.05)
     with pytest.raises(TypeError, match="give a key"):
         differentiable.coverage(FIRST, jax.random.normal, 1.0)
+
+
+@pytest.mark.parametrize(
+    ("samples", "critical", "message"),
+    [
+        (jaxel.processes.AR(0.5), 1.0, "function of a key alone"),
+        (lambda key, n: jax.random.normal(key, (n,)), 1.0, "function of a key alone"),
+        (lambda key: jnp.ones(3), 1.0, "does not use its key"),
+        (jax.random.normal, 1.0, "must have shape"),
+        (partial(jax.random.normal, shape=3), np.ones(1000), "critical must be one number"),
+    ],
+)
+def test_bad_arguments(samples, critical, message):
+    with warnings.catch_warnings(action="error"), pytest.raises(Exception, match=message):
+        differentiable.coverage(FIRST, samples, critical, key=jax.random.key(0))
+
+
+def test_one_sample_is_not_taken_for_a_batch():
+    with pytest.raises(ValueError, match=r"shape \(samples, n, k\)"):
+        differentiable.coverage(jaxel.EL(), np.ones((50, 20)), 1.0)
 
 
 @pytest.mark.parametrize("unused", [{"replications": 5}, {"key": jax.random.key(0)}])

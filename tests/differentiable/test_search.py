@@ -47,7 +47,7 @@ def test_a_function_as_bounds():
     def in_circle(x):
         return x / jnp.maximum(jnp.linalg.norm(x), 1)
 
-    found = tune(lambda x, key: -3 * x[0] - 4 * x[1], np.zeros(2), bounds=in_circle)
+    found = tune(lambda x, key: -3 * x[0] - 4 * x[1], [0, 0], bounds=in_circle)
     assert found.parameters == pytest.approx([0.6, 0.8], rel=1e-4)
 
 
@@ -62,6 +62,11 @@ def test_steps_that_leave_the_valid_numbers_are_counted_and_undone():
     assert found.failures > 0
     with pytest.raises(ValueError, match="not finite at the start"):
         tune(start_size, 1.1)
+
+
+def test_an_objective_that_counts_draws_a_warning():
+    with pytest.warns(jaxel.JaxelWarning, match="gradient was zero"):
+        tune(lambda x, key: jnp.mean(jax.random.normal(key, (9,)) > x), 0.0, steps=3)
 
 
 @pytest.mark.parametrize(
