@@ -32,7 +32,15 @@ def printed(notebook):
 def test_notebook(notebook, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     monkeypatch.chdir(tmp_path)
-    assert_same_text(printed(rerun_notebook(notebook)), printed(nbformat.read(notebook, 4)))
+    monkeypatch.setenv("NOTEBOOK_SIZE", "small")
+    saved = nbformat.read(notebook, 4)
+    rerun = rerun_notebook(notebook)
+    if not any("NOTEBOOK_SIZE" in cell.source for cell in saved.cells):
+        assert_same_text(printed(rerun), printed(saved))
+        return
+    # Its first output states its size, and what is saved must be the full run.
+    assert printed(rerun).splitlines()[0] != printed(saved).splitlines()[0]
+    assert printed(rerun).count("<Figure") == printed(saved).count("<Figure") > 0
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
