@@ -28,7 +28,10 @@ from jaxel.processes import Process
 if TYPE_CHECKING:
     import pandas as pd
 
-_AT_INFINITY = "the null's critical value is infinite, so the adjusted test rejects there at random"
+_AT_INFINITY = (
+    "the null's critical value is infinite, so the size-adjusted test rejects a random share of "
+    "the infinite statistics"
+)
 
 
 def power_table(
@@ -52,7 +55,8 @@ def power_table(
     alternatives, n, level
         One value or several, such as a `processes.grid`; every combination is run.
     null : Process, or a grid
-        With a grid, each alternative is set beside the null that has the same parameters.
+        The process under the null hypothesis. If it is a grid, each alternative is compared with
+        the null that has the same parameters.
     critical : float, str or dict, optional
         The critical value that a user of the test would take, beyond which it rejects. For a method
         it may be "fixed-b" or "chi2". A dict gives one for each output, or name of a test.
@@ -63,10 +67,11 @@ def power_table(
     -------
     pandas.DataFrame
         A row for each test, alternative, n and level. ``size_adjusted_power`` is the power at the
-        null's own simulated critical value, whose error its standard error includes. At an atom,
-        that test rejects at random, so that its size is exact. With ``critical`` there are also
-        the ``size`` and the ``power``. ``failures`` counts NaN, which count against a test: as
-        rejections under the null, and as none under an alternative.
+        null's own simulated critical value, whose error its standard error includes. If the
+        statistic is discrete and equals that critical value, the test rejects at random, so that
+        its size is exact. With ``critical`` there are also the ``size`` and the ``power``.
+        ``failures`` counts NaN, which count against a test: as rejections under the null, and as
+        none under an alternative.
 
     Examples
     --------
@@ -108,7 +113,10 @@ def power_table(
         for output in (x for x in part if x.samples in pairs):
             own = output.samples
             if pairs[own] not in draws:
-                raise ValueError(f"{output.labels['method']} has other outputs under the null")
+                raise ValueError(
+                    f"{output.labels['method']} returns other outputs under the null than under "
+                    "the alternative; they must be the same"
+                )
             design = {**output.labels, **labels[own], "k": own.process.k or None, "n": own.n}
             run = results[output.cell][1]
             for value in levels:
@@ -131,7 +139,8 @@ def _null_of(design: Process, nulls: list[Process]) -> Process:
 
     if len(matches := nulls if len(nulls) == 1 else list(filter(agrees, nulls))) != 1:
         raise ValueError(
-            f"{len(matches)} of the nulls have the parameters of {design}; give one null, or a "
+            f"{len(matches)} of the nulls have the parameters of the alternative {design}, and "
+            "exactly one must; give one null, or a "
             "grid over the parameters that the null shares with the alternatives"
         )
     if matches[0].k != design.k:

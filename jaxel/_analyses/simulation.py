@@ -209,7 +209,10 @@ def simulate(
         [row | result for row, result in zip(labels.values(), results, strict=True)]
     )
     if failures := int(table.failures.sum()):
-        warn(f"{failures} value(s) were NaN, and are in no mean; see the column 'failures'")
+        warn(
+            f"{failures} value(s) were NaN, and are left out of the means; see the column "
+            "'failures'"
+        )
     if infinite := int(table.infinite.sum()):
         warn(f"{infinite} value(s) were infinite, so their mean is not finite; see 'infinite'")
     return numbered(table)

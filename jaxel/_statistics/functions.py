@@ -55,7 +55,7 @@ class StudyFunction:
             raise TypeError(
                 f"{self._name} has the parameter {lacking[0]!r}, which nothing fills for "
                 f"{samples.process}. After the sample it may ask for: key, {', '.join(available)}. "
-                "The parameters of a design are those that you gave to processes.grid"
+                "It can also ask for any parameter that you gave to processes.grid"
             )
         arguments = {name: available[name] for name in self._asked if name != "key"}
         leaves, tree = jax.tree.flatten(samples.kinds)

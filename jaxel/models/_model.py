@@ -42,16 +42,19 @@ class Model(Extensible):
     Attributes
     ----------
     any_length : bool
-        Each row of the moments depends on that row of the data alone, so data may be padded.
+        True if each row of the moments depends on that row of the data alone. The data may then be
+        padded, so that several lengths share compiled code.
     connected : bool
-        Every set of θ that positive weights can reach is one piece, so none needs a scan.
+        True if every confidence set is in one piece, so that jaxel need not look for others.
     separable : bool
-        Parameter j is the mean of column j, so profiling just drops columns.
+        True if parameter j is the mean of column j. A test of some parameters then leaves out the
+        other columns.
     linear : bool
-        The moments are z_t (y_t - x_t'θ), with y in the first column, and ``estimate`` puts the
-        residuals there. ``sides(data)`` returns x and z, with time as the last axis.
+        True if the moments are z_t (y_t - x_t'θ), with y in the first column, and ``estimate`` puts
+        the residuals there. ``sides(data)`` returns x and z, with time as the last axis.
     stepwise : bool
-        There is one column and one parameter, and the moment rises in steps at the data's values.
+        True if there is one column and one parameter, and the moment rises in steps at the data's
+        values, as that of a quantile does.
 
     Examples
     --------
@@ -124,7 +127,10 @@ class Model(Extensible):
         if len(shape) != 2 or not shape[0]:
             raise ValueError(f"moments must have a row for each period, but {n} rows gave {shape}")
         if self.any_length and shape[0] != n:
-            raise ValueError("moments that span rows cannot be padded; remove any_length")
+            raise ValueError(
+                "moments that span rows cannot be padded to another length; remove any_length "
+                "from the model"
+            )
         if shape[1] < p:
             raise ValueError(f"{shape[1]} moment(s) cannot identify {p} parameters")
         return shape[0], shape[1], p

@@ -182,7 +182,7 @@ def size_power(table: "pd.DataFrame") -> Any:
     True
     """
     if "size_adjusted_power" not in table:
-        raise ValueError("the table has no power; give coverage some alternatives")
+        raise ValueError("the table has no power column; give coverage some alternatives")
     if "power" not in table:
         raise ValueError("the table has no sizes; give power_table the argument critical")
     if "size" not in table:
@@ -229,7 +229,7 @@ def power(table: "pd.DataFrame", against: str = "alternative", adjusted: bool = 
     [0.0, 1.0]
     """
     if "size_adjusted_power" not in table:
-        raise ValueError("the table has no power; give coverage some alternatives")
+        raise ValueError("the table has no power column; give coverage some alternatives")
     if not (adjusted or "power" in table):
         raise ValueError("pass adjusted=True, or give power_table the argument critical")
     y = "size_adjusted_power" if adjusted else "power"

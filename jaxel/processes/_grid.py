@@ -14,9 +14,10 @@ _MOST_DESIGNS = 100_000
 
 
 def grid(factory: Callable[..., Process | Callable], /, **values: object) -> list[Process]:
-    """Make a design for each combination of parameters. Each parameter is a column of a result.
+    """Make a process for each combination of parameters.
 
-    The designs share their random numbers, and one compilation where only numbers differ.
+    Each parameter becomes a column in the result of a study. The processes share their random
+    numbers, and also their compiled code if only numbers differ.
 
     Parameters
     ----------

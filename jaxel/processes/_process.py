@@ -40,11 +40,14 @@ class Process(Extensible):
         The number of columns; 0 if a sample is a dict or a panel. If you do not set it, it is found
         by a trial.
     parameters : pytree of arrays
-        Numbers that ``draw`` gets as tracers, so that other values compile nothing.
+        The numbers of the process. ``draw`` gets them as JAX arrays, so that other values reuse its
+        compiled code.
     any_length : bool
-        A sample is the start of any longer one from the same key, so lengths can share code.
+        True if a sample is the start of any longer one from the same key. Several lengths can then
+        share compiled code.
     independent_symmetric : bool
-        The rows are so, with a continuous law, and the exact bounds hold.
+        True if the rows are independent, and have one continuous law that is symmetric about the
+        mean. The exact formulas for coverage bounds then apply.
 
     Examples
     --------

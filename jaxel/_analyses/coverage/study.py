@@ -58,7 +58,8 @@ def coverage(
         False values of θ. Each adds a row, with the ``power`` of the test against it. A dict, by
         the names that `fit` gives on a sample, changes those parameters from the truth.
     parameters : name, position, or several, optional
-        Test only these, with the others profiled out. An alternative may then list just them.
+        Test only these, with the others fitted anew under each hypothesis. An alternative may then
+        list just them.
     transform : callable or str, optional
         Test this function of θ, as in `Fit.transform`. An alternative may be a value of it.
     alternative : {"two-sided", "less", "greater"}
@@ -68,7 +69,8 @@ def coverage(
     estimator : str
         As for `fit`.
     width : bool
-        Whether to find the intervals of a lone parameter, which takes about ten times longer.
+        Whether to find each sample's interval, if one parameter is tested. That takes about ten
+        times longer than coverage alone.
     draws : int
         Bootstrap draws in each sample, for "auto", "conservative" and "sieve".
     replications, seed, **options

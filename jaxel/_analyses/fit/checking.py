@@ -81,7 +81,10 @@ def size_and_power(
     model = fitted.data.model
     n = len(fitted.data.values)
     if fitted.structure.periods:
-        raise ValueError("check resamples rows, which these moments span; use jaxel.coverage")
+        raise ValueError(
+            "check resamples rows, and so cannot be used for moments that span several rows; use "
+            "jaxel.coverage"
+        )
     seed = checked_seed(seed)
     own: Any = fitted.calibration
     if own.name in ("auto", "conservative", "sieve"):

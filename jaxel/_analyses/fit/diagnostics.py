@@ -131,8 +131,8 @@ def _few_periods(fitted: FittedSample) -> str:
         if count < min(_ENOUGH, fitted.n / 8)
     )
     return thin and (
-        f"too few periods lie behind {thin}: a test can hold its level only if their errors are "
-        "like the others, which the data cannot show"
+        f"too few periods lie behind {thin}: a test can hold its level only if the errors of those "
+        "periods are like the others, which the data cannot show"
     )
 
 

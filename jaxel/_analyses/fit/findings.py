@@ -24,9 +24,10 @@ class HypothesisTest(Result):
     statistic, pvalue, pvalue_stderr
         Both are NaN if an optimiser failed.
     pvalue_is_upper_bound
-        True if the statistic lies beyond all that the calibration resolves.
+        True if the p-value is smaller than the calibration can measure, as when the statistic
+        exceeds every bootstrap draw.
     dimension
-        That of the reference law.
+        The number of restrictions in the law that the statistic is compared with.
     hypothesis : str
 
     Examples
@@ -115,7 +116,10 @@ class ConfidenceRegion(Result):
             self._parameters.every, self._parameters.whole(theta)[None]
         )
         if np.isnan(value):
-            raise ArithmeticError(f"the solver failed at {theta!r}, so membership is unknown")
+            raise ArithmeticError(
+                f"the solver failed at {theta!r}, so it is not known whether the region holds that "
+                "value"
+            )
         return bool(value <= self.critical_value)
 
     __contains__ = contains

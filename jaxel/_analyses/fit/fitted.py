@@ -69,7 +69,7 @@ class Fit(Result):
 
     @property
     def stderr(self) -> np.ndarray:
-        """From `covariance`, so robust to autocorrelation. Tests and intervals do not use it."""
+        """Standard errors that allow for autocorrelation. Tests and intervals do not use them."""
         return np.sqrt(np.diag(self._fitted.covariance))
 
     @property
@@ -134,7 +134,7 @@ class Fit(Result):
         return f"<Fit of {estimate} by {self.method}, {self.calibration}>"
 
     def test(self, theta: ParameterValues, *, alternative: str = "two-sided") -> HypothesisTest:
-        """Test a hypothesis, with the rest of θ profiled out.
+        """Test a hypothesis. Parameters that it leaves free are fitted anew under it.
 
         Parameters
         ----------
@@ -204,9 +204,11 @@ class Fit(Result):
     def confidence_interval(
         self, level: float | None = None, parameters: object = None
     ) -> ConfidenceInterval:
-        """Return the profile interval of each parameter, or of those named.
+        """Return the confidence interval of each parameter, or of those that you name.
 
-        A set that is not one bounded interval comes with a warning, and says what it is.
+        It holds the values that the test does not reject, with the other parameters fitted anew at
+        each. If those values are not one bounded interval, there is a warning, and ``status`` says
+        what they are.
 
         Examples
         --------
@@ -277,7 +279,8 @@ class Fit(Result):
     def summary(self, level: float | None = None, null: ParameterValues = 0.0) -> Summary:
         """Return each parameter's interval, and the test that it equals ``null``.
 
-        That is one number, one for each parameter, or some by name, with 0 for the others.
+        ``null`` is one number, a number for each parameter, or a dict by name. A parameter that the
+        dict leaves out is tested against 0.
 
         Examples
         --------
@@ -298,10 +301,11 @@ class Fit(Result):
         seed: int = 0,
         **options: Unpack[Options],
     ) -> "pd.DataFrame":
-        """Simulate the size and power of this fit's tests, and the baselines', on data like these.
+        """Simulate the size and power of this fit's tests, and of their rivals, on similar data.
 
-        The samples come from what "auto" fits to a mean or a linear model, which favours "auto".
-        For other models they are a block bootstrap. `plots.size_power` draws the result.
+        For a mean or a linear model, the samples come from the process that the calibration "auto"
+        fits to the data, so the result favours that calibration. For other models they are a block
+        bootstrap. `plots.size_power` draws the result.
 
         Parameters
         ----------

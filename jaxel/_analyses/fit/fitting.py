@@ -68,18 +68,22 @@ def fit(
         Under "auto" a regression or a GLM gets `EWC`, and one with instruments `CLR`; under
         "conservative" every model gets one of those. ``b`` and ``c`` may be "auto".
     calibration : {"auto", "conservative", "sieve", "fixed-b", "chi2"} or Calibration
-        Resample what the model says is random; also allow for a hidden slow component; simulate a
-        VAR fitted to the moments; use the limit law, as `coverage` does by default; or use χ².
+        How critical values are found. "auto" is a bootstrap that suits the model. "conservative"
+        also allows for a slowly moving component that the sample may hide. "sieve" simulates a VAR
+        that is fitted to the moments. "fixed-b" is the limit law for long blocks, which is the
+        default of `coverage`, and "chi2" is that for short blocks.
     level : float
         The default level of the sets, and the one that ``c="auto"`` aims for.
     missing : {"raise", "trim", "drop"}
-        Refuse NaN; cut it off the ends; or also drop rows inside the series.
+        "raise" refuses data that hold NaN. "trim" cuts missing rows off both ends. "drop" also
+        removes those inside the series.
     draws, seed : int
         For the bootstrap and for ``c="auto"``. The same call gives the same result.
     estimator : {"one-step", "two-step", "likelihood"}
-        With more moments than parameters: weight them equally (or by two-stage least squares), or
-        by the inverse of the method's estimate of their variance. Or, for any model, minimise the
-        method's unpenalised statistic.
+        It matters if there are more moments than parameters. "one-step" weights them equally, or is
+        two-stage least squares if there are instruments. "two-step" weights them by the inverse of
+        their estimated variance. "likelihood" minimises the method's statistic, without any
+        penalty.
     family : {"gaussian", "binomial", "poisson"}, optional
         Makes a regression a logit or a Poisson one.
     weights : str or array, optional

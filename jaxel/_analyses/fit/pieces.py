@@ -33,7 +33,10 @@ def pieces_of(answer: Answer, critical: float) -> Pieces:
     notes = []
     if np.isnan(ends).any():
         status = "failed"
-        notes = ["the optimiser failed, so an end is NaN; a penalised method is easier to profile"]
+        notes = [
+            "the optimiser failed, so an end of the interval is NaN; a penalised method such as "
+            "PBEL fails less often"
+        ]
     elif not pieces:
         status = "empty"
         notes = ["the set is empty: the data reject the model at every value"]

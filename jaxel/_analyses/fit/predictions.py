@@ -75,5 +75,8 @@ def _ends(inference: Inference, rows: np.ndarray, level: float) -> np.ndarray:
         ends[i] = pieces.span
         notes += pieces.notes[:1]
     if notes:
-        inference.warn(f"{len(notes)} of the predictions need care; in the first, {notes[0]}")
+        inference.warn(
+            f"{len(notes)} of the predictions have a doubtful interval; for the first of them, "
+            f"{notes[0]}"
+        )
     return ends

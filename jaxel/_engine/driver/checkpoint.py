@@ -84,7 +84,7 @@ class Checkpoint:
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         if self._folder and isinstance(error, KeyboardInterrupt | OSError | MemoryError):
             is_of_disk = isinstance(error, OSError) and not isinstance(error, ConnectionError)
-            first = "free some space or mend the folder, then " * is_of_disk
+            first = "free some space or make the folder writable, then " * is_of_disk
             error.add_note(
                 f"Finished chunks are safe in {self._folder}. To resume, {first}run the same "
                 "command again."
@@ -153,7 +153,10 @@ class Checkpoint:
             )
             self._notes[cell].add(note)
             if not _are_close(inputs, cell.inputs, _NOTABLE):
-                warn(f"a row rests on an earlier version's table: {note}")
+                warn(
+                    "a row of this study rests on a critical value from an earlier version of "
+                    f"jaxel: {note}"
+                )
             cell.inputs = inputs
             self._records[cell] = record._replace(inputs=inputs)
 

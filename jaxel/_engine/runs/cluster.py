@@ -196,7 +196,8 @@ class Cluster:
             if isinstance(error, KeyboardInterrupt):
                 raise
             raise MemoryError(
-                "each worker that ran a chunk died. If they were pre-empted or killed from "
+                "each worker that ran one chunk of the replications died. If they were pre-empted "
+                "or killed from "
                 "outside, run the study again, with checkpoint= to keep its progress. If they "
                 "ran out of memory, give them more, or fewer threads, or use a smaller n or k"
             ) from None

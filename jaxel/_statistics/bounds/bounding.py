@@ -67,11 +67,12 @@ class Bound(Result):
     exact
         Whether a formula gave the bound itself.
     is_upper_bound
-        Whether the value only bounds the coverage bound from above.
+        Whether the true coverage bound may be lower than the value, as with ``how="upper"``.
     grid_error
-        What may be left of the grid error in a simulated limit.
+        For a simulated limit, an estimate of the error that comes from a finite time grid.
     replications, failures, precision, device
-        Of a simulation. A failure counts as neither inside nor outside.
+        How a simulation was run. A failed replication counts as neither inside the hull nor outside
+        it.
 
     Examples
     --------
@@ -108,7 +109,10 @@ def coverage_bound(
     seed: int = 0,
     **options: Unpack[Options],
 ) -> Bound:
-    """Return the most that a method's confidence region for a mean can cover, at any level.
+    """Return the highest coverage that a method's confidence region for a mean can have.
+
+    That is the probability that the convex hull of the method's points holds the true mean. No
+    level or critical value can raise the coverage above it.
 
     Parameters
     ----------
@@ -235,7 +239,10 @@ def bounds_of(cases: list[Case], how: str, schedule: Schedule, options: Options)
                 inside, stderr, law.p_infinite, grid_error, law.failures, law.run
             )
     if failures := sum(bound.failures for bound in bounds.values()):
-        warn(f"{failures} hull test(s) were undecided or had NaN data; see 'failures'")
+        warn(
+            f"{failures} sample(s) held NaN, or were undecided between inside and outside the "
+            "hull; see 'failures'"
+        )
     return [bounds[i] for i in range(len(cases))]
 
 

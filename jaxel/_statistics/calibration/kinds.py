@@ -151,11 +151,11 @@ class Sieve(Calibration):
 
 @dataclass(frozen=True)
 class Auto(Calibration):
-    """Resample what the model says is random, "auto".
+    """A bootstrap that suits the model, "auto".
 
     A regression, with or without instruments, keeps its regressors, gets new errors, and is fitted
-    again; a GLM does so through its Pearson residuals. Any other model gets the sieve, with a
-    seasonal factor where the moments show one.
+    again; a GLM does so through its Pearson residuals. Any other model gets the `Sieve`, with a
+    seasonal lag if the moments show one.
 
     Examples
     --------

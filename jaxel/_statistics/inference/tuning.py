@@ -108,22 +108,31 @@ def candidates_of(
 def _check_conditional(method: Method, structure: Structure, n: int, instruments: int) -> None:
     cosines = method._variance()
     if not (structure.has_errors and type(cosines) is Cosines):
-        raise ValueError(f"{method} is for a linear model, and for cosines alone; use EWC or Wald")
+        raise ValueError(
+            f"{method} works only for a linear model, and only with the cosine estimate of the "
+            "variance; use EWC or Wald"
+        )
     if cosines.count(n) <= instruments:
         raise ValueError(f"{method} needs more terms than the {instruments} instruments")
 
 
 def _check_combination(method: Method, structure: Structure, estimator: str) -> None:
     if structure.periods and is_auto(penalty_of(method)):
-        raise ValueError('c="auto" resamples rows, which these moments span; give c a number')
+        raise ValueError(
+            'c="auto" resamples rows, and so cannot be used for moments that span several rows; '
+            "give c a number"
+        )
     if estimator == "likelihood" and method.score_statistic:
         raise ValueError(f'{method} has no likelihood to maximise; use estimator="two-step"')
     if structure.is_stepwise and estimator == "likelihood":
-        raise ValueError("a quantile's likelihood is flat at its top; use the default estimator")
+        raise ValueError(
+            "a quantile's likelihood is flat at its top, so it has no single maximum; use the "
+            "default estimator"
+        )
     if structure.is_stepwise and not Definition.of(method).stays_in_hull:
         raise ValueError(
-            "the exact search for a quantile needs a statistic that grows away from the estimate, "
-            "which the Euclidean and the adjusted ones need not"
+            "the interval of a quantile needs a statistic that grows away from the estimate, and "
+            "a Euclidean or an adjusted statistic may not; use another method"
         )
 
 

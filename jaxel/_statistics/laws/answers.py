@@ -13,14 +13,16 @@ class CriticalValue(Result):
     Attributes
     ----------
     value
-        The unconditional quantile: an infinite statistic counts as a large one.
+        The quantile of the statistic. An infinite statistic counts as a large one, so the value is
+        inf if the statistic is infinite more often than 1 - level.
     stderr, grid_error, interpolation_error
-        The Monte Carlo standard error, and estimates of the two systematic errors.
+        The Monte Carlo standard error; the estimated error of simulating the limit on a finite time
+        grid; and that of interpolating between stored values.
     total_error
         The root of the sum of their squares. If it is over 5% of the value, there is a warning.
     level_error
         The total error of the probability that the statistic exceeds this value. It stays small
-        near P(inf), where the value itself cannot be pinned down.
+        even where ``p_infinite`` is close to 1 - level, and the value itself is very uncertain.
     p_infinite, p_infinite_stderr
         The probability that the statistic is infinite.
     source
@@ -68,7 +70,7 @@ class PValue(Result):
     value, stderr
         The probability of a statistic at least as large.
     is_upper_bound
-        True if the p-value is below the least that the law resolves, which is usually 0.001.
+        True if the p-value is smaller than the simulation can measure. That limit is usually 0.001.
     source
         As for `CriticalValue`.
 

@@ -155,18 +155,21 @@ def critical_table(
     methods, k, levels
         One value or several. A method may be a `CustomStatistic`, which needs ``grid``.
     grid : int, or several, optional
-        Give the plain law for this many normal observations, in place of the limit.
+        A sample size. The table is then for samples of that many observations, in place of the
+        limit.
     replications : int, optional
         Default 50,000. With ``rtol`` it is a cap, by default 4,000,000.
     rtol : float, optional
-        Run each cell until its standard error is at most this fraction of its value, on grids
-        that aim at the same. A ``note`` says if either falls short.
+        Simulate each value until its standard error is at most this fraction of it. The time grid
+        is made fine enough to aim at the same accuracy. A ``note`` says if either falls short.
     seed : int
     estimator : {"auto", "conditional", "plain"}
-        Whether to integrate each path's mean out. That gives a smaller error in less time, but
-        takes longer to compile, so "auto" does it for a table that is large enough.
+        "plain" counts simulated statistics. "conditional" simulates only the deviations of each
+        sample from its mean, and averages over that mean exactly. It gives a smaller error in less
+        time, but takes longer to compile, so "auto" uses it for large tables.
     process : Process, or several, optional
-        In place of independent normals, with ``grid``. It sets k. A method tests its true mean.
+        Draw the samples from this process, in place of independent normals. It needs ``grid``, and
+        it sets k. A method then tests the true mean of the process.
     **options
         ``checkpoint``, ``client``, ``precision``, ``device``, ``batching`` and ``progress``; see
         docs/scaling.md.

@@ -24,7 +24,9 @@ from .distribution import Distribution, share_stderr
 from .law import OUTSIDE_THE_HULL, Reading, SimulatedLaw
 from .simulate import Plan
 
-_IS_INFINITE = "so is the statistic, with probability {:.2%}, and the level allows {:.2%}"
+_IS_INFINITE = (
+    "the statistic itself is infinite with probability {:.2%}, and the level allows {:.2%}"
+)
 _MOST_DRAWS = 2**24  # that statistics which share their samples hold together
 
 
@@ -39,7 +41,8 @@ class CustomStatistic:
         counted as a failure. It may ask for ``key``, ``n`` and the parameters of its design, as in
         `simulate`.
     tail : {"upper", "lower"}, or a dict of them by output
-        Where the test rejects. At either, the level 0.95 is a test at 5%.
+        Whether the test rejects for large or for small values. For either tail, the level 0.95
+        gives a test at 5%.
     name : str, optional
         Its label in tables; by default that of the function.
 
@@ -128,7 +131,10 @@ class SampledLaw(SimulatedLaw):
         tied = self.draws.mass_with_ties(value) / self.run.replications - beyond
         if not (np.isfinite(value) and tied > 2 * critical.level_error):
             return critical
-        note = f"the law has an atom of {tied:.2%} here; rejecting beyond it has size {beyond:.2%}"
+        note = (
+            f"the law has an atom of {tied:.2%} here: the statistic equals this value that often, "
+            f"and rejecting beyond it has size {beyond:.2%}"
+        )
         return replace(critical, note="; ".join(filter(None, [critical.note, note])))
 
     def pvalue(self, statistic: float) -> PValue:

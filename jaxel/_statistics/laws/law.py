@@ -83,18 +83,20 @@ class SimulatedLaw(Law):
             notes.append(f"infinite: {self.why_infinite.format(self.p_infinite, tail)}")
         if abs(self.p_infinite - tail) < 3 * self.p_infinite_stderr:
             notes.append(
-                "P(inf) is within 3 standard errors of 1 - level, so finiteness is in doubt"
+                "the chance of an infinite statistic is within 3 standard errors of 1 - level, so "
+                "it is in doubt whether the critical value is finite"
             )
         if run.replications * min(tail, 1 - tail) < 10:
             notes.append("too few replications for this level: the standard error is unreliable")
         notes += run.notes(reading.value, reading.stderr)
         if self.failures:
-            effect = "and decide" if math.isnan(reading.value) else "but cannot move"
+            effect = "and could have moved" if math.isnan(reading.value) else "but cannot move"
             notes.append(f"{self.failures} replication(s) failed {effect} the value")
             warn(notes[-1])
         if run.rtol is not None and math.hypot(*reading[2:4]) > run.rtol * abs(reading.value):
             notes.append(
-                "the error of the grid and the interpolation is above rtol; see total_error"
+                "the error that comes from the time grid and from interpolation is above rtol, "
+                "and more replications cannot reduce it; see total_error"
             )
         total = math.hypot(*reading[1:4])
         if total > _LARGE_ERROR * max(abs(reading.value), self.spread):

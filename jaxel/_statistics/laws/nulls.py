@@ -150,7 +150,10 @@ def null_simulator(method: Method, k: int, n: int | None, fineness: float = 1) -
         )
     if definition.blocks == MOVING and b < SMALLEST_FRACTION and not method.score_statistic:
         if b and not has_built_in_rule(method):
-            raise ValueError(f"b = {b:g} is too small for the grids of a limit law; give a size")
+            raise ValueError(
+                f"b = {b:g} is too small for its limit law to be simulated; give a sample size as "
+                "grid"
+            )
         return VanishingSimulator(definition, k, limit_grid(method, 0, k))
     grid = limit_grid(
         method, b or (0 if method.run_time_blocks() else measured_fraction(method)), k, fineness

@@ -164,7 +164,8 @@ def _surface(
     if not usable[np.isin(tails, [tail_of(level) for level in levels])].all():
         raise ValueError(
             f"at one of these levels a quantile of {laws.name} is infinite, tied, or decided by "
-            f"the {failures} failure(s); see critical_table at the smallest n"
+            f"the {failures} failed replication(s), so it cannot be smoothed; critical_table at "
+            "the smallest n shows which"
         )
     if failures:
         warn(f"{failures} replication(s) failed but cannot move these levels' quantiles")

@@ -29,7 +29,7 @@ FORMAT = 2
 _MOST_BYTES = 2**24
 _NORMAL = NormalDist()
 _LEVEL = DefaultNumber(0.95)
-_IS_INFINITE = "infinite: so is the statistic, with probability {:.2%}"
+_IS_INFINITE = "infinite: the statistic itself is infinite with probability {:.2%}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,9 +43,10 @@ class ResponseSurface(Result):
     power : float
         Usually 1. It is 1/2 for a supremum, or for a statistic that rests on the hull.
     tails : ndarray
-        The falling tail probabilities that have a regression.
+        The tail probabilities, from large to small, whose quantiles were regressed on n.
     coefficients, covariances, fit_statistics : ndarray
-        Of each. A statistic is χ² if the polynomial is right.
+        The results of each of those regressions. A fit statistic has a χ² law if the polynomial is
+        right.
     at_values : ndarray or None
         Where a method is often infinite, its quantiles are too steep in n for a polynomial. Its
         tail probabilities at fixed values are then regressed too, and give the critical values,
@@ -54,7 +55,8 @@ class ResponseSurface(Result):
         Rows of the same form for the atoms that every sample size has: the chance of that value or
         beyond, and then the chance of beyond alone. The last row is for infinity.
     rival : ndarray or None
-        If the data chose the power: the coefficients for the other one, of 1 and 1/2.
+        If the data chose between the powers 1 and 1/2, the coefficients for the power that was not
+        chosen.
     rival_weight : float
         How likely it is that the other power is the right one. The gap between the two fits, times
         the root of this, is the ``grid_error`` of a critical value.

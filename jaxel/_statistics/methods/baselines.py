@@ -44,7 +44,10 @@ class Wald(Builtin):
         return self.variance
 
     def resolved(self, n: int | None) -> "Wald | None":
-        """Return the method with its rule of thumb applied; in the limit, None if it has one."""
+        """Return the method with any setting that depends on n filled in.
+
+        If n is None, which stands for the limit, a method that has such a setting gives None.
+        """
         variance = self._variance()._at_length(n)
         return Wald(variance) if variance else None
 
@@ -115,8 +118,8 @@ class CLR(EWC):
     """Moreira's conditional likelihood ratio test, whose level holds with weak instruments too.
 
     It is for linear models, and uses the cosines of `EWC`, whose arguments and law it shares. With
-    one instrument for each regressor it is Anderson and Rubin's test. With strong ones it passes
-    into `EWC`. Where the instruments say little, its sets are unbounded.
+    one instrument for each regressor it is Anderson and Rubin's test. With strong instruments it
+    becomes `EWC`. With very weak ones, its confidence sets are unbounded.
 
     Examples
     --------

@@ -26,11 +26,12 @@ PROBE = np.arange(1, 65) / 64
 
 
 class Blocks:
-    """The fast path of a `Method`, for which one program serves every block size and length.
+    """A faster form of a `Method`'s rule, which is compiled once for all block sizes and lengths.
 
-    Subclass it as a frozen dataclass. ``series`` holds ``values``, of shape (k, capacity) and zero
-    after the first ``n``. It offers ``moving_sums(size)`` and ``partial_sums()``, which the cells
-    of a table share. ``n`` and ``size`` may be traced.
+    Subclass it as a frozen dataclass. Its methods get a padded ``series``, which holds ``values``,
+    of shape (k, capacity) and zero after the first ``n``. It offers ``moving_sums(size)`` and
+    ``partial_sums()``, which are computed once for all the methods of a table. ``n`` and ``size``
+    may be traced.
 
     Examples
     --------

@@ -109,8 +109,9 @@ class EL(Builtin):
     Parameters
     ----------
     divergence : {"likelihood", "exponential", "euclidean"} or float
-        How far the probabilities are from equal ones; a number is a Cressie-Read index from -3 to
-        3, and the names are -1, 0 and 1. Euclidean weights may be negative, so it has no hull.
+        The measure of how far the probabilities are from equal ones. A number is a Cressie-Read
+        index from -3 to 3, and the three names stand for -1, 0 and 1. Euclidean weights may be
+        negative, so that statistic is finite outside the convex hull.
     adjust : bool
         Add the point -max(1, log(N)/2) x̄ (Chen, Variyath and Abraham, 2008). The statistic is then
         finite, and bounded above, so a region can be the whole space.
@@ -136,9 +137,10 @@ class BEL(_Blockwise):
     Parameters
     ----------
     b : float or "auto"
-        Block size as a fraction of n; the size is floor(n b). "auto" is for `fit` and `coverage`.
+        The length of a block, as a fraction of the sample size n: a block has floor(n b) periods.
+        In `fit` and `coverage`, "auto" chooses it from the data.
     block_size : int
-        The size itself, in place of ``b``.
+        The number of periods in a block, in place of ``b``.
     divergence, adjust
         As for `EL`.
 
@@ -166,11 +168,14 @@ class PBEL(_Blockwise):
     b, block_size, divergence, adjust
         As for `BEL`.
     c : float or "auto"
-        The penalty c*. Small values approach the self-normalised statistic; inf gives BEL.
+        The cost of missing the tested value, which is the paper's c*. A smaller c lets the
+        confidence region extend further beyond the convex hull, and brings the test closer to
+        `SelfNormalized`. If c is inf, no miss is allowed, and the statistic is that of `BEL`.
     kernel : {"bartlett", "parzen", "quadratic-spectral"}, callable or LongRunVariance
-        The kernel of the normaliser Ψ, as for `LagWindow`; or any other estimate of Ψ.
+        The miss is measured against an estimate Ψ of the long-run variance. Give the kernel of that
+        estimate, as for `LagWindow`, or another estimate altogether.
     bandwidth : float
-        Its bandwidth, as a fraction of n.
+        The bandwidth of that kernel, as a fraction of n.
 
     Examples
     --------

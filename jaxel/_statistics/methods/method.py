@@ -51,11 +51,12 @@ def is_auto(value: object) -> bool:
 class Method(Extensible):
     """Base class for a blocking rule of your own.
 
-    Subclass it as a frozen dataclass and define ``points``, and ``scale`` if the statistic is not
-    2 N V. A field named ``c`` adds a penalty; fields named ``kernel`` and ``bandwidth`` choose its
-    Ψ. A field named ``b`` is the block fraction, and it and ``c`` may be "auto". The rule must work
-    for any n from 50 up. It must be linear in the moments and treat every column alike, and is
-    refused if a trial shows otherwise.
+    Subclass it as a frozen dataclass and define ``points``, which turns the moments into the N
+    points that EL is applied to. With V for their mean log likelihood ratio, the statistic is 2 N V
+    unless you define ``scale``. A field named ``c`` adds a penalty, and fields named ``kernel`` and
+    ``bandwidth`` choose the variance estimate Ψ in it. A field named ``b`` is the block fraction,
+    and it and ``c`` may be "auto". The rule must work for any n from 50 up. It must be linear in
+    the moments and treat every column alike, and is refused if a trial shows otherwise.
 
     Attributes
     ----------
@@ -90,7 +91,7 @@ class Method(Extensible):
         return plain_points(blocks, self.run_time_size(len(moments)), moments)
 
     def scale(self, n: int) -> float:
-        """The factor that turns V into the statistic."""
+        """The factor that turns the mean log likelihood ratio V into the statistic."""
         return 2 * count_of(self, n)
 
     def penalty_factor(self, n: int) -> float:
@@ -98,11 +99,11 @@ class Method(Extensible):
         return points_of(self, n) / n**2
 
     def run_time_blocks(self) -> Blocks | None:
-        """Optional: the same rule as `Blocks`, which are equal for all block sizes."""
+        """Optional, for speed: this rule as one `Blocks` object that serves every block size."""
         return None
 
     def run_time_size(self, n: int) -> int:
-        """The size for those blocks: floor(n b), the field ``block_size``, or 1."""
+        """The block size for `run_time_blocks`: floor(n b), the field ``block_size``, or 1."""
         b = fraction_of(self)
         if is_traced(b):
             raise TypeError("b can be differentiated only in jaxel.statistic, for a built-in rule")

@@ -123,7 +123,8 @@ def _try_variance(variance: LongRunVariance, n: int, k: int) -> None:
     if not (alike(plain.T, plain, 1e-4) and alike(mixing @ plain @ mixing.T, mixed, 1e-4)):
         raise ValueError(
             f"{name}.estimate must be finite and symmetric, and give A Ψ A' for the moments A u, "
-            "as the statistic and its law rest on that"
+            "where Ψ is its estimate for u and A is any matrix; the statistic's law is wrong "
+            "otherwise"
         )
 
 
@@ -148,7 +149,10 @@ def _try_rule(method: Method, n: int, k: int) -> None:
             "other transformation into the moments"
         )
     if not alike(fast, plain, 1e-4):
-        raise ValueError(f"{name}.run_time_blocks and its points differ; mend or remove one")
+        raise ValueError(
+            f"{name}.run_time_blocks and its points differ; make them agree, or remove "
+            "run_time_blocks"
+        )
 
 
 def variance_span(method: Method) -> float:

@@ -39,10 +39,10 @@ KERNELS = {"bartlett": _bartlett, "parzen": _parzen, "quadratic-spectral": _quad
 class LongRunVariance:
     """Base class for an estimate of the long-run variance, for `Wald` or as a ``kernel``.
 
-    Subclass it as a frozen dataclass and define ``estimate``. A linear map of the moments must
-    map the estimate alike, as it does any weighted sum of their products. The statistic's law is
-    simulated: in the limit if the estimate spans a fixed share of the series, and otherwise for
-    n normal observations.
+    Subclass it as a frozen dataclass and define ``estimate``. If the estimate is Ψ for moments u,
+    it must be A Ψ A' for the moments A u. Any weighted sum of products of the moments has that
+    property. The statistic's law is simulated: in the limit if the estimate spans a fixed share of
+    the series, and otherwise for n normal observations.
 
     Examples
     --------
