@@ -22,7 +22,7 @@ CONTENTS = {
     "differentiate cluster",
     "Notebooks": "../notebooks/*",
     "Reference": "api ../reference/* data command-line scaling",
-    "Background": "methods glossary bibliography differences performance",
+    "Background": "from-scratch methods glossary bibliography differences performance",
     "Project": "architecture ../CONTRIBUTING ../CHANGELOG",
 }
 
