@@ -40,13 +40,11 @@ def counted(root: Path, label: str, case: str, arguments: argparse.Namespace) ->
     return json.loads(subprocess.check_output(command, env=environment).splitlines()[-1])
 
 
-def described(old: dict, new: dict, bandwidth: float) -> str:
+def described(costs: dict, bandwidth: float) -> str:
     return (
-        f"{new['bytes'] / 1e12:.3g} TB, {old['bytes'] / new['bytes']:.1f} times fewer; "
-        f"{new['launches']:,.0f} launches ({old['launches']:,.0f}); "
-        f"{new['waits']:,.0f} waits ({old['waits']:,.0f}); "
-        f"{new['memory'] / 1e9:.2g} GB at most ({old['memory'] / 1e9:.2g}); "
-        f"an estimated {new['bytes'] / bandwidth:.2g} s"
+        f"{costs['bytes'] / 1e12:.3g} TB; {costs['launches']:,.0f} launches; "
+        f"{costs['waits']:,.0f} waits; {costs['memory'] / 1e9:.2g} GB at most; "
+        f"an estimated {costs['bytes'] / bandwidth:.2g} s"
     )
 
 
@@ -68,7 +66,10 @@ def main() -> None:
             old = counted(release, "54eae17", case, arguments)
             new = counted(ROOT, "today", case, arguments)
             for card in arguments.cards:
-                report(f"{case}, {card}", described(old[card], new[card], CARDS[card].bandwidth))
+                bandwidth = CARDS[card].bandwidth
+                report(f"{case}, {card}", described(new[card], bandwidth))
+                factor = old[card]["bytes"] / new[card]["bytes"]
+                print(f"  54eae17 moves {factor:.1f} times that: {described(old[card], bandwidth)}")
             ratios[case] = old[arguments.cards[0]]["bytes"] / new[arguments.cards[0]]["bytes"]
     if arguments.json:
         print(json.dumps(ratios))

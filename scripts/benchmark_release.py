@@ -70,7 +70,9 @@ if __name__ == "__main__":
             for os.environ["PYTHONPATH"] in map(str, roots * (1 if "precise" in name else 2)):
                 runs.append(in_fresh_process(PRELUDE + JOBS[name], 1)[0])
             (old, *old_error), (new, *error) = np.reshape(runs, (-1, 2, len(runs[0]))).min(axis=0)
-            result = f"{new:.3g} s; {new / old:.0%} of the release's time"
+            print(
+                f"{name}: {new:.3g} s, which is {new / old:.0%} of the release's time", flush=True
+            )
             if error:
-                result += f"; median total error {error[0]:.3%}, against {old_error[0]:.3%}"
-            report(name, result)
+                print(f"{name}: the release's median total error is {old_error[0]:.3%}")
+                report(name, f"{new:.3g} s; median total error {error[0]:.3%}")

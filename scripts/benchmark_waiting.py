@@ -1,7 +1,6 @@
-"""What a user waits for in a new process with an empty cache, beside a release.
+"""What a user waits for in a new process with an empty cache.
 
-mkdir released && git archive ed77aa6 | tar -x -C released
-scripts/run python scripts/benchmark_waiting.py released [JOB ...]
+scripts/run python scripts/benchmark_waiting.py [JOB ...]
 
 A wait leaves out the import of JAX and pandas. A repeat is the quickest call of a loop.
 """
@@ -11,7 +10,6 @@ import subprocess
 import sys
 import tempfile
 import time
-from pathlib import Path
 
 from benchmarking import report, use_cores
 
@@ -85,10 +83,10 @@ str(smf.ols("y ~ x + w", d).fit(cov_type="HAC", cov_kwds={"maxlags": 10}).summar
 """
 
 
-def run(program: str, root: Path) -> tuple[list[float], float]:
+def run(program: str) -> tuple[list[float], float]:
     """What the program prints, and the seconds of its whole process."""
     with tempfile.TemporaryDirectory() as cache:
-        environment = {**os.environ, "PYTHONPATH": str(root), "JAXEL_CACHE_DIR": cache}
+        environment = {**os.environ, "JAXEL_CACHE_DIR": cache}
         del environment["JAXEL_NO_CACHE"]
         start = time.perf_counter()
         output = subprocess.check_output(
@@ -102,22 +100,16 @@ def job(name: str, calls: int) -> str:
 
 
 if __name__ == "__main__":
-    release, here = Path(sys.argv[1]).resolve(), Path(__file__).resolve().parents[1]
     use_cores(1)
-    for root in (release, here):
-        run("import jaxel; jaxel.fit", root)  # so that Python's own byte code is there
-    for name in sys.argv[2:] or [*FITS, *STUDIES, "process"]:
+    run("import jaxel; jaxel.fit")  # so that Python's own byte code is there
+    for name in sys.argv[1:] or [*FITS, *STUDIES, "process"]:
         if name == "process":
-            ours, theirs = (
-                min(run(x, here)[1] for _ in "ab") for x in (job("ols", 1), STATSMODELS)
+            ours, theirs = (min(run(x)[1] for _ in "ab") for x in (job("ols", 1), STATSMODELS))
+            report(
+                "a whole OLS script", f"{ours:.1f} s; {ours / theirs:.1f} times statsmodels' time"
             )
-            report("a whole OLS script", f"{ours:.1f} s; {ours / theirs:.1f} times statsmodels")
             continue
-        program = job(name, 30 if name in FITS else 1)
-        old, new = (run(program, root)[0] for root in (release, here))
-        words = f"waits {new[0]:.1f} s, 1/{old[0] / new[0]:.1f} of the release; "
-        if name in FITS:
-            words += f"repeats in {1e3 * new[1]:.0f} ms, {new[1] / old[1]:.2f} times the release"
-        else:
-            words += f"{new[2]:.0f} compilations for {old[2]:.0f}"
-        report(name, words)
+        first, repeat, compilations = run(job(name, 30 if name in FITS else 1))[0]
+        later = f"repeats in {1e3 * repeat:.0f} ms"
+        others = f"{compilations:.0f} compilations"
+        report(name, f"waits {first:.1f} s; {later if name in FITS else others}")
