@@ -37,7 +37,9 @@ def interval(
     Parameters
     ----------
     method : Method
+        The statistic, such as ``BEL(b=0.1)``.
     data : array of shape (n,) or (n, columns)
+        One row for each period.
     critical : float or array
         The critical value; derivatives flow through it too.
     model : Model, optional
@@ -46,8 +48,9 @@ def interval(
     Returns
     -------
     Array
-        (low, high) of the piece around the estimate. An end that is infinite or NaN has zero
-        derivatives. An end at the edge of the parameter space has NaN ones.
+        The low and the high end of the interval that holds the estimate. An end that is infinite or
+        NaN has derivatives of zero. An end at the edge of the parameter space has derivatives of
+        NaN.
 
     Examples
     --------

@@ -100,6 +100,7 @@ def coverage(
         statistic is NaN for any sample, so is the result. A function takes less memory than an
         array, because its samples are drawn a few at a time.
     critical : float, or a dict of them by output
+        The critical value, beyond which the test rejects.
     smoothing : float
         A larger value gives a steadier gradient and more bias. For a method, accepting is a
         logistic step in the log of the statistic, and this is its scale: 0.05 blurs the statistic

@@ -151,16 +151,19 @@ def tune(
         A JAX function ``objective(parameters, key)`` that returns one number. It should make all
         its draws from ``key``, which is new at each step. To maximise, change its sign.
     start : number, array or dict of them
+        The parameters from which the search begins.
     bounds : (low, high), function, or a dict of them by parameter, optional
         Either end may be an array, or None for no limit. A function maps any parameters to the
         nearest that are allowed, such as a matrix to one of bounded norm.
     steps : int
+        The number of gradient steps.
     learning_rate : float
         About how far a parameter moves in one of the first steps. Later steps shrink to nothing,
         so no parameter travels much beyond ``steps * learning_rate / 2``.
     evaluations : int
         The number of further keys from which the final value and its standard error come.
     seed : int
+        The same seed gives the same result.
     progress : bool, optional
         By default a bar appears once the search proves slow.
 

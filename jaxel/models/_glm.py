@@ -39,6 +39,7 @@ class GLM(Model):
     Parameters
     ----------
     family : {"binomial", "poisson"}
+        "binomial" gives a logit, and "poisson" a regression for counts.
     intercept : bool
         Whether to add a constant, as the first parameter.
 

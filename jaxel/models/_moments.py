@@ -64,6 +64,7 @@ class Moments(Model):
     start : float, array or dict
         Where the search for the estimate begins. A dict or a Series also names the parameters.
     names : sequence of str, optional
+        The names of the parameters.
 
     Examples
     --------

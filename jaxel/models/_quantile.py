@@ -27,6 +27,7 @@ class Quantile(Model):
     Parameters
     ----------
     q : float
+        The probability below the quantile, so 0.5 is the median.
 
     Examples
     --------

@@ -27,8 +27,11 @@ class BlockBootstrap(Process):
     Parameters
     ----------
     data : array of shape (n,) or (n, k)
+        The series to resample.
     block_size : int
+        The number of periods in a block.
     scheme : {"nonoverlapping", "moving", "circular"}
+        Blocks start at multiples of their size; at any period; or at any, wrapping round the end.
 
     Examples
     --------

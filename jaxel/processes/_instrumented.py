@@ -21,12 +21,13 @@ class Instrumented(Process):
     Parameters
     ----------
     strength : float
-        π.
+        π, the effect of the instruments on x. They are weak if it is small.
     endogeneity : float
         The correlation of u and v.
     rho : float
+        The AR(1) coefficient of each series.
     instruments : int
-        Their number, q.
+        The number of instruments, q.
     coefficients : float or array
         β_0 and β_1.
 

@@ -119,6 +119,7 @@ class ARMA(_Filter):
     ar, ma : float or sequence
         φ and θ. Explosive coefficients are refused.
     k : int
+        The number of independent columns.
     innovations : {"normal", "t", "skewed"}, optional
         All have variance 1; "skewed" is a centred exponential. By default they are normal, or t if
         you give ``df``.
@@ -252,8 +253,9 @@ class VAR(_Filter):
     Parameters
     ----------
     coefficients : array of shape (k, k) or (p, k, k)
+        The matrix A_j for each of the p lags. Explosive coefficients are refused.
     covariance : array of shape (k, k), optional
-        Of the innovations; the identity by default.
+        The covariance of the innovations; the identity by default.
     innovations, df
         As for `ARMA`.
 
@@ -302,8 +304,9 @@ class Regression(_Filter):
     Parameters
     ----------
     rho : float
+        The AR(1) coefficient of each series.
     regressors : int
-        Their number, not counting the intercept.
+        The number of regressors, not counting the intercept.
     coefficients : float or array
         The intercept and the slopes.
     innovations, df

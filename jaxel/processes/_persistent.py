@@ -77,6 +77,7 @@ class Fractional(Process):
     d : float
         Between -1/2 and 1/2. Above 0, the series has long memory.
     k : int
+        The number of independent columns.
 
     Examples
     --------

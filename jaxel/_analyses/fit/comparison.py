@@ -19,7 +19,7 @@ def compare(fits: Mapping[str, Fit], level: float | None = None) -> "pd.DataFram
     fits : dict
         A `Fit` for each label.
     level : float, optional
-        Of the intervals; by default the fits' own, which must then agree.
+        The level of the intervals; by default the fits' own, which must then agree.
 
     Returns
     -------

@@ -29,6 +29,7 @@ class HypothesisTest(Result):
     dimension
         The number of restrictions in the law that the statistic is compared with.
     hypothesis : str
+        The hypothesis that was tested, as text.
 
     Examples
     --------
@@ -61,6 +62,7 @@ class ConfidenceInterval(Result):
     critical_value, critical_stderr
         The statistic at the ends, and the Monte Carlo error of that value.
     names, notes, level
+        The names of the parameters, any warnings about their sets, and the confidence level.
 
     Examples
     --------

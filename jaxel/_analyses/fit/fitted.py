@@ -32,10 +32,11 @@ class Fit(Result):
     estimate : ndarray
         By default one-step GMM: the sample mean, least squares, or two-stage least squares.
     names : tuple of str
-        Of the parameters.
+        The names of the parameters.
     method : Method
-        With "auto" replaced by what was chosen.
+        The statistic that is used, with any "auto" setting replaced by the value that was chosen.
     calibration, estimator, level, n
+        The settings of the fit, and the number of periods that it used.
 
     Examples
     --------
@@ -93,6 +94,7 @@ class Fit(Result):
             The variables of the formula's regressors and offset; without a formula, X. A lag is
             taken within these rows, and a row that lacks a value gives NaN.
         level : float, optional
+            The confidence level; by default that of the fit.
 
         Returns
         -------

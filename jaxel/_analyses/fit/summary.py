@@ -28,6 +28,7 @@ class Summary(Result):
     facts : dict
         The model, its variables and rows, the method, block size, calibration and hypothesis.
     notes : tuple of str
+        The warnings of the fit and of its intervals.
 
     Examples
     --------

@@ -23,6 +23,7 @@ class Transformed(Result):
     estimate, stderr : ndarray of length 1
         The function at the fit's estimate, and its standard error by the delta method.
     names : tuple of str
+        The label of the function.
 
     Examples
     --------

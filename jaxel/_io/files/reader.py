@@ -52,9 +52,11 @@ def read_table(
     na : value or sequence
         Further marks of a missing value.
     decimal : {".", ","}, optional
+        The decimal mark. By default it is inferred from the file.
     delimiter : str, optional
         One character, "tab", "space" or "none".
     encoding, sheet : str, optional
+        The encoding of a text file, and the name of a workbook's sheet.
     table : int, optional
         Which of several tables, from 1. A warning lists them.
     member : str, optional

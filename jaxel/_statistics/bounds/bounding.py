@@ -117,6 +117,7 @@ def coverage_bound(
     Parameters
     ----------
     method : Method
+        The statistic, such as ``BEL(b=0.1)``.
     k : int, optional
         The number of moments: that of the process, or else 1.
     n : int, optional

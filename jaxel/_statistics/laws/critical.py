@@ -74,9 +74,11 @@ def critical_value(
     Parameters
     ----------
     method : Method or CustomStatistic
+        The statistic, such as ``BEL(b=0.1)``.
     k : int
         The number of moments.
     level : float
+        The confidence level, so 0.95 gives a test at 5%.
     grid, replications, rtol, seed, estimator, process, **options
         As for `critical_table`.
 
@@ -112,6 +114,7 @@ def pvalue(
     Parameters
     ----------
     method : Method or CustomStatistic
+        The statistic, such as ``BEL(b=0.1)``.
     statistic : float
         On the scale of `statistic`. The p-value falls to the probability of being outside the
         hull, which inf gives; below 0.001 it is only a bound.
@@ -163,6 +166,7 @@ def critical_table(
         Simulate each value until its standard error is at most this fraction of it. The time grid
         is made fine enough to aim at the same accuracy. A ``note`` says if either falls short.
     seed : int
+        The same seed gives the same result.
     estimator : {"auto", "conditional", "plain"}
         "plain" counts simulated statistics. "conditional" simulates only the deviations of each
         sample from its mean, and averages over that mean exactly. It gives a smaller error in less

@@ -13,7 +13,7 @@ from .answers import CriticalValue, PValue
 from .tail_function import TailFunction
 
 OUTSIDE_THE_HULL = (
-    "the origin is outside the hull with probability {:.2%}, and the level allows {:.2%}; use "
+    "the true value is outside the hull with probability {:.2%}, and the level allows {:.2%}; use "
     "shorter blocks or a penalised method"
 )
 

@@ -67,7 +67,8 @@ def response_surface(
     k, process, replications, seed, **options
         As for `critical_table`; the replications are for each size.
     degree : int, optional
-        Of the polynomial. By default 2, or 3 if that fits badly, while a test of the fit remains.
+        The degree of the polynomial. By default it is 2, or 3 if that fits badly and there are
+        enough sample sizes to test the fit.
     power : float, optional
         The polynomial is in n^(-power). Most statistics near their limit like 1/n, and a supremum
         like 1/√n. For a `CustomStatistic` the data choose between 1 and 1/2 by default, and the

@@ -86,6 +86,7 @@ class EWC(Wald):
     terms : int, optional
         The number ν of cosine transforms. By default floor(factor × n^(2/3)).
     factor : float
+        The factor in that default.
 
     Examples
     --------

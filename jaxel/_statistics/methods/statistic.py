@@ -39,7 +39,9 @@ def statistic(
     Parameters
     ----------
     method : Method
+        The statistic, such as ``BEL(b=0.1)``.
     moments : array of shape (n,), (n, k) or (..., n, k)
+        One sample, or a batch of them. To test a mean, give the data less that mean.
     normalizer : array of shape (k, k) or (..., k, k), optional
         Ψ, for a method that has one. By default it is estimated from the centred moments.
 
