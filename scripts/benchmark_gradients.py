@@ -28,6 +28,9 @@ GRADIENTS = {
         "differentiable.coverage(jaxel.PBEL(b=0.1, c=rho), "
         "jax.random.normal(key, (100_000, 500, 1)), 3.5)"
     ),
+    "PBEL's coverage, for samples that the caller draws all at once": (
+        "differentiable.coverage(method, jax.vmap(null)(jax.random.split(key, 100_000)), 3.5)"
+    ),
 }
 SEARCH = """
 critical = jaxel.critical_value(method).value
