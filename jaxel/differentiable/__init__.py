@@ -7,6 +7,6 @@ work under ``jit`` and ``vmap``, and compute in the dtype of their input.
 
 from ._interval import interval
 from ._rates import coverage, critical_value, power
-from ._search import Tuning, tune
+from ._search import TuningResult, tune
 
-__all__ = ["Tuning", "coverage", "critical_value", "interval", "power", "tune"]
+__all__ = ["TuningResult", "coverage", "critical_value", "interval", "power", "tune"]

@@ -27,7 +27,7 @@ _MOMENTUM = 0.8
 
 
 @dataclass(frozen=True, eq=False)
-class Tuning(Result):
+class TuningResult(Result):
     """The result of `tune`.
 
     Attributes
@@ -60,7 +60,7 @@ class Tuning(Result):
 
     def __repr__(self) -> str:
         shown = f"parameters={self.parameters}, value={self.value:.5g}, stderr={self.stderr:.2g}"
-        return f"Tuning({shown}, steps={len(self.values)}, failures={self.failures})"
+        return f"TuningResult({shown}, steps={len(self.values)}, failures={self.failures})"
 
     def to_frame(self) -> "pd.DataFrame":
         """Return the path, with a row for each step and a column for each number."""
@@ -138,7 +138,7 @@ def tune(
     evaluations: int = 20,
     seed: int = 0,
     progress: bool | None = None,
-) -> Tuning:
+) -> TuningResult:
     """Minimise the expectation of a simulated objective, by gradient steps on fresh draws.
 
     The steps are those of optax's Adam, or of its NovoGrad if a bound is a function. They find a
@@ -169,7 +169,7 @@ def tune(
 
     Returns
     -------
-    Tuning
+    TuningResult
 
     Examples
     --------
@@ -246,7 +246,7 @@ def tune(
         warn("the objective was not finite on some of the final draws, so neither is its mean")
     with np.errstate(invalid="ignore"):
         mean, stderr = np.mean(held_out), np.std(held_out, ddof=1) / evaluations**0.5
-    return Tuning(
+    return TuningResult(
         parameters=jax.tree.map(_plain, last_good[0]),
         value=float(mean),
         stderr=float(stderr),

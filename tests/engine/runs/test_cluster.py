@@ -109,7 +109,7 @@ def test_workers_choose_the_precision_and_their_faults_are_named(pair, monkeypat
         patch.setattr(cluster, "source_digest", lambda: "other")
         table(jaxel.processes.AR(0.0))
     monkeypatch.setattr(cluster.Cluster, "slots", 1)
-    with pytest.raises(MemoryError, match=r"each worker that ran a chunk died.*pre-empted"):
+    with pytest.raises(MemoryError, match=r"each worker that ran one chunk .* died.*pre-empted"):
         table(fatal)
 
 

@@ -144,7 +144,7 @@ def test_failures_are_counted_and_never_folded_in(grid, monkeypatch, forget):
     statistics = NullSimulator._statistics
     monkeypatch.setattr(NullSimulator, "_statistics", failing)
     options = {"grid": grid, "replications": 640}
-    with pytest.warns(jaxel.JaxelWarning, match="20 replication.* decide the value"):
+    with pytest.warns(jaxel.JaxelWarning, match="20 replication.* could have moved the value"):
         critical = jaxel.critical_value(BEL(b=0.1), **options)
     assert critical.failures == 20 and np.isnan(critical.value)
     assert np.isnan(jaxel.pvalue(BEL(b=0.1), 4.0, **options).value)

@@ -46,7 +46,7 @@ def test_a_method_under_a_process_tests_its_mean():
 
 
 def test_nan_is_counted_and_never_dropped():
-    with pytest.warns(JaxelWarning, match="failed and decide"):
+    with pytest.warns(JaxelWarning, match="failed and could have moved"):
         critical = jaxel.critical_value(CustomStatistic(lambda x: jnp.log(x[0, 0])), grid=2)
     assert np.isnan(critical.value)
     assert abs(critical.failures / critical.replications - 0.5) < 3.3 * 0.5 / 50_000**0.5
