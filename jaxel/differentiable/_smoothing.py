@@ -1,5 +1,6 @@
 """The law of simulated statistics, made smooth so that shares and quantiles have derivatives."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -10,6 +11,7 @@ from jax import Array, lax
 from jax.scipy.special import logit
 from numpy.typing import ArrayLike
 
+from jaxel._base.checks import warn
 from jaxel._core.numerics import repeat
 
 _HALVINGS = 60
@@ -47,6 +49,15 @@ def _unless_failed(result: Array, *inputs: Array) -> Array:
     return result * jnp.where(has_failed, jnp.nan, 1).astype(result.dtype)
 
 
+def _warn_if_too_few(values: Array, level: float) -> None:
+    needed = math.ceil(round(1 / min(level, 1 - level), 6))
+    if len(values) < needed:
+        warn(
+            f"the quantile at level {level:g} lies beyond all of {len(values)} samples, so this "
+            f"critical value is biased; use many times {needed:,} samples"
+        )
+
+
 @dataclass(frozen=True)
 class SmoothedInLogs:
     """For a method's statistic, which is positive: acceptance is a logistic step in its log."""
@@ -61,9 +72,14 @@ class SmoothedInLogs:
 
     def accepted(self, critical: ArrayLike) -> Array:
         threshold = _log(jnp.asarray(critical, self.values.dtype))
-        return _unless_failed(self._share_below(threshold), self.values)
+        if threshold.size != 1 and threshold.squeeze().shape != self.values.shape:
+            raise ValueError(
+                f"critical must be one number, or one for each sample; got shape {threshold.shape}"
+            )
+        return _unless_failed(self._share_below(threshold.squeeze()), self.values)
 
     def critical(self, level: float) -> Array:
+        _warn_if_too_few(self.values, level)
         is_reachable = jnp.mean((self.values < jnp.inf).astype(self.values.dtype)) > level
         root = _root(lambda threshold: self._share_below(threshold) - level, self.values)
         return _unless_failed(jnp.where(is_reachable, jnp.exp(root), jnp.inf), self.values)
@@ -114,6 +130,7 @@ class SmoothedInRanks:
         return _unless_failed(share, self.values, threshold)
 
     def critical(self, level: float) -> Array:
+        _warn_if_too_few(self.values, level)
         ordered, finite = self._ordered()
         rank = max(int(np.ceil(level * len(ordered))) - 1, 0)
         weights = self._weights(logit(jnp.asarray(level, finite.dtype)))

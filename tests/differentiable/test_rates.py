@@ -173,3 +173,19 @@ def test_many_samples_are_taken_in_pieces_with_the_same_result(tested, rng, monk
     monkeypatch.setattr(_on_samples, "_IN_A_PIECE", 800)
     for piecewise, expected in zip(found(), whole, strict=True):
         np.testing.assert_allclose(piecewise, expected, rtol=1e-8, atol=1e-14)
+
+
+def test_several_critical_values_are_not_averaged(rng):
+    samples = rng.normal(size=(40, 20, 1))
+    with pytest.raises(ValueError, match="one for each sample"):
+        differentiable.coverage(jaxel.EL(), samples, [[2.7], [6.6]])
+    each = np.where(np.arange(40) < 10, np.inf, 0.0)[:, None]
+    assert differentiable.coverage(jaxel.EL(), samples, each) == pytest.approx(0.25)
+
+
+@pytest.mark.parametrize("tested", [jaxel.EL(), FIRST])
+def test_a_level_beyond_the_samples_draws_a_warning(tested, rng):
+    samples = rng.normal(size=(20, 20, 1))
+    differentiable.critical_value(tested, samples, 0.95)
+    with pytest.warns(jaxel.JaxelWarning, match="beyond all of 20 samples"):
+        differentiable.power(tested, samples, samples, 0.99)
