@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 Projection = Callable[[PyTree], PyTree]
 _MOST_STEPS = 10**6
 _MOMENTUM = 0.8
+_FEWEST_TO_JUDGE = 40  # steps; over a quarter of fewer, momentum alone can keep up the pace
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,10 +88,19 @@ def _projection(bounds: object, start: PyTree) -> Projection:
             raise ValueError(f"bounds names {list(bounds)}, so start must be a dict that has them")
         parts = {name: _projection(bounds.get(name), start[name]) for name in start}
         return lambda parameters: {name: parts[name](parameters[name]) for name in parts}
+    # With two parameters, SciPy's pairs would pass for the two ends.
+    if isinstance(bounds, tuple | list) and any(isinstance(end, tuple) for end in bounds):
+        raise TypeError(
+            "bounds must be (low, high), and not a pair for each number; give each end as a list, "
+            f"as in ([0, -5], [1, 5]). Got {bounds!r}"
+        )
     if not (isinstance(bounds, tuple | list) and len(bounds) == 2):
         raise TypeError(f"bounds must be (low, high), a function or a dict of them: {bounds!r}")
     low = float_array("the lower bound", -np.inf if bounds[0] is None else bounds[0])
     high = float_array("the upper bound", np.inf if bounds[1] is None else bounds[1])
+    for shape in map(np.shape, jax.tree.leaves(start)):
+        if not {low.shape, high.shape} <= {shape[axis:] for axis in range(len(shape) + 1)}:
+            raise ValueError(f"each bound must be one number or have the shape {shape}: {bounds}")
     if not np.all(low <= high):
         raise ValueError(f"a lower bound must not be above its upper bound, got {bounds}")
 
@@ -128,6 +138,19 @@ def _optimizer(
     return optax.novograd(optax.cosine_decay_schedule(length, steps), **memory)
 
 
+def _is_still_moving(path: list[PyTree], learning_rate: float) -> bool:
+    """Whether some number went one way at nearly full pace, through the last quarter of steps."""
+    import optax
+
+    steps = len(path)
+    if steps < _FEWEST_TO_JUDGE:
+        return False
+    first = steps - steps // 4
+    reach = optax.cosine_decay_schedule(learning_rate, steps)(np.arange(first, steps - 1)).sum()
+    travel = ravel_pytree(path[-1])[0] - ravel_pytree(path[first])[0]
+    return bool(jnp.abs(travel).max() > 0.9 * reach)
+
+
 def tune(
     objective: Callable[[PyTree, Array], Array],
     start: PyTree,
@@ -153,13 +176,15 @@ def tune(
     start : number, array or dict of them
         The parameters from which the search begins.
     bounds : (low, high), function, or a dict of them by parameter, optional
-        Either end may be an array, or None for no limit. A function maps any parameters to the
-        nearest that are allowed, such as a matrix to one of bounded norm.
+        Either end may be a number, a list or array with an entry for each number, or None for no
+        limit. A function maps any parameters to the nearest that are allowed, such as a matrix to
+        one of bounded norm.
     steps : int
         The number of gradient steps.
     learning_rate : float
         About how far a parameter moves in one of the first steps. Later steps shrink to nothing,
-        so no parameter travels much beyond ``steps * learning_rate / 2``.
+        so no parameter travels much beyond ``steps * learning_rate / 2``. A search of 40 steps or
+        more warns if it ends while still moving at that pace.
     evaluations : int
         The number of further keys from which the final value and its standard error come.
     seed : int
@@ -241,6 +266,11 @@ def tune(
         warn(
             "the gradient was zero at every step, so the search did not move; a count has no "
             "slope, so use the smoothed shares of jaxel.differentiable"
+        )
+    elif _is_still_moving(path, learning_rate):
+        warn(
+            "the search was still moving at its last step, so it has not found a minimum; "
+            "give more steps or a larger learning_rate, or start again from where it ended"
         )
     if not np.isfinite(held_out).all():
         warn("the objective was not finite on some of the final draws, so neither is its mean")

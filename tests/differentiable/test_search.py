@@ -64,6 +64,17 @@ def test_steps_that_leave_the_valid_numbers_are_counted_and_undone():
         tune(start_size, 1.1)
 
 
+@pytest.mark.parametrize("bounds", [None, lambda x: x])
+def test_a_search_that_runs_out_of_steps_says_so(bounds):
+    def far(x, key):
+        return (x - 30 + jax.random.normal(key)) ** 2
+
+    with pytest.warns(jaxel.JaxelWarning, match="still moving"):
+        assert tune(far, 0.0, bounds=bounds).parameters < 3
+    found = tune(far, 0.0, bounds=bounds, steps=400, learning_rate=0.5)
+    assert found.parameters == pytest.approx(30, abs=1)  # the noise of one step's draws
+
+
 def test_an_objective_that_counts_draws_a_warning():
     with pytest.warns(jaxel.JaxelWarning, match="gradient was zero"):
         tune(lambda x, key: jnp.mean(jax.random.normal(key, (9,)) > x), 0.0, steps=3)
@@ -76,6 +87,8 @@ def test_an_objective_that_counts_draws_a_warning():
         ({"bounds": (1, -1)}, "must not be above"),
         ({"bounds": {"c": (0, 1)}}, "bounds names"),
         ({"bounds": 3}, "bounds must be"),
+        ({"bounds": [(-1, 0), (0, 2)]}, "not a pair for each number"),
+        ({"bounds": ([-1, -1], 1)}, r"have the shape \(\)"),
         ({"steps": 0}, "steps must be"),
         ({"learning_rate": 0}, "learning_rate must be"),
         ({"evaluations": 1}, "evaluations must be"),
