@@ -256,7 +256,7 @@ class SelfNormalized(Builtin):
     ----------
     b, block_size
         Use the points of `PBEL`; the statistic is then the limit of (b/c) PBEL as c → 0.
-    weight
+    weight : str or callable, optional
         Use the points of `PEBEL`; the statistic is then the limit of PEBEL/c.
     kernel, bandwidth
         As for `PBEL`.

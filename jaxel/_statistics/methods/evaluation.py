@@ -29,15 +29,15 @@ class Statistic(Result):
 
     Attributes
     ----------
-    value
+    value : array
         The statistic: inf outside the hull, NaN if the status is FAILED or INVALID.
-    status
+    status : array of int
         A `Status` code.
-    multiplier
+    multiplier : array
         λ, of length k; Ψ⁻¹x̄ for `SelfNormalized`. Zero unless the status is CONVERGED.
-    shift
+    shift : array
         μ*, the mean of the points under the fitted probabilities. Zero without a penalty.
-    iterations
+    iterations : array of int
         The number of Newton steps.
 
     Examples
