@@ -50,6 +50,7 @@ from .linalg import (
     rounding,
     safe_inverse,
     semidefinite_factor,
+    thin_matmul,
     triangular_inverse,
     typical_size,
 )

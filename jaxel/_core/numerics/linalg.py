@@ -5,12 +5,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .backend import is_wide
 from .powers import exponent_of, power_of_two
+
+_THIN = 8  # rows or columns
 
 
 def matmul(left: Array, right: Array) -> Array:
     """A product at full precision; accelerators otherwise round float32 operands."""
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def thin_matmul(left: Array, right: Array) -> Array:
+    """`matmul`, for a right matrix that may have few rows or few columns.
+
+    On an accelerator a matrix product is a kernel of its own, with its operand and its result in
+    memory. Written as a sum, it joins the kernels around it.
+    """
+    if not is_wide() or min(right.shape) > _THIN:
+        return matmul(left, right)
+    if len(right) > _THIN:
+        return jnp.sum(left[:, None] * right.T[None], axis=2)
+    first, *others = (left[:, i, None] * right[None, i] for i in range(len(right)))
+    return sum(others, first)
 
 
 def diagonal(matrix: Array) -> Array:

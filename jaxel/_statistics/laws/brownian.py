@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxel._core.numerics import matmul
+from jaxel._core.numerics import matmul, thin_matmul
 from jaxel._engine.runs import Draw
 
 from .grids import Grid
@@ -122,8 +122,8 @@ def _normals(draw: Draw, steps: Steps, k: int) -> tuple[Array, Array, Array]:
 def _increments(end: Array, leading: Array, noise: Array, steps: Steps, dtype: DTypeLike) -> Array:
     """Put the end and the leading coefficients in place of those that the noise has."""
     leading = jnp.concatenate([end, leading[:, 1:]], axis=1)
-    drawn = matmul(noise.astype(dtype), steps.transposed.astype(dtype))
-    noise += matmul((leading - drawn).astype(dtype), steps.basis.astype(dtype))
+    drawn = thin_matmul(noise.astype(dtype), steps.transposed.astype(dtype))
+    noise += thin_matmul((leading - drawn).astype(dtype), steps.basis.astype(dtype))
     return noise * steps.roots[None]
 
 
