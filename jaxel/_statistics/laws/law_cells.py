@@ -31,7 +31,7 @@ from .law import TailLaw
 from .nulls import NullSimulator, VanishingSimulator
 from .rankings import rankings_of
 from .ray_laws import Knots, ladder
-from .rays import BUNDLE, MOST_THRESHOLDS, RaySimulator, Thresholds
+from .rays import BUNDLE, MOST_THRESHOLDS, Families, RaySimulator, Thresholds
 from .tail_function import TailFunction
 
 MOST_RAY_MOMENTS = 10  # for which the steps are written out
@@ -88,9 +88,8 @@ class Rays(Setup):
         members = members_of(cells)
         steps = steps_of(simulator.coarsest, None, simulator.cosines)
         work = (sum(member.used for member in members) + 2) * simulator.work
-        return Task(
-            simulator, (steps, Cells.of(members)), work, simulator.tally, always_tallied=True
-        )
+        parameters = steps, (Cells.of(members), Families.of(members))
+        return Task(simulator, parameters, work, simulator.tally, always_tallied=True)
 
 
 @dataclass

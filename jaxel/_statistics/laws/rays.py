@@ -7,16 +7,18 @@ of that probability is there on the coarsest grid, so only a few paths are refin
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxel._core.numerics import Numbers, PyTree, Series, choose, loop, matmul
+from jaxel._core.numerics import Numbers, PyTree, Series, choose, loop, matmul, repeat
 from jaxel._core.solver import Crossing, Weights, crossings
-from jaxel._engine.runs import MAX_CELLS, Cells, Draw
+from jaxel._engine.runs import MAX_CELLS, Draw
 from jaxel._statistics.methods import Setting
 
 from .brownian import GROUPS, Steps, bridge, refined, roughened
@@ -42,6 +44,27 @@ class Thresholds(NamedTuple):
     used: Numbers | int
 
 
+class Families(NamedTuple):
+    """The cells that have the same blocks, and so the same points, whatever their penalties."""
+
+    used: Numbers | int
+    sizes: Numbers
+    members: Numbers  # a row for each family, with the positions of its cells
+
+    @classmethod
+    def of(cls, cells: Sequence[Thresholds]) -> "Families":
+        by_blocks: dict[tuple, list[int]] = {}
+        for position, cell in enumerate(cells):
+            blocks = tuple((low.size, high.size, chance) for low, high, chance in cell.grids)
+            by_blocks.setdefault(blocks, []).append(position)
+        sizes = np.zeros(MAX_CELLS, int)
+        members = np.zeros((MAX_CELLS, MAX_CELLS), int)
+        for family, positions in enumerate(by_blocks.values()):
+            sizes[family] = len(positions)
+            members[family, : len(positions)] = positions
+        return cls(len(by_blocks), sizes, members)
+
+
 class _Paths(NamedTuple):
     """The bridges that reach one grid."""
 
@@ -50,15 +73,14 @@ class _Paths(NamedTuple):
     ends: Array  # the length of W(1), which lies on the first axis
 
 
-class _Problems(NamedTuple):
-    """One cell's problems on one grid, in units in which the shift of M is standard normal."""
+class _Rays(NamedTuple):
+    """One family's points on one grid, in units in which the shift of M is standard normal."""
 
     centred: Array
     weights: Weights
-    penalties: Array
+    psi: Array
     directions: Array
     offsets: Array  # of the bridge's own mean, along the direction
-    scale: Array  # from V to the statistic
 
 
 @dataclass(frozen=True)
@@ -118,22 +140,32 @@ class RaySimulator(NullSimulator):
         return int(16 * self.work) + 4 * MAX_CELLS * self.tally.size // GROUPS
 
     def __call__(
-        self, draw: Draw, parameters: tuple[Steps, Cells]
+        self, draw: Draw, parameters: tuple[Steps, PyTree]
     ) -> tuple[dict[str, Array], Array]:
-        steps, cells = parameters
+        steps, (cells, families) = parameters
         steps = jax.tree.map(lambda part: part.astype(jnp.float32), steps)
         if self.float32_first and not draw.effort.thorough:
             draw = draw._replace(dtype=jnp.dtype("float32"))
         paths, uniform = self._paths(draw, steps)
 
-        def means(cell: Thresholds) -> Array:
-            settings = [
-                choose(jnp, uniform < chance, high, low) for low, high, chance in cell.grids
-            ]
-            rays = list(map(self._rays, paths, settings))
-            return self._climb(rays, cell, jnp.asarray(draw.effort.steps))
+        def cell_at(position: Array) -> tuple[Thresholds, list[Setting]]:
+            cell = jax.tree.map(lambda leaf: leaf[position], cells.rows)
+            grids = cell.grids
+            return cell, [choose(jnp, uniform < chance, high, low) for low, high, chance in grids]
 
-        outputs = cells.map(means)
+        def with_family(family: Array, outputs: Array) -> Array:
+            members = families.members[family]
+            _, settings = cell_at(members[0])
+            rays = list(map(self._rays, paths, settings))
+
+            def with_cell(i: Array, outputs: Array) -> Array:
+                means = self._climb(rays, *cell_at(members[i]), jnp.asarray(draw.effort.steps))
+                return outputs.at[members[i]].set(means)
+
+            return repeat(jnp, families.sizes[family], with_cell, outputs)
+
+        outputs = jnp.zeros((MAX_CELLS, MOST_THRESHOLDS, 2, self.tally.means), jnp.float32)
+        outputs = repeat(jnp, families.used, with_family, outputs)
         return {"means": outputs}, ~jnp.any(jnp.isnan(outputs))
 
     def _paths(self, draw: Draw, steps: Steps) -> tuple[list[_Paths], Array]:
@@ -170,8 +202,7 @@ class RaySimulator(NullSimulator):
         seen = roughened(values) if self.rough else values
         return _Paths(series(n * seen), psi, ends.astype(values.dtype))
 
-    def _rays(self, paths: _Paths, setting: Setting) -> _Problems:
-        _, scale, factor, c = (x.astype(paths.psi.dtype) for x in setting)
+    def _rays(self, paths: _Paths, setting: Setting) -> _Rays:
         points = self.definition.weighted_points(paths.series, setting.size)
         weights = points.mass()
         means = matmul(points.points, weights)
@@ -179,12 +210,13 @@ class RaySimulator(NullSimulator):
         means = means.reshape(-1, self.k)
         whole = means + paths.ends[:, None] * jnp.eye(1, self.k, dtype=means.dtype)
         directions = whole / jnp.linalg.norm(whole, axis=1, keepdims=True)
-        penalties = paths.psi * (factor / c)
         offsets = jnp.sum(means * directions, axis=1)
         centred = centred.reshape(len(means), self.k, -1)
-        return _Problems(centred, points.weights, penalties, directions, offsets, scale)
+        return _Rays(centred, points.weights, paths.psi, directions, offsets)
 
-    def _climb(self, rays: list[_Problems], cell: Thresholds, steps: Array) -> Array:
+    def _climb(
+        self, rays: list[_Rays], cell: Thresholds, settings: list[Setting], steps: Array
+    ) -> Array:
         """Go up the thresholds. A solve starts from the coarser grid's, or from the one below."""
         offsets = jnp.concatenate([ray.offsets for ray in rays])
         total = _radial_tail(jnp.zeros_like(offsets), offsets, self.k)[0]
@@ -193,11 +225,14 @@ class RaySimulator(NullSimulator):
         def advance(state: _Climb) -> _Climb:
             solved: list[Crossing] = []
             starts = state.duals
-            for ray, low, high in reversed(list(zip(rays, edges, edges[1:], strict=False))):
-                target = cell.values[state.threshold].astype(ray.scale.dtype) / ray.scale
-                excess = _excess(target, ray.penalties)
+            for level, ray in reversed(list(enumerate(rays))):
+                low, high = edges[level : level + 2]
+                _, scale, factor, c = (x.astype(ray.psi.dtype) for x in settings[level])
+                penalties = ray.psi * (factor / c)
+                target = cell.values[state.threshold].astype(scale.dtype) / scale
+                excess = _excess(target, penalties)
                 limits = jnp.where(state.alive[low:high], steps, 0)
-                problem = ray.centred, ray.weights, ray.penalties * excess, ray.directions
+                problem = ray.centred, ray.weights, penalties * excess, ray.directions
                 tolerance = _COARSEST_TOLERANCE if low and not solved else _TOLERANCE
                 crossing = crossings(
                     *problem, starts[: high - low], target / excess, limits, tolerance

@@ -39,14 +39,17 @@ def study(name):
 
 
 def step(case):
-    """The bytes of the first Newton loop's body, over those of its points in float32."""
+    """The bytes of the first Newton loop's body, and of drawing the paths and their Ψ.
+
+    Each is given as a multiple of the bytes of the points in float32.
+    """
     estimator, k = case.split("-")
     options = {"grid": 1600, "estimator": estimator, "replications": 10**5}
     task = first_task(lambda: jaxel.critical_table(jaxel.PBEL(b=0.1), int(k), **options))
-    name, paths = ("x0x0", 1) if estimator == "plain" else ("x0x0x0", 16)
+    name, paths = ("x0x0", 1) if estimator == "plain" else ("x0x0x0x0", 16)
     parts = program(task.simulator, task.parameters).parts({})
-    (body,) = (part for part in parts if part.name == name)
-    return body.costs.bytes / (LANES * paths * 4 * int(k) * 1600)
+    moved = {part.name: part.costs.bytes / (LANES * paths * 4 * int(k) * 1600) for part in parts}
+    return {"step": moved[name], "paths": moved[""]}
 
 
 def sampler(name):

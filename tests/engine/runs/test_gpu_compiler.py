@@ -43,12 +43,18 @@ def test_every_kind_of_study_compiles(names):
 
 @needs_plugin
 @pytest.mark.parametrize(
-    ("case", "passes"),
-    [("plain-2", 1), ("conditional-2", 4), pytest.param("plain-5", 1, marks=pytest.mark.slow)],
+    ("case", "passes", "for_paths"),
+    [
+        ("plain-2", 1, 32),
+        ("conditional-2", 4, 18),
+        pytest.param("plain-5", 1, 32, marks=pytest.mark.slow),
+    ],
 )
-def test_a_step_moves_little_but_its_points(case, passes):
+def test_a_step_moves_little_but_its_points(case, passes, for_paths):
     """A pilot's rays are float64, and a step along a ray makes two passes."""
-    assert passes <= on_an_h100("step", case)[case] < 1.05 * passes
+    moved = on_an_h100("step", case)[case]
+    assert passes <= moved["step"] < 1.05 * passes
+    assert moved["paths"] < for_paths
 
 
 @needs_plugin

@@ -70,6 +70,13 @@ def test_rays_give_the_law_of_a_plain_simulation_in_numpy(rng):
             assert abs(np.mean(draws >= row.value) - tail) < 3.5 * stderr
 
 
+def test_cells_that_share_their_points_have_the_values_that_they_have_alone():
+    methods = [PBEL(b=0.3, c=0.01), BEL(b=0.2), BEL(b=0.3), PBEL(b=0.2, c=5), PBEL(b=0.3, c=2)]
+    together = table(methods, 2, 0.8, 1024, grid=30).value
+    alone = [table(method, 2, 0.8, 1024, grid=30).value[0] for method in methods]
+    np.testing.assert_allclose(together, alone, rtol=1e-9)
+
+
 def test_the_low_quantiles_of_many_moments_are_those_of_chi_square():
     row = table(jaxel.EL(), 6, 0.001, 2048, grid=400).iloc[0]
     # Owen's statistic is χ² times about 1 + (k/2 + 1)/n, by its Bartlett correction for normals.
