@@ -22,18 +22,19 @@ series = rng.normal(size=(400, 2))
 """
 FIRST_FIT = "print(timed(lambda: jaxel.fit(series[:200, 0]).summary())[0])"
 # Ten b and four c to 0.1%, without the BEL cells that are infinite over 1% of the time. A time that
-# is scaled from a short run takes a path's cost to follow its grid.
+# is scaled from a short run takes a path's cost to follow its grid. A run with a pilot is never
+# scaled, as its pilot would be multiplied too.
 PRECISE = """
 cells = [jaxel.PBEL(b=m.b, c=c) for m in methods for c in (0.01, 0.1, 0.5, 2)]
 cells += [m for m in methods if m.b <= {longest}]
 run = lambda **more: jaxel.critical_table(cells, {k}, rtol=0.001, progress=False, **more)
-if {whole}:
+has_pilot = "level_error" in jaxel.CriticalValue.__annotations__
+if {whole} or has_pilot:
     seconds, table = timed(lambda: run(replications=10**7))
     assert (table.stderr <= 0.001 * table.value).all()
     print(seconds, np.median(table.total_error / table.value))
 else:
-    has_rays = "level_error" in jaxel.CriticalValue.__annotations__
-    short = dict(replications=32768 if has_rays else 4096, estimator="conditional")
+    short = dict(replications=4096, estimator="conditional")
     first, _ = timed(lambda: run(**short))
     seconds, table = timed(lambda: run(**short))
     factor = np.average((table.stderr / table.value / 0.001) ** 2, weights=table.grid)
