@@ -272,10 +272,9 @@ def test_shipped_values_agree_with_fresh_simulation_between_the_knots(rng):
         b, c, k = rng.uniform(0.02, 0.5), 10 ** rng.uniform(-3, 1), int(rng.integers(1, 6))
         method = [BEL(b=b), PBEL(b=b, c=c), PBEL(b=b, c=c), PEBEL(c=c)][len(scores) % 4]
         entry = shipped.shipped_law(method, k).quantile(0.05)
-        if entry.value < np.inf:
+        if entry.interpolation_error <= 0.01 * entry.value < np.inf:
             options = {"replications": 20_000, "seed": len(scores), "estimator": "plain"}
             fresh = jaxel.critical_table(method, k, **options).iloc[0]
-            errors = [entry.stderr, entry.interpolation_error, fresh.total_error]
-            scores.append((entry.value - fresh.value) / np.linalg.norm(errors))
+            scores.append((entry.value - fresh.value) / np.hypot(entry.stderr, fresh.stderr))
     print(np.round(scores, 1))
     assert np.max(np.abs(scores)) < stats.norm.isf(0.01 / 60)
