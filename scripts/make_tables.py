@@ -1,10 +1,11 @@
 """Simulate the shipped table. An interrupted run resumes from its checkpoint folder.
 
-python scripts/make_tables.py CHECKPOINT_DIR
+python scripts/make_tables.py CHECKPOINT_DIR [--keep OLD_TABLE]
+
+With --keep, the laws of an earlier table are copied, and only those at new knots are simulated.
 """
 
 import argparse
-import itertools
 import json
 import sys
 from pathlib import Path
@@ -22,6 +23,15 @@ SEED = 20140101
 TARGETS = (0.1, 0.05, 0.01)
 KNOTS = 48  # of each stored tail function
 FAR_PENALTY = 10  # the laws beyond this c are there to support interpolation
+FIELDS = {
+    "values": ((KNOTS,), np.float32),
+    "tails": ((KNOTS,), np.float32),
+    "errors": ((3, KNOTS), np.float16),
+    "infinite": ((4,), np.float32),
+    "counts": ((3,), np.int32),
+}
+
+Arrays = dict[str, np.ndarray]  # by table and field, such as "pbel/tails"
 
 
 def plan_for(table: shipped.Table, method: object, k: int) -> Plan:
@@ -66,55 +76,8 @@ def thinned(function: TailFunction) -> TailFunction:
     return thin
 
 
-def laws_for(k: int, folder: Path) -> dict[tuple, tuple[TailFunction, tuple[int, int, int]]]:
-    """For each (table, b, c): its law, and the numbers of replications, failures and points."""
-    by_plan: dict[tuple, dict] = {}
-    laws = {("bel", 0, 0): (chi_square(k), (1, 0, 0))}
-    for table in (table for table in shipped.TABLES if k <= table.max_k):
-        for (i, b), (j, c) in itertools.product(
-            *map(enumerate, (table.fractions, table.penalties))
-        ):
-            if (method := table.method(b, c)) and (table.name, i, j) not in laws:
-                name = "blocks" if table.fractions[1:] else table.name
-                by_plan.setdefault((name, plan_for(table, method, k)), {})[table.name, i, j] = (
-                    method
-                )
-    for (name, plan), methods in by_plan.items():
-        print(f"k = {k}: {len(methods)} laws of {name}", file=sys.stderr, flush=True)
-        options = {"checkpoint": folder / f"{name}-{k}", "progress": False}
-        results = simulate_laws([(method, k) for method in methods.values()], plan, options)
-        for place, law in zip(methods, results, strict=True):
-            laws[place] = law.function, (law.run.replications, law.failures, law.grid)
-    return laws
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("checkpoint", type=Path)
-    parser.add_argument(
-        "--output", type=Path, default=Path(shipped.__file__).with_name(shipped.FILE)
-    )
-    arguments = parser.parse_args()
-    fields = {
-        "values": ((KNOTS,), np.float32),
-        "tails": ((KNOTS,), np.float32),
-        "errors": ((3, KNOTS), np.float16),
-        "infinite": ((4,), np.float32),
-        "counts": ((3,), np.int32),
-    }
-    arrays = {
-        f"{table.name}/{field}": np.zeros(
-            (table.max_k, len(table.fractions), len(table.penalties), *shape), dtype
-        )
-        for table in shipped.TABLES
-        for field, (shape, dtype) in fields.items()
-    }
-    for k in range(1, max(table.max_k for table in shipped.TABLES) + 1):
-        for (name, *place), (function, counts) in laws_for(k, arguments.checkpoint).items():
-            values, tails, errors, p_infinite, ends = thinned(function)
-            stored = values, tails, np.log(errors + 1e-12), [p_infinite, *ends], counts
-            for field, numbers in zip(fields, stored, strict=True):
-                arrays[f"{name}/{field}"][k - 1, *place] = numbers
+def recorded_settings() -> dict:
+    """What the file records, as it reads back from JSON."""
     settings = {
         "format": shipped.FORMAT,
         "seed": SEED,
@@ -136,6 +99,77 @@ def main() -> None:
             for table in shipped.TABLES
         },
     }
+    return json.loads(json.dumps(settings))
+
+
+def empty_arrays() -> Arrays:
+    return {
+        f"{table.name}/{field}": np.zeros(
+            (table.max_k, len(table.fractions), len(table.penalties), *shape), dtype
+        )
+        for table in shipped.TABLES
+        for field, (shape, dtype) in FIELDS.items()
+    }
+
+
+def keep(path: Path, arrays: Arrays, settings: dict) -> None:
+    """Copy the laws of a table whose settings are today's, but for its knots."""
+    with np.load(path, allow_pickle=False) as old:
+        before = json.loads(str(old["settings"]))
+        for name, now in settings["tables"].items():
+            knots = before["tables"][name]
+            rows, columns = (
+                np.isclose(np.c_[knots[axis]], now[axis], atol=0, equal_nan=True).nonzero()
+                for axis in ("b", "c or c/b")
+            )
+            for key in (f"{name}/{field}" for field in FIELDS):
+                arrays[key][:, np.c_[rows[1]], columns[1]] = old[key][:, np.c_[rows[0]], columns[0]]
+            knots |= {"b": now["b"], "c or c/b": now["c or c/b"]}
+    if json.dumps(before) != json.dumps(settings):
+        sys.exit(f"{path} was made with other settings, so its laws cannot be kept")
+
+
+def store(arrays: Arrays, name: str, place: tuple, law: TailFunction, *counts: int) -> None:
+    """``counts`` are those of the replications, the failures and the grid's points."""
+    values, tails, errors, p_infinite, ends = thinned(law)
+    stored = values, tails, np.log(errors + 1e-12), [p_infinite, *ends], counts
+    for field, numbers in zip(FIELDS, stored, strict=True):
+        arrays[f"{name}/{field}"][place] = numbers
+
+
+def fill(arrays: Arrays, k: int, folder: Path) -> None:
+    """Simulate each law for this k that the arrays lack."""
+    store(arrays, "bel", (k - 1, 0, 0), chi_square(k), 1, 0, 0)
+    by_plan: dict[tuple, dict] = {}
+    for table in (table for table in shipped.TABLES if k <= table.max_k):
+        replications = arrays[f"{table.name}/counts"][k - 1, ..., 0]
+        for i, j in np.argwhere(replications == 0).tolist():
+            if method := table.method(table.fractions[i], table.penalties[j]):
+                name = "blocks" if table.fractions[1:] else table.name
+                methods = by_plan.setdefault((name, plan_for(table, method, k)), {})
+                methods[table.name, (k - 1, i, j)] = method
+    for (name, plan), methods in by_plan.items():
+        print(f"k = {k}: {len(methods)} laws of {name}", file=sys.stderr, flush=True)
+        options = {"checkpoint": folder / f"{name}-{k}", "progress": False}
+        results = simulate_laws([(method, k) for method in methods.values()], plan, options)
+        for place, law in zip(methods, results, strict=True):
+            store(arrays, *place, law.function, law.run.replications, law.failures, law.grid)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("checkpoint", type=Path)
+    parser.add_argument("--keep", type=Path, metavar="OLD_TABLE")
+    parser.add_argument(
+        "--output", type=Path, default=Path(shipped.__file__).with_name(shipped.FILE)
+    )
+    arguments = parser.parse_args()
+    arrays = empty_arrays()
+    settings = recorded_settings()
+    if arguments.keep:
+        keep(arguments.keep, arrays, settings)
+    for k in range(1, max(table.max_k for table in shipped.TABLES) + 1):
+        fill(arrays, k, arguments.checkpoint)
     np.savez_compressed(arguments.output, settings=json.dumps(settings), **arrays)
 
 

@@ -53,8 +53,9 @@ class Table:
         return with_fields(self.template, **values) if values.get("c", 0) <= _MAX_C else None
 
 
-def _half_decades(low: int, high: int) -> tuple[float, ...]:
-    return tuple(10 ** (power / 2) for power in range(2 * low, 2 * high + 1))
+def _decades(low: int, high: int, parts: int) -> tuple[float, ...]:
+    """From 10^low to 10^high, with each power of ten cut into so many parts."""
+    return tuple(10 ** (power / parts) for power in range(parts * low, parts * high + 1))
 
 
 TABLES = (
@@ -65,10 +66,11 @@ TABLES = (
         PBEL(b=0.1, c=1),
         5,
         (0, 0.02, 0.04, 0.06, 0.08, 0.1, 0.125, 0.15, 0.175, 0.2, 0.25, 0.3, 0.35, 0.4, 0.45, 0.5),
-        _half_decades(-3, 3),
+        # Below 1 a quantile bends sharply in log c, where the likelihood begins to count.
+        _decades(-3, 0, 4) + _decades(0, 3, 2)[1:],
     ),
     *(Table(f"ebel-{weight}", EBEL(weight), 5) for weight in ("constant", "linear", "cosine")),
-    Table("pebel", PEBEL(c=1), 5, penalties=_half_decades(-3, 1)),
+    Table("pebel", PEBEL(c=1), 5, penalties=_decades(-3, 1, 4)),
     Table("self-normalized", SelfNormalized(), 10),
 )
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxel
-from jaxel import BEL, PBEL, JaxelWarning
+from jaxel import BEL, PBEL, PEBEL, JaxelWarning
 from jaxel._statistics.laws import shipped
 
 LEVELS = np.array([0.001, 0.01, 0.1, 0.5, 0.8, 0.9, 0.93, 0.945, 0.95, 0.975, 0.99, 0.995, 0.999])
@@ -44,6 +44,20 @@ def test_every_knot_and_midpoint_is_in_order_and_agrees_with_its_pvalues(table):
             tails = np.maximum(1 - LEVELS, law.p_infinite)
             np.testing.assert_allclose(law.function.at(row), tails, rtol=1e-6, err_msg=str(method))
             assert not law.failures
+
+
+def test_between_small_penalties_interpolation_adds_less_than_the_standard_error():
+    ratios = 10 ** np.arange(-2.875, 0, 0.25)
+    methods = [PBEL(b=b, c=b * ratio) for b in (0.04, 0.1, 0.3, 0.5) for ratio in ratios]
+    for method, k in itertools.product([*methods, *(PEBEL(c=c) for c in ratios)], range(1, 6)):
+        critical = jaxel.critical_value(method, k)
+        assert critical.interpolation_error < critical.stderr, (method, k)
+
+
+def test_where_the_law_bends_most_in_c_the_table_agrees_with_a_long_plain_run():
+    value, stderr = 6.4596, 0.0066  # from 600,000 paths, with estimator="plain" and seed 777
+    critical = jaxel.critical_value(PBEL(b=0.2943, c=0.01939), k=4)
+    assert abs(critical.value - value) < 3.3 * np.hypot(critical.stderr, stderr)
 
 
 def test_the_shipped_table_is_small_and_accurate():
