@@ -73,7 +73,7 @@ class _Paths(NamedTuple):
     ends: Array  # the length of W(1), which lies on the first axis
 
 
-class _Rays(NamedTuple):
+class _Problems(NamedTuple):
     """One family's points on one grid, in units in which the shift of M is standard normal."""
 
     centred: Array
@@ -202,7 +202,7 @@ class RaySimulator(NullSimulator):
         seen = roughened(values) if self.rough else values
         return _Paths(series(n * seen), psi, ends.astype(values.dtype))
 
-    def _rays(self, paths: _Paths, setting: Setting) -> _Rays:
+    def _rays(self, paths: _Paths, setting: Setting) -> _Problems:
         points = self.definition.weighted_points(paths.series, setting.size)
         weights = points.mass()
         means = matmul(points.points, weights)
@@ -212,10 +212,10 @@ class RaySimulator(NullSimulator):
         directions = whole / jnp.linalg.norm(whole, axis=1, keepdims=True)
         offsets = jnp.sum(means * directions, axis=1)
         centred = centred.reshape(len(means), self.k, -1)
-        return _Rays(centred, points.weights, paths.psi, directions, offsets)
+        return _Problems(centred, points.weights, paths.psi, directions, offsets)
 
     def _climb(
-        self, rays: list[_Rays], cell: Thresholds, settings: list[Setting], steps: Array
+        self, rays: list[_Problems], cell: Thresholds, settings: list[Setting], steps: Array
     ) -> Array:
         """Go up the thresholds. A solve starts from the coarser grid's, or from the one below."""
         offsets = jnp.concatenate([ray.offsets for ray in rays])
