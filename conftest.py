@@ -6,7 +6,7 @@ import os
 import jax
 import pytest
 
-from jaxel._engine.programs import calls
+from jaxel._compile import calls
 
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -24,8 +24,8 @@ def private_cache(tmp_path_factory):
 def no_loop_so_far():
     """Or what one test compiles would depend on those before it."""
     for program in calls._programs:
-        program.data_sets.clear()
         program.spent = 0.0
+        program.is_interpretable = True
 
 
 @pytest.fixture(autouse=True)

@@ -1,8 +1,12 @@
 # The public names. Each is imported when it is first used.
 
 from . import calibrations, differentiable, dual, models, plots, processes
-from ._analyses.coverage import coverage
-from ._analyses.fit import (
+from ._base.checks import JaxelWarning
+from ._bounds import Bound, LargestBlock, bound_table, coverage_bound, largest_b
+from ._coverage import coverage
+from ._engine import numpy_function
+from ._files import format_table, read_table
+from ._fit import (
     ConfidenceInterval,
     ConfidenceRegion,
     Fit,
@@ -13,23 +17,7 @@ from ._analyses.fit import (
     fit,
     rolling,
 )
-from ._analyses.power_study import power_table
-from ._analyses.simulation import replicate, simulate
-from ._base.checks import JaxelWarning
-from ._core.solver import Status
-from ._io.files import format_table, read_table
-from ._statistics.bounds import Bound, LargestBlock, bound_table, coverage_bound, largest_b
-from ._statistics.laws import (
-    CriticalValue,
-    CustomStatistic,
-    PValue,
-    ResponseSurface,
-    critical_table,
-    critical_value,
-    pvalue,
-    response_surface,
-)
-from ._statistics.methods import (
+from ._methods import (
     BEL,
     CLR,
     EBEL,
@@ -47,6 +35,19 @@ from ._statistics.methods import (
     Wald,
     statistic,
 )
+from ._studies.power_study import power_table
+from ._studies.simulation import replicate, simulate
+from ._tables import (
+    CriticalValue,
+    CustomStatistic,
+    PValue,
+    ResponseSurface,
+    critical_table,
+    critical_value,
+    pvalue,
+    response_surface,
+)
+from .dual._problem import Status
 
 __version__: str
 
@@ -93,6 +94,7 @@ __all__ = [
     "format_table",
     "largest_b",
     "models",
+    "numpy_function",
     "plots",
     "power_table",
     "processes",

@@ -1,13 +1,13 @@
 """The size and power of the default and of the baselines: the evidence in docs/which-method.md.
 
-python scripts/check_level.py [GROUP or DESIGN ...]
+python scripts/check_level.py [GROUP or DESIGN ...] [--tests auto EWC ...]
 
 Rewrites those rows of docs/level.csv. Power is size-adjusted, against values 2.5 standard
 deviations of the estimate below the truth and above it. Where outliers more than double that, as
 with weak instruments, it is taken from the interquartile range.
 """
 
-import sys
+import argparse
 import warnings
 from pathlib import Path
 
@@ -29,23 +29,7 @@ GROUPS = {
     "slow": designs.SLOW,
 }
 SAMPLES, SEED = 2000, 2026
-
-
-def share(name: str, events: np.ndarray) -> dict[str, float]:
-    return {name: events.mean(), f"{name}_stderr": events.std() / len(events) ** 0.5}
-
-
-def in_fits(design: designs.Design, count: int) -> dict[str, float]:
-    """How often a fit and its test of the truth warn, and how often they reject without that."""
-    process, n, model, truth, draws = design
-    warned, rejected = np.zeros((2, count), bool)
-    for seed in range(count):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            fit = jaxel.fit(process.sample(n, seed), model, draws=draws, seed=seed)
-            rejected[seed] = fit.test({len(truth) - 1: truth[-1]}).pvalue <= 0.05
-        warned[seed] = bool(caught)
-    return share("warned", warned) | share("silent", rejected & ~warned) | {"fits": count}
+TESTS = ["auto", "short-memory", "conservative", "EWC", "Newey-West"]
 
 
 def spread_of(design: designs.Design) -> float:
@@ -60,8 +44,8 @@ def spread_of(design: designs.Design) -> float:
     return estimates.std() if estimates.std() < 2 * robust else robust
 
 
-def study(design: designs.Design, group: str) -> list[dict]:
-    process, n, model, truth, draws = design
+def study(design: designs.Design, group: str, wanted: list[str]) -> list[dict]:
+    process, n, model, truth, _ = design
     model = model or process.default_model()
     last = model.shape(process.k)[1] - 1
     truth = np.zeros(last + 1) + (process.truth(model, n) if truth is None else truth)
@@ -72,15 +56,19 @@ def study(design: designs.Design, group: str) -> list[dict]:
             return jaxel.fit(process.sample(n), model, calibration=calibration).method, calibration
 
     tests = {
-        "default": default("auto"),
+        "short-memory": default("short-memory"),
         "EWC": (jaxel.EWC(), "fixed-b"),
-        "Newey-West, normal": (jaxel.NeweyWest(), "chi2"),
+        "Newey-West": (jaxel.NeweyWest(), "chi2"),
     }
     if group in ("slow", "hostile"):
+        tests["auto"] = default("auto")  # elsewhere it is enough that "short-memory" holds
         tests["conservative"] = default("conservative")
     alternatives = truth[last] + np.array([-2.5, 2.5]) * spread_of(design)
     rows = []
-    for label, (method, calibration) in tests.items():
+    for label in (label for label in wanted if label in tests):
+        method, calibration = tests[label]
+        # Fewer draws keep the size, and cost a little power.
+        draws = 39 if label == "auto" and group != "slow" else design.draws
         table = jaxel.coverage(
             method,
             process,
@@ -102,19 +90,22 @@ def study(design: designs.Design, group: str) -> list[dict]:
             row[f"power_{side}_stderr"] = table.size_adjusted_power_stderr[i]
         row |= dict(table.filter(["width_median", "width_median_stderr", "failures"]).iloc[0])
         rows.append(row | {"n": n, "samples": SAMPLES, "draws": draws, "seed": SEED})
-    rows[0] |= in_fits(design, 1000 if group == "slow" else 200)
     return rows
 
 
 if __name__ == "__main__":
-    wanted = set(sys.argv[1:] or GROUPS)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("designs", nargs="*")
+    parser.add_argument("--tests", nargs="+", choices=TESTS, default=TESTS)
+    arguments = parser.parse_args()
+    wanted = set(arguments.designs or GROUPS)
     names = [name for group in GROUPS.values() for name in group]
     for group, members in GROUPS.items():
         for name in (name for name in members if {group, name} & wanted):
-            results = study(members[name], group)
+            results = study(members[name], group, arguments.tests)
             print(name, *(f"{row['test']}: {row['size']:.1%}" for row in results), flush=True)
             rows = pd.DataFrame([{"group": group, "design": name} | row for row in results])
-            others = [pd.read_csv(TABLE).query("design != @name")] if TABLE.exists() else []
-            table = pd.concat([*others, rows])
+            table = pd.concat([pd.read_csv(TABLE), rows])
+            table = table.drop_duplicates(["design", "test"], keep="last")
             table = table.sort_values("design", key=lambda x: x.map(names.index), kind="stable")
             table.round(4).to_csv(TABLE, index=False)

@@ -3,13 +3,11 @@
 import numpy as np
 
 import jaxel
-from jaxel._engine.driver import CellSummary, Schedule, run_study
-from jaxel._statistics.laws.extrapolation import extrapolated
-from jaxel._statistics.laws.grids import Grid
-from jaxel._statistics.laws.law_cells import LawCase, draw_cell
-from jaxel._statistics.laws.nulls import NullSimulator
-from jaxel._statistics.laws.rankings import rankings_of
-from jaxel._statistics.methods import Definition
+from jaxel._engine import CellSummary, Schedule, run_study
+from jaxel._methods import Definition
+from jaxel._tables.extrapolation import extrapolated, rankings_of
+from jaxel._tables.plain import LawCase, NullSimulator, draw_cell
+from jaxel.processes._brownian import TimeGrid
 
 METHODS = [jaxel.BEL(b=b) for b in (0.06, 0.1, 0.14)]
 BAND = np.linspace(0.06, 0.04, 21)  # averaging nearby quantiles quiets the comparison
@@ -38,9 +36,11 @@ class Comparison(CellSummary):
 if __name__ == "__main__":
     for k in (1, 2, 4):
         strides = 1, 4, 16, 64, 256
-        simulator = NullSimulator(Definition.of(METHODS[0]), k, Grid(12_800), strides, rough=True)
+        simulator = NullSimulator(
+            Definition.of(METHODS[0]), k, TimeGrid(12_800), strides, rough=True
+        )
         cases = [LawCase(method, method, simulator, None, ()) for method in METHODS]
-        cells = [draw_cell(case, simulator.grid, False, False) for case in cases]
+        cells = [draw_cell(case, simulator.grid, finer=False) for case in cases]
         for cell in cells:
             cell.summary = Comparison()
         lines = run_study({"study": f"k = {k}"}, cells, Schedule(REPLICATIONS, 0), {})

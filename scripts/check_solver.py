@@ -12,8 +12,8 @@ from scipy import stats
 
 import jaxel
 from jaxel import Status
-from jaxel._core.numerics import wide
-from jaxel._engine.programs import calls
+from jaxel._compile import calls
+from jaxel._numerics import wide
 
 COUNT = 50_000  # for each of 5 kinds and each dimension
 DIMENSIONS = (1, 2, 3, 5)

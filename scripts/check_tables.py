@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 import jaxel
-from jaxel._statistics.laws import shipped
+from jaxel._tables import shipped
 
 LEVELS = (0.8, 0.9, 0.95, 0.975, 0.99)
 WEIGHTS = {1: 8 / 3, 4: -2, 16: 1 / 3}  # of each grid, by how many times coarser it is

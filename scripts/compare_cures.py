@@ -28,7 +28,7 @@ if __name__ == "__main__":
             method,
             process,
             N,
-            calibration=["fixed-b", "auto"],
+            calibration=["fixed-b", "short-memory"],
             alternatives=[{0: 3.0}],  # about six standard errors of the first parameter
             draws=39,
             replications=SAMPLES,

@@ -1,4 +1,4 @@
-"""Coverage and width on the paper's designs, for the default and for other methods.
+"""Coverage and width on the paper's designs, for "short-memory" and for other methods.
 
 Writes docs/which-method.csv and docs/which-method.png, and prints the figures that
 docs/which-method.md gives. Every sample gets a full bootstrap of its own.
@@ -52,7 +52,7 @@ def designs() -> Iterator[Design]:
 def tests(process: Process, n: int) -> dict[str, tuple[jaxel.Method, str]]:
     default = jaxel.fit(AR(0.0, process.k).sample(n), process.default_model()).method
     return {
-        "default": (default, "auto"),
+        "short-memory": (default, "short-memory"),
         "BEL(0.1)": (BEL(b=0.1), "fixed-b"),
         "BEL(0.1) chi2": (BEL(b=0.1), "chi2"),
         "PBEL(0.1, 0.01)": (PBEL(b=0.1, c=0.01), "fixed-b"),
@@ -114,7 +114,7 @@ def main() -> None:
     print(table.pivot_table("coverage", "label", "group", ["min", "max"]).round(3))
     mild = table[(table.n == 400) & table.process.str.fullmatch(r"AR\((-?0.5|0.2)\)")]
     print(mild.pivot_table("width_ratio", "label", "process").round(3))
-    print(table[table.label == "default"].nsmallest(8, "coverage").to_string())
+    print(table[table.label == "short-memory"].nsmallest(8, "coverage").to_string())
 
 
 if __name__ == "__main__":

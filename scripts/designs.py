@@ -245,8 +245,11 @@ OTHER_MODELS = {
 }
 # A slow component under noise.
 SLOW = {
+    "none: white noise": Design(AR(0.0)),
     "none: an AR(0.5) mean": Design(AR(0.5)),
+    "none: a slope on white noise": Design(Equation(AR(0.0), AR(0.0))),
     "long memory, d = 0.2": Design(long_memory(0.2)),
+    "long memory, d = 0.3": Design(long_memory(0.3)),
     "squared GARCH(0.1, 0.85)": squared_returns(0.1, 0.85),
     "switching regimes": Design(regimes(0.97, 0.5)),
     "ARMA(0.95, -0.8) mean, n = 100": Design(ARMA(0.95, -0.8), 100),

@@ -1,4 +1,4 @@
-"""The evidence behind docs/differences.md: it prints the figures, and writes the tables as CSV.
+"""Print the figures and the tables of docs/differences.md.
 
 python scripts/differences.py FOLDER HadCRUT3v-nh.dat HadCRUT3v-sh.dat
 
@@ -11,12 +11,11 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from benchmark import Row, print_table
 
 import jaxel
 from jaxel import BEL, PBEL, PEBEL, SelfNormalized
 from jaxel.reproduce import reproduce
-
-DOCS = Path(__file__).resolve().parents[1] / "docs"
 
 
 def show(label: str, result: jaxel.Bound | jaxel.CriticalValue, factor: float = 1) -> None:
@@ -53,7 +52,7 @@ def blocks() -> None:
     show("BEL's limiting bound at b = 1/2 (printed 81.70)", jaxel.coverage_bound(BEL(b=0.5)), 100)
 
 
-def chosen_penalty(count: int = 1000) -> Iterator[dict]:
+def chosen_penalty(count: int = 1000) -> Iterator[Row]:
     """The paper's rule for c, written out, under the limit law and under a 100-point grid."""
     penalties = (0.001, 0.01, 0.05, 0.1, 0.2, 0.4, 0.6, 0.8, 1, 2)
     methods, rng = [PEBEL(c=c) for c in penalties], np.random.default_rng(0)
@@ -65,8 +64,8 @@ def chosen_penalty(count: int = 1000) -> Iterator[dict]:
         blocks = (sample - sample.mean(axis=0)).reshape(20, 5, 5)
         return statistics(blocks[rng.integers(20, size=(100, 20))].reshape(100, 100, 5))
 
-    def share(name: str, events: np.ndarray) -> dict[str, float]:
-        return {name: events.mean(), f"{name}_stderr": events.std() / count**0.5}
+    def share(events: np.ndarray) -> str:
+        return f"{100 * events.mean():.1f} ± {events.std() / count**0.5:.1%}"
 
     for rho in (0.5, 0.8):
         samples = np.array([jaxel.processes.AR(rho, 5).sample(100, seed) for seed in range(count)])
@@ -77,24 +76,39 @@ def chosen_penalty(count: int = 1000) -> Iterator[dict]:
             chosen = np.abs(np.sum(bootstrap <= criticals, axis=1) - 95).argmin(axis=1)
             usual = np.bincount(chosen).argmax()
             yield {
-                "critical_values": label,
-                "rho": rho,
-                **share("rule", covers[np.arange(count), chosen]),
-                **share("some", covers.any(axis=1)),
-                "usual_c": penalties[usual],
+                "critical values": label,
+                "ρ": str(rho),
+                "the rule covers": share(covers[np.arange(count), chosen]),
+                "some candidate c covers": share(covers.any(axis=1)),
+                "c chosen most often": f"{penalties[usual]:g}",
             }
 
 
-def agreement(folder: Path, north: Path, south: Path) -> None:
-    summary = reproduce("tables", folder, full=True, north=north, south=south, log=print)
-    summary.to_csv(DOCS / "agreement.csv", index=False)
+def agreement(folder: Path, north: Path, south: Path) -> Iterator[Row]:
+    summary = reproduce("tables", folder, full=True, north=north, south=south)
+    for part in summary.itertuples():
+        yield {
+            "table": f"{part.part.removeprefix('table')}. {part.title}",
+            "cells that agree": f"{part.agree:.0f} of {part.cells:.0f}",
+            "failed replications": f"{part.failures:.0f}",
+        }
 
-    method = ["method", "block_size", "c"]
-    cells = pd.read_csv(folder / "table4-cells.csv").groupby(method, dropna=False)
-    differing = (cells.size() - cells.agrees.sum()).rename("differing").reset_index()
+
+def temperature(folder: Path) -> Iterator[Row]:
+    """The methods of table 4 that have a cell that differs."""
+    cells = pd.read_csv(folder / "table4-cells.csv")
+    methods = cells.groupby(["method", "block_size", "c"], dropna=False)
+    differing = (methods.size() - methods.agrees.sum()).rename("differing").reset_index()
     table = pd.read_csv(folder / "table4.csv").query("hemisphere == 'north'")
-    table = table[[*method, "paper_critical_value", "critical_value", "critical_stderr"]]
-    table.merge(differing).round(4).to_csv(DOCS / "temperature.csv", index=False)
+    for row in table.merge(differing).query("differing > 0").itertuples():
+        yield {
+            "method": row.method,
+            "m": "" if np.isnan(row.block_size) else f"{row.block_size:g}",
+            "c": "" if np.isnan(row.c) else f"{row.c:g}",
+            "critical value: the paper's": f"{row.paper_critical_value:.2f}",
+            "jaxel's": f"{row.critical_value:.3f} ± {row.critical_stderr:.3f}",
+            "cells that differ, of 8": str(row.differing),
+        }
 
 
 if __name__ == "__main__":
@@ -105,5 +119,6 @@ if __name__ == "__main__":
     scales()
     ceiling()
     blocks()
-    pd.DataFrame(chosen_penalty()).round(4).to_csv(DOCS / "chosen-penalty.csv", index=False)
-    agreement(**vars(arguments))
+    print_table("the choice of c", chosen_penalty())
+    print_table("agreement", agreement(arguments.folder, arguments.north, arguments.south))
+    print_table("the temperature table", temperature(arguments.folder))

@@ -1,11 +1,10 @@
-"""Compile for a GPU that is absent, with names on the loops so that a CPU can count their turns.
+"""Compile for a GPU that is absent, with names on the loops so that their costs can be found.
 
 JAX's CUDA plugin carries descriptions of some cards, and compiles for them without a driver.
 A JAX that finds it looks for a GPU, so it has an environment of its own: `scripts/run
 --gpu-compiler`. Run this file there to see which cards it describes.
 """
 
-import collections
 import functools
 import itertools
 import mmap
@@ -19,7 +18,7 @@ from jax import lax
 from jax.experimental import topologies
 from jax.extend.core import Literal
 
-from jaxel._core import numerics
+from jaxel import _numerics as numerics
 
 
 class Card(NamedTuple):
@@ -67,24 +66,19 @@ def _device(card: Card) -> Any:
 
 
 def compiled_for(card: Card, jaxpr: Any) -> jax.stages.Compiled:
-    """Each loop and branch of the result is named as `counting` names it."""
+    """The program for a card. Its loops are named x0, x1 and so on, and those inside x0 x0x0."""
     sharding = jax.sharding.make_single_device_sharding(_device(card))
     shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding) for x in jaxpr.in_avals]
-    lowered = jax.jit(functools.partial(_marked, jaxpr, "", None)).lower(*shapes)
+    lowered = jax.jit(functools.partial(_marked, jaxpr, "")).lower(*shapes)
     return numerics.compiled_safely(lowered.compile, None)
 
 
-def counting(jaxpr: Any, turns: collections.Counter) -> Callable[..., list]:
-    """The program for this CPU. It adds to ``turns`` whenever a loop's body or a branch runs."""
-    return jax.jit(functools.partial(_marked, jaxpr, "", turns))
-
-
-def _marked(closed: Any, path: str, turns: collections.Counter | None, *arguments: Any) -> list:
+def _marked(closed: Any, path: str, *arguments: Any) -> list:
     """Evaluate a jaxpr. A loop's name is its place among the loops, whatever their shapes."""
-    return _evaluated(closed, (f"{path}x{i}" for i in itertools.count()), turns, *arguments)
+    return _evaluated(closed, (f"{path}x{i}" for i in itertools.count()), *arguments)
 
 
-def _evaluated(closed: Any, names: Iterator[str], turns: Any, *arguments: Any) -> list:
+def _evaluated(closed: Any, names: Iterator[str], *arguments: Any) -> list:
     jaxpr = getattr(closed, "jaxpr", closed)
     inputs = [*getattr(closed, "consts", ()), *arguments]
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
@@ -93,28 +87,23 @@ def _evaluated(closed: Any, names: Iterator[str], turns: Any, *arguments: Any) -
         return [x.val if isinstance(x, Literal) else values[x] for x in variables]
 
     for equation in jaxpr.eqns:
-        results = _applied(equation, read(equation.invars), names, turns)
+        results = _applied(equation, read(equation.invars), names)
         values.update(zip(equation.outvars, results, strict=True))
     return read(jaxpr.outvars)
 
 
-def _applied(equation: Any, inputs: list, names: Iterator[str], turns: Any) -> list:
+def _applied(equation: Any, inputs: list, names: Iterator[str]) -> list:
     kind = equation.primitive.name
     parameters = equation.params
 
     def part(jaxpr: Any, name: str) -> Callable[..., list]:
-        def run(*arguments: Any) -> list:
-            if turns is not None:
-                jax.debug.callback(lambda: turns.update([name]))
-            return _marked(jaxpr, name, turns, *arguments)
-
-        return run
+        return functools.partial(_marked, jaxpr, name)
 
     if kind in ("jit", "closed_call", "custom_jvp_call", "custom_vmap_call"):
         inner = next(parameters[x] for x in ("jaxpr", "call_jaxpr", "call") if x in parameters)
-        return _evaluated(inner, names, turns, *inputs)
+        return _evaluated(inner, names, *inputs)
     if kind == "cond" and (platforms := parameters.get("branches_platforms")):
-        return _evaluated(parameters["branches"][platforms.index(None)], names, turns, *inputs[1:])
+        return _evaluated(parameters["branches"][platforms.index(None)], names, *inputs[1:])
     if kind not in ("while", "scan", "cond"):
         results = equation.primitive.bind(*inputs, **parameters)
         return results if equation.primitive.multiple_results else [results]

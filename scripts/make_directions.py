@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from scipy.stats import qmc
 
-from jaxel._statistics.laws import brownian
+from jaxel.processes import _brownian
 
 BITS, DIMENSIONS = 16, 1600
 
@@ -21,4 +21,4 @@ def direction(bit: int) -> np.ndarray:
 
 if __name__ == "__main__":
     directions = np.array([direction(bit) for bit in range(BITS)])
-    np.save(Path(brownian.__file__).with_name(brownian.DIRECTIONS), directions)
+    np.save(Path(_brownian.__file__).with_name(_brownian.DIRECTIONS), directions)

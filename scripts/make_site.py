@@ -27,7 +27,7 @@ MODULES = [
 CONTENTS = {
     "Start": "install tutorial hull which-method coming-from",
     "How to": "large-table coverage-experiment own-moments own-method own-statistic "
-    "simulation-section "
+    "any-estimator composite-null simulation-section "
     "differentiate cluster",
     "Notebooks": "../notebooks/*",
     "Reference": "api ../reference/* data command-line scaling",

@@ -14,10 +14,10 @@ import jax
 import numpy as np
 from scipy import stats
 
-from jaxel._engine.driver import Schedule
-from jaxel._statistics.laws import brownian, grids, rays, shipped
-from jaxel._statistics.laws.simulate import Plan, simulate_laws
-from jaxel._statistics.laws.tail_function import TailFunction, straightened
+from jaxel._engine import Schedule
+from jaxel._tables import Plan, plain, rays, shipped, simulate_laws
+from jaxel._tables.tail_function import TailFunction, straightened
+from jaxel.processes._brownian import ROUGHNESS
 
 SEED = 20140101
 TARGETS = (0.1, 0.05, 0.01)
@@ -76,6 +76,17 @@ def thinned(function: TailFunction) -> TailFunction:
     return thin
 
 
+def described(plan: Plan) -> str:
+    """What decides a law, in words that stay the same when `Plan` gains a field."""
+    schedule = plan.schedule
+    return (
+        f"Plan(schedule=Schedule(replications={schedule.replications}, seed={schedule.seed}, "
+        f"rtol={schedule.rtol}, least={schedule.least}), n={plan.n}, targets={plan.targets}, "
+        f"estimator={plan.estimator!r}, fineness={plan.fineness}, asked={plan.asked!r}, "
+        f"pilot={plan.pilot})"
+    )
+
+
 def recorded_settings() -> dict:
     """What the file records, as it reads back from JSON."""
     settings = {
@@ -84,16 +95,16 @@ def recorded_settings() -> dict:
         "precision": "float64",
         "device": jax.devices()[0].device_kind,
         "jax": jax.__version__,
-        "strides": grids.STRIDES,
+        "strides": plain.STRIDES,
         "paths on each grid": rays.LEVELS[3],
-        "roughness": brownian.ROUGHNESS,
+        "roughness": ROUGHNESS,
         "targets": TARGETS,
         "tables": {
             table.name: {
                 "b": table.fractions,
                 "c or c/b": table.penalties,
                 "plan by k": [
-                    repr(plan_for(table, table.template, k + 1)) for k in range(table.max_k)
+                    described(plan_for(table, table.template, k + 1)) for k in range(table.max_k)
                 ],
             }
             for table in shipped.TABLES

@@ -26,8 +26,10 @@ import numpy as np
 
 import jaxel
 from jaxel import BEL, PBEL, processes
-from jaxel._core.numerics import wide
-from jaxel._core.solver import Effort, WeightedPoints, newton, solve
+from jaxel._numerics import wide
+from jaxel.dual import _newton as newton
+from jaxel.dual._problem import Effort, WeightedPoints
+from jaxel.dual._solving import solve
 
 ROOT = Path(__file__).resolve().parents[1]
 TENTHS = [b / 100 for b in range(2, 21, 2)]

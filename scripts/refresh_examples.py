@@ -21,19 +21,38 @@ NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 _EXAMPLE = re.compile(r"^```(python|console)\n(.*?)^```\n(\n```text\n.*?^```\n)?", re.S | re.M)
 
 
+def examples_in(path: Path) -> list[str]:
+    """The code of each example of a page, or of each cell of a notebook."""
+    if path.suffix == ".ipynb":
+        cells = nbformat.read(path, 4).cells
+        return [cell.source + "\n" for cell in cells if cell.cell_type == "code"]
+    return [code for _, code, _ in _EXAMPLE.findall(path.read_text(encoding="utf-8"))]
+
+
+def is_console(code: str) -> bool:
+    return code.startswith("$ ")
+
+
+def run_example(code: str, names: dict, source: str) -> str:
+    """Run Python among these names, or a console's jaxel commands. Returns what Python printed."""
+    if is_console(code):
+        for command in re.findall(r"^\$ jaxel (.*)", code, re.M):
+            if (result := CliRunner().invoke(app, shlex.split(command))).exit_code:
+                raise RuntimeError(f"{command}: {result.stderr}")
+        return ""
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        exec(compile(code, source, "exec"), names)
+    return printed.getvalue()
+
+
 def rerun_page(page: Path) -> str:
     """The page with fresh output. The examples write their files into the working folder."""
     names = {"__name__": "__main__"}
 
     def run(found: re.Match) -> str:
         language, code, shown = found.groups()
-        with contextlib.redirect_stdout(io.StringIO()) as printed:
-            if language == "python":
-                exec(compile(code, page.name, "exec"), names)
-        for command in re.findall(r"^\$ jaxel (.*)", code, re.M):
-            if (result := CliRunner().invoke(app, shlex.split(command))).exit_code:
-                raise RuntimeError(f"{command}: {result.stderr}")
-        output = f"\n```text\n{printed.getvalue()}```\n" if shown else ""
+        printed = run_example(code, names, page.name)
+        output = f"\n```text\n{printed}```\n" if shown else ""
         return f"```{language}\n{code}```\n{output}"
 
     return _EXAMPLE.sub(run, page.read_text(encoding="utf-8"))

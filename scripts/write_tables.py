@@ -11,12 +11,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jaxel._statistics.laws import shipped
+from jaxel._tables import shipped
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 _TABLE = re.compile(r"^<!-- table: (.*) -->\n\n(?:\|.*\n)*", re.M)
 METHODS = {
-    "default": "**default**",
+    "short-memory": '**"short-memory"**',
     "EWC": "EWC, fixed-b",
     "PBEL(0.1, 0.01)": "PBEL, c = 0.01, fixed-b",
     "PEBEL(0.1)": "PEBEL, c = 0.1, fixed-b",
@@ -27,26 +27,39 @@ METHODS = {
 }
 
 
-def level(*groups: str) -> list[dict[str, str]]:
-    table = pd.read_csv(DOCS / "level.csv")
-    table = table[table.group.str.replace(" ", "-").isin(groups)]
+def _sizes(table: pd.DataFrame) -> pd.DataFrame:
+    """In percent, with a row for each design and a column for each test."""
+    sizes = 100 * table.pivot_table("size", "design", "test", sort=False)
+    return sizes.filter(["auto", "short-memory", "conservative", "EWC", "Newey-West"])
+
+
+def level(group: str) -> list[dict[str, str]]:
+    table = pd.read_csv(DOCS / "level.csv").query("group == @group")
+    widths = table.pivot_table("width_median", "design", "test")
     rows = []
-    for design, part in table.groupby("design", sort=False):
-        tests = 100 * part.set_index("test").select_dtypes("number")
-        default = tests.loc["default"]
-        row = {"design": design}
-        for name in ("default", "EWC"):
-            cell = "{size:.1f} / {power_below:.0f}, {power_above:.0f}".format(**tests.loc[name])
-            row[name] = cell.replace(" ", "\N{NO-BREAK SPACE}")
-        row["Newey-West"] = f"{tests.loc['Newey-West, normal', 'size']:.1f}"
-        row["warned"] = f"{default.warned:.0f}"
-        if "conservative" in tests.index:
-            conservative = tests.loc["conservative"]
-            row["silent"] = f"{default.silent:.1f}"
-            row["conservative"] = f"{conservative['size']:.1f}"
-            if conservative.width_median > 0:
-                row["its width"] = f"{conservative.width_median / default.width_median:.1f}"
+    for design, sizes in _sizes(table).iterrows():
+        row = {"design": design} | {test: f"{size:.1f}" for test, size in sizes.items()}
+        if design in widths.index:
+            ratios = widths.loc[design] / widths.loc[design, "short-memory"]
+            row["width of auto"] = f"{ratios['auto']:.2f}"
+            row["of conservative"] = f"{ratios['conservative']:.1f}"
         rows.append(row)
+    return rows
+
+
+def level_ranges() -> list[dict[str, str]]:
+    table = pd.read_csv(DOCS / "level.csv")
+    groups = {
+        "means and regressions, tuned on": ["field"],
+        "means and regressions, others": ["held-out", "further"],
+        "GLMs, quantiles and instruments, tuned on": ["models"],
+        "GLMs, quantiles and instruments, others": ["other models"],
+    }
+    rows = []
+    for name, members in groups.items():
+        sizes = _sizes(table[table.group.isin(members)])
+        ranges = {test: f"{size.min():.1f}–{size.max():.1f}" for test, size in sizes.items()}
+        rows.append({"designs": name, "number": str(len(sizes))} | ranges)
     return rows
 
 
@@ -74,61 +87,14 @@ def cures() -> list[dict[str, str]]:
     for cure, designs in pd.read_csv(DOCS / "cures.csv").groupby("cure", sort=False):
         row = {"cure": cure}
         for design, part in designs.groupby("design", sort=False):
-            fixed, auto = (part[part.calibration == name].iloc[0] for name in ("fixed-b", "auto"))
+            fixed, auto = (
+                part[part.calibration == name].iloc[0] for name in ("fixed-b", "short-memory")
+            )
             row[design] = ", ".join(
                 f"{100 * x:.0f}" for x in (fixed.coverage, auto.coverage, auto.power)
             )
         rows.append(row)
     return rows
-
-
-def benchmark(script: str) -> list[dict[str, str]]:
-    table = pd.read_csv(DOCS / "benchmarks.csv", dtype=str)
-    table = table[table.script == script]
-    versions = table.jax.unique()
-    return [
-        {"measure": measure}
-        | {f"on JAX {x}": dict(part[["jax", "result"]].to_numpy()).get(x, "") for x in versions}
-        for measure, part in table.groupby("measure", sort=False)
-    ]
-
-
-def agreement() -> list[dict[str, str]]:
-    return [
-        {
-            "table": f"{row.part.removeprefix('table')}. {row.title}",
-            "cells that agree": f"{row.agree:.0f} of {row.cells:.0f}",
-            "failed replications": f"{row.failures:.0f}",
-        }
-        for row in pd.read_csv(DOCS / "agreement.csv").itertuples()
-    ]
-
-
-def chosen_penalty() -> list[dict[str, str]]:
-    return [
-        {
-            "critical values": row.critical_values,
-            "ρ": f"{row.rho}",
-            "the rule covers": f"{100 * row.rule:.1f} ± {row.rule_stderr:.1%}",
-            "some candidate c covers": f"{100 * row.some:.1f} ± {row.some_stderr:.1%}",
-            "c chosen most often": f"{row.usual_c:g}",
-        }
-        for row in pd.read_csv(DOCS / "chosen-penalty.csv").itertuples()
-    ]
-
-
-def temperature() -> list[dict[str, str]]:
-    return [
-        {
-            "method": row.method,
-            "m": f"{row.block_size:g}".replace("nan", ""),
-            "c": f"{row.c:g}".replace("nan", ""),
-            "critical value: the paper's": f"{row.paper_critical_value:.2f}",
-            "jaxel's": f"{row.critical_value:.3f} ± {row.critical_stderr:.3f}",
-            "cells that differ, of 8": f"{row.differing}",
-        }
-        for row in pd.read_csv(DOCS / "temperature.csv").query("differing > 0").itertuples()
-    ]
 
 
 def shipped_errors() -> list[dict[str, str]]:
@@ -155,12 +121,9 @@ def shipped_errors() -> list[dict[str, str]]:
 
 _WRITERS = (
     level,
+    level_ranges,
     methods,
     cures,
-    benchmark,
-    agreement,
-    chosen_penalty,
-    temperature,
     shipped_errors,
 )
 

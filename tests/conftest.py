@@ -4,8 +4,8 @@ import jax
 import numpy as np
 import pytest
 
-from jaxel._engine.programs import calls
-from jaxel._engine.runs import compute, executors
+from jaxel._compile import calls
+from jaxel._engine import compute, executors
 
 
 @pytest.hookimpl(tryfirst=True)

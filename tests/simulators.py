@@ -5,7 +5,7 @@ import contextlib
 import numpy as np
 
 import jaxel
-from jaxel._engine.runs import Run
+from jaxel._engine import Run
 
 
 def as_built_in(simulator):

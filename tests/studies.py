@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 import jaxel
 from jaxel import BEL, EL, PBEL, PEBEL
-from jaxel._engine.runs import Run
+from jaxel._engine import Run
 from jaxel.processes import AR, GARCH, Instrumented, Regression
 
 STUDIES = {

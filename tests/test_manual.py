@@ -25,7 +25,8 @@ def assert_same_text(found, shown):
 
 def printed(notebook):
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    return "".join(output.get("text") or output.data["text/plain"] for output in outputs)
+    text = "".join(output.get("text") or output.data["text/plain"] for output in outputs)
+    return re.sub(r"<Figure size \S+", "<Figure", text)  # its width follows the legend's font
 
 
 @pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda path: path.stem)

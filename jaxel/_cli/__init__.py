@@ -4,7 +4,7 @@ import typer
 
 from jaxel import __version__
 
-from . import estimate, machine, paper, studies
+from . import commands, estimate
 from .running import guarded
 
 app = typer.Typer(
@@ -15,15 +15,16 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for _command in (
-    studies.table,
-    studies.bound,
-    studies.coverage,
+    commands.table,
+    commands.bound,
+    commands.coverage,
     estimate.fit,
-    paper.reproduce,
-    machine.devices,
-    machine.benchmark,
+    commands.reproduce,
+    commands.devices,
+    commands.benchmark,
 ):
-    app.command()(guarded(_command))
+    # A description that is given here is wrapped, where one that typer finds would be cut short.
+    app.command(short_help=_command.__doc__)(guarded(_command))
 
 
 @app.callback(invoke_without_command=True)

@@ -13,7 +13,7 @@ from jaxel._base.checks import dimension, one_of
 from jaxel._base.defaults import DefaultCount
 
 if TYPE_CHECKING:
-    from jaxel._statistics.methods import Method
+    from jaxel._methods import Method
     from jaxel.processes import Process
 
 _MAX_VALUES = 10_000
@@ -28,6 +28,7 @@ METHODS = {
     "clr": "CLR",
     "newey-west": "NeweyWest",
 }
+CALIBRATIONS = "auto, short-memory, conservative, sieve, fixed-b, chi2"
 _METHOD_OPTIONS = "b c block_size kernel bandwidth weight divergence adjust terms lags".split()  # noqa: SIM905
 _SHORT = {"sn": "self-normalized", "nw": "newey-west", "neweywest": "newey-west"}
 
@@ -46,7 +47,6 @@ Divergence = Annotated[
     str | None, Option(help="likelihood, exponential, euclidean, or a Cressie-Read index.")
 ]
 Adjust = Annotated[bool, Option("--adjust", help="Use adjusted EL.")]
-Side = Annotated[str, Option(help="two-sided, less or greater.")]
 Quantile = Annotated[float | None, Option(help="Study this quantile, and not the mean.")]
 K = Annotated[str, Option("--k", help="Numbers of moments.")]
 Levels = Annotated[str, Option(help="Confidence levels.")]
@@ -69,6 +69,7 @@ Format = Annotated[
 ]
 Output = Annotated[Path | None, Option(metavar="FILE", help="Write here, not to standard output.")]
 Plot = Annotated[Path | None, Option(metavar="FILE", help="Also draw a png, pdf or svg.")]
+Minutes = Annotated[float, Option(min=0, help="Leave out the rows that would end later.")]
 NoCache = Annotated[bool, Option("--no-cache", help="Neither read nor write the cache folder.")]
 
 
@@ -146,11 +147,9 @@ def processes_from(k: str, rho: str | None, theta: str | None, innovations: str)
     def process(k: int, ar: float, ma: float) -> "Process":
         if theta is None:
             return AR(ar, k, innovations=innovations)
-        return (
-            MA(ma, k, innovations=innovations)
-            if rho is None
-            else ARMA(ar, ma, k, innovations=innovations)
-        )
+        if rho is None:
+            return MA(ma, k, innovations=innovations)
+        return ARMA(ar, ma, k, innovations=innovations)
 
     return list(itertools.starmap(process, itertools.product(dimensions, rhos, thetas)))
 
@@ -159,9 +158,8 @@ def study_options(context: Context) -> dict[str, Any]:
     """The options that say how a study runs, by their names in Python."""
     given = context.params
     names = "replications", "rtol", "seed", "checkpoint", "precision"
-    options = {name: given[name] for name in names if name in given} | {
-        "client": given["scheduler"]
-    }
+    options = {name: given[name] for name in names if name in given}
+    options["client"] = given["scheduler"]
     source = context.get_parameter_source("replications")
     if given["replications"] and source and source.name == "DEFAULT":  # so --rtol may go beyond it
         options["replications"] = DefaultCount(given["replications"])

@@ -13,7 +13,7 @@ from . import arguments as a
 from .running import Destination, say
 
 if TYPE_CHECKING:
-    from jaxel._io.files import FileContents
+    from jaxel._files import FileContents
 
 
 def fit(
@@ -50,11 +50,9 @@ def fit(
     test: Annotated[
         list[str] | None, Option(help='Test "a + b = 1, c = 0" in place of the summary; repeat it.')
     ] = None,
-    alternative: a.Side = "two-sided",
-    calibration: Annotated[
-        str, Option(help="auto, conservative, sieve, fixed-b or chi2.")
-    ] = FIT_CALIBRATION,
-    level: float = 0.95,
+    alternative: Annotated[str, Option(help="two-sided, less or greater.")] = "two-sided",
+    calibration: Annotated[str, Option(help=f"One of {a.CALIBRATIONS}.")] = FIT_CALIBRATION,
+    level: Annotated[float, Option(help="The confidence level.")] = 0.95,
     null: Annotated[float, Option(help="The value that each parameter is tested against.")] = 0.0,
     missing: Annotated[str, Option(help="trim the ends, drop inner rows too, or raise.")] = "trim",
     na: Annotated[
@@ -67,8 +65,8 @@ def fit(
     skip: Annotated[list[str] | None, Option(help="Lines to leave out, as in 3,60-62.")] = None,
     decimal: Annotated[str | None, Option(help="The decimal mark: . or ,")] = None,
     delimiter: Annotated[str | None, Option(help="One character, tab, space or none.")] = None,
-    encoding: str | None = None,
-    sheet: str | None = None,
+    encoding: Annotated[str | None, Option(help="That of a text file, such as cp850.")] = None,
+    sheet: Annotated[str | None, Option(help="Which sheet of a workbook.")] = None,
     table: Annotated[int | None, Option(help="Which of several tables, from 1.")] = None,
     member: Annotated[str | None, Option(help="Which file of a zip archive.")] = None,
     draws: Annotated[int, Option("--draws", "--replications", help="Bootstrap draws.")] = FIT_DRAWS,
@@ -82,9 +80,9 @@ def fit(
     no_cache: a.NoCache = False,
 ) -> None:
     """Estimate a mean or a regression from a file, with confidence intervals."""
-    from jaxel._analyses.fit import default_block_size, with_bounds
-    from jaxel._io.data import CALENDAR, DataPart, Periods, formula_variables, weights_of
-    from jaxel._io.files import IfPresent, ReadingOptions, contents_of
+    from jaxel._data import CALENDAR, DataPart, Periods, formula_variables, weights_of
+    from jaxel._files import ReadingOptions, contents_of
+    from jaxel._fit import default_block_size, with_bounds
 
     destination = Destination(format, output, plot)
     probability(level)
@@ -104,16 +102,21 @@ def fit(
     _method(method or "pbel", settings, 1)  # refuse bad options before reading a large file
 
     wanted = column
+    optional = []
     if formula:
-        wanted = [IfPresent(x) if x in CALENDAR else x for x in formula_variables(formula)]
-        wanted += [weights] if weights and weights not in wanted else []
-    contents = contents_of(file, member, wanted, ReadingOptions.of(context.params))
+        wanted = formula_variables(formula)
+        optional = [name for name in wanted if name in CALENDAR]
+        if weights and weights not in wanted:
+            wanted.append(weights)
+    contents = contents_of(file, member, wanted, ReadingOptions.of(context.params), optional)
     say(_what_was_read(contents))
     frame, timeline, order = contents
     size = default_block_size(window or len(frame.dropna()), mean=not formula)
     chosen = _method(method or "pbel", settings, size) if method or settings else None
-    options: Any = {"calibration": calibration, "level": level, "missing": missing}
-    options |= {
+    options: dict[str, Any] = {
+        "calibration": calibration,
+        "level": level,
+        "missing": missing,
         "method": chosen,
         "draws": draws,
         "seed": seed,

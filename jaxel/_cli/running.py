@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable
@@ -18,12 +19,34 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _SUFFIXES = {".csv": "csv", ".json": "json", ".tex": "latex"}
+# An argument as the library's messages name it: skip=3, decimal=",", na=[-9, -99], or just sheet=.
+_ARGUMENT = re.compile(
+    r"(?<!\S)(calibration|columns|decimal|delimiter|encoding|heading|ignore|member|missing|na"
+    r'|north|sheet|skip|south|table|time|zero)=(?:"([^"]*)"|\[([^\]]*)\]|(\d+))?'
+)
 
 
 def say(message: str) -> None:
-    from jaxel._io.files import printable
+    from jaxel._files import printable
 
     print(printable(message), file=sys.stderr)
+
+
+def _with_flags(message: str) -> str:
+    """A message of the library, with the command line's flags in place of Python's arguments."""
+
+    def flags(match: re.Match[str]) -> str:
+        name, text, several, number = match.groups()
+        flag = "--column" if name == "columns" else f"--{name}"
+        values = several.split(", ") if several else [text or number]
+        return " ".join(with_value(flag, value) for value in values)
+
+    def with_value(flag: str, value: str | None) -> str:
+        if value is None:
+            return flag
+        return f"{flag}={value}" if value.startswith("-") else f"{flag} {value}"
+
+    return _ARGUMENT.sub(flags, message)
 
 
 def guarded(command: Callable[..., None]) -> Callable[..., None]:
@@ -38,7 +61,7 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
         def show(message: object, *_: object, **__: object) -> None:
             if str(message) not in seen:
                 seen.add(str(message))
-                say(f"warning: {message}")
+                say(_with_flags(f"warning: {message}"))
 
         with warnings.catch_warnings():
             warnings.simplefilter("always", JaxelWarning)
@@ -51,7 +74,7 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
             except BrokenPipeError:
                 raise
             except (ValueError, TypeError, OSError, MemoryError) as error:
-                say(". ".join([f"error: {error}", *getattr(error, "__notes__", [])]))
+                say(_with_flags(". ".join([f"error: {error}", *getattr(error, "__notes__", [])])))
                 raise typer.Exit(2) from None
 
     return run
@@ -61,7 +84,7 @@ class Destination:
     """Where a command's results go. It is checked before the work, so that none is lost."""
 
     def __init__(self, format: str | None, output: Path | None, plot: Path | None = None) -> None:
-        from jaxel._io.files import FORMATS
+        from jaxel._files import FORMATS
 
         guess = _SUFFIXES.get(output.suffix.lower(), "text") if output else "text"
         self.format = one_of("--format", format or guess, FORMATS)

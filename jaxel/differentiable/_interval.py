@@ -7,25 +7,25 @@ import jax.numpy as jnp
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from jaxel._core.numerics import Numbers
-from jaxel._statistics.estimation import (
+from jaxel._estimation import (
+    Procedure,
     Profile,
     Restriction,
     Sample,
-    Specification,
     checked_model,
+    model_kind_of,
     prepare,
-    structure_of,
 )
-from jaxel._statistics.inference import Inversion
-from jaxel._statistics.methods import (
+from jaxel._inference import Inversion
+from jaxel._methods import (
     Definition,
     Method,
-    Setting,
+    MethodNumbers,
     check_sample,
     checked_method,
     jax_floats,
 )
+from jaxel._numerics import Numbers
 from jaxel.models import Mean, Model
 
 
@@ -64,25 +64,26 @@ def interval(
     data = jax_floats(data)
     model = Mean() if model is None else checked_model(model)
     data = data.reshape(len(data), -1)
-    structure = structure_of(model, data.shape[1], len(data))
-    n = structure.periods or len(data)
-    k, p = structure.shape(data.shape[1])
+    model_kind = model_kind_of(model, data.shape[1], len(data))
+    n = model_kind.periods or len(data)
+    k, p = model_kind.shape(data.shape[1])
     if p != 1:
         raise ValueError(f"interval is for a model with one parameter; this one has {p}")
     check_sample(checked_method(method), n, k)
-    if method._conditional:
+    definition = Definition.of(method)
+    if definition.conditional:
         raise ValueError(f"the interval of {method} cannot be differentiated; use EWC")
-    specification = Specification.of(structure, Definition.of(method))
+    procedure = Procedure.of(model_kind, definition)
     critical = jnp.asarray(critical, data.dtype)
-    problem = prepare(specification, True, Sample(data))
-    setting = Setting.of(method, n)
+    fitted_model = prepare(procedure, True, Sample(data))
+    setting = MethodNumbers.of(method, n)
     tolerance = 1e-10 if data.dtype == jnp.float64 else 1e-5
 
     def gaps(deltas: Array) -> Array:
-        return lax.map(Profile(specification, problem, setting).value, deltas[:, None]) - critical
+        return lax.map(Profile(procedure, fitted_model, setting).value, deltas[:, None]) - critical
 
     def search(*_: Any) -> tuple[Array, Numbers]:
-        profile = Profile(specification, problem, setting)
+        profile = Profile(procedure, fitted_model, setting)
         ends = Inversion(profile, Restriction.of([0], 1), critical, tolerance).piece()
         return jnp.where(jnp.isfinite(ends), ends, 0), ends
 
@@ -93,10 +94,10 @@ def interval(
     roots, piece = lax.custom_root(gaps, jnp.zeros(2, data.dtype), search, divide, has_aux=True)
     jumps = jnp.isfinite(piece) & ~(jnp.abs(lax.stop_gradient(gaps(roots))) <= 1e-3 * critical)
     ends = _undefined_slope(
-        problem.estimate + roots, jnp.where(jumps, jnp.nan, 1).astype(data.dtype)
+        fitted_model.estimate + roots, jnp.where(jumps, jnp.nan, 1).astype(data.dtype)
     )
     ends = jnp.where(jnp.isfinite(piece), ends, lax.stop_gradient(piece))
-    return jnp.where(problem.converged, ends, jnp.nan)
+    return jnp.where(fitted_model.converged, ends, jnp.nan)
 
 
 @jax.custom_jvp

@@ -10,7 +10,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from jaxel._base.checks import finite_array, float_array
-from jaxel._core.numerics import PyTree
+from jaxel._numerics import PyTree
 
 
 class _Curved(NamedTuple):
@@ -55,7 +55,7 @@ class Region:
 
     @classmethod
     def of(cls, start: PyTree, bounds: object) -> "Region":
-        """From a user's arguments."""
+        """The region that a user's arguments describe."""
 
         def is_list_of_numbers(part: PyTree) -> bool:
             return isinstance(part, list) and not any(map(np.ndim, jax.tree.leaves(part)))

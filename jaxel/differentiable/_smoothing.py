@@ -11,8 +11,8 @@ from jax.scipy.special import logit
 from numpy.typing import ArrayLike
 
 from jaxel._base.checks import warn
-from jaxel._core.numerics import repeat
-from jaxel._statistics.laws import is_beyond, level_note
+from jaxel._numerics import repeat
+from jaxel._tables import is_beyond, level_note
 
 _HALVINGS = 60
 _WIDEST = 80  # logarithm, or log odds, that a root may have
@@ -37,7 +37,7 @@ def _root(excess: Callable[[Array], Array], like: Array) -> Array:
 
 
 def _log(values: Array) -> Array:
-    """With derivatives of 0, and not NaN, at 0 and at infinity."""
+    """The logarithm, with derivatives of 0, and not NaN, at 0 and at infinity."""
     usable = jnp.isfinite(values) & (values > 0)
     logs = jnp.log(jnp.where(usable, values, 1))
     return jnp.where(usable, logs, jnp.log(lax.stop_gradient(values)))
@@ -59,7 +59,7 @@ def _unless_beyond(critical: Array, level: float, count: int) -> Array:
 
 @dataclass(frozen=True)
 class SmoothedInLogs:
-    """For a method's statistic, which is positive: acceptance is a logistic step in its log.
+    """The law of a method's statistic, which is positive. It accepts by a logistic step in logs.
 
     A traced b mixes the shares of the nearest block sizes, and not each sample's statistics. So a
     sample that leaves the hull between two sizes counts in the slope.
@@ -96,7 +96,7 @@ class SmoothedInLogs:
 
 @dataclass(frozen=True)
 class SmoothedInRanks:
-    """For a user's statistic, of unknown sign and units: a quantile is a mean of order statistics.
+    """The law of a user's statistic, in any units. A quantile is a mean of order statistics.
 
     They lie in a window of log odds, so the bias is as small far out in a tail as in the middle.
     The share that is accepted is the inverse of that quantile.
@@ -149,6 +149,6 @@ class SmoothedInRanks:
 
 
 def _log_odds_between(count: int) -> np.ndarray:
-    """Of the share that lies below each gap between order statistics."""
+    """The log odds of the share that lies below each gap between order statistics."""
     below = np.arange(1, count)
     return np.log(below / (count - below))

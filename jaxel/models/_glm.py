@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxel._base.checks import one_of
-from jaxel._core.numerics import loop, matmul, orthonormal_basis, rounding, safe_inverse
+from jaxel._numerics import loop, matmul, orthonormal_basis, rounding, safe_inverse
 
 from ._least_squares import Regression
 from ._model import Estimate, Model

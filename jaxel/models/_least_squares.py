@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxel._base.checks import whole
-from jaxel._core.numerics import least_squares_step, matmul, orthonormal_basis, rounding
+from jaxel._numerics import least_squares_step, matmul, orthonormal_basis, rounding
 
 from ._model import Estimate, Model
 
@@ -62,13 +62,14 @@ class _LeastSquares(Model):
         return k, p
 
     def parameter_names(self, columns: list[str]) -> list[str]:
-        return ["Intercept"] * self.intercept + [columns[i] for i in self._layout(len(columns))[0]]
+        names = [columns[i] for i in self._layout(len(columns))[0]]
+        return ["Intercept", *names] if self.intercept else names
 
     def initial(self, columns: int) -> Any:
         return [0.0] * _LeastSquares.shape(self, columns)[1]
 
     def sides(self, data: Array) -> Any:
-        constant = [jnp.ones_like(data.T[0])] * self.intercept
+        constant = [jnp.ones_like(data.T[0])] if self.intercept else []
         parts = self._layout(data.shape[1])
         return [jnp.stack(constant + [data.T[i] for i in part]) for part in parts]
 

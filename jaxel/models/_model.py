@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxel._base.hooks import Extensible
-from jaxel._core.numerics import matmul, nearest_minimum, safe_inverse
-from jaxel._engine.programs import UserCode
+from jaxel._compile import UserCode
+from jaxel._numerics import matmul, nearest_minimum, safe_inverse
 
 
 class Estimate(NamedTuple):

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxel._base.checks import finite_array
-from jaxel._engine.programs import UserCode
+from jaxel._compile import UserCode
 
 from ._model import Model
 

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtr
 
 from jaxel._base.checks import probability
-from jaxel._core.numerics import safe_inverse
+from jaxel._numerics import safe_inverse
 
 from ._model import Estimate, Model
 

@@ -1,18 +1,27 @@
-"""Plots of coverage experiments, bounds and the choice of c."""
+"""Plots of coverage, power, bounds, the choice of c and moving windows."""
 
-import itertools
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxel._base.checks import one_of
-from jaxel._io.drawing import literal, paired_panels, panels
-from jaxel._statistics.methods import METHOD_FIELDS
+from jaxel._methods import METHOD_FIELDS
+
+from ._drawing import add_legend, literal, panels, wrapped_panels
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
-_STYLES = ["-", "--", "-.", ":"]
+_STYLES = ["-", "--", "-.", (0, (5, 1, 1, 1, 1, 1))]  # a dotted line is the nominal level
+_MARKERS = "os^Dv"
+
+
+class _Group(NamedTuple):
+    """The rows of one panel or one line."""
+
+    label: str
+    rows: "pd.DataFrame"
 
 
 def _settings(table: "pd.DataFrame") -> list[str]:
@@ -31,7 +40,12 @@ def _coordinates(table: "pd.DataFrame") -> list[str]:
 def _designs(table: "pd.DataFrame", x_name: str | None) -> list[str]:
     """What tells one design from another, if the horizontal axis has this column."""
     coordinates = _coordinates(table)
-    process = coordinates if x_name in coordinates else ["process"]  # whose label would vary
+    # A grid's parameters name its processes, unless the table has other processes too.
+    process = ["process"]
+    if coordinates:
+        is_grid = table.groupby(coordinates, dropna=False).process.nunique().max() == 1
+        if is_grid or x_name in coordinates:
+            process = coordinates
     return [name for name in [*process, "k", "n"] if name != x_name]
 
 
@@ -48,26 +62,88 @@ def _varying(table: "pd.DataFrame", names: list[str]) -> list[str]:
     return [name for name in names if name in table and table[name].nunique(dropna=False) > 1]
 
 
-def _groups(table: "pd.DataFrame", names: list[str]) -> list[tuple[str, Any]]:
+def _groups(table: "pd.DataFrame", names: list[str]) -> list[_Group]:
     """Split a table by some columns, and label each part."""
+    if not names:
+        return [_Group("", table)]
+    groups = []
+    for key, rows in table.groupby(names, dropna=False, sort=False):
+        words = [_word(name, value) for name, value in zip(names, key, strict=True)]
+        groups.append(_Group(literal(", ".join(filter(None, words))), rows))
+    return groups
 
-    def word(name: str, value: Any) -> str:
-        if isinstance(value, str) and name in ("method", "output", "process", "calibration"):
-            return value
-        return f"{name} = {value:.4g}" if isinstance(value, float) else f"{name} = {value}"
 
-    parts = table.groupby(names, dropna=False, sort=False) if names else [((), table)]
-    return [
-        (
-            literal(
-                ", ".join(
-                    word(n, v) for n, v in zip(names, key, strict=True) if v == v and v is not None
-                )
-            ),
-            part,
-        )
-        for key, part in parts
-    ]
+def _lines(table: "pd.DataFrame", x_name: str | None) -> list[_Group]:
+    """Split a panel's rows by test. A kernel or a weight is named only if a method has several."""
+    names = _varying(table, [name for name in _settings(table) if name != x_name])
+    for name in {"kernel", "bandwidth", "weight"} & set(names):
+        if table.groupby("method")[name].nunique(dropna=False).max() == 1:
+            names.remove(name)
+    return _groups(table, ["method", *names])
+
+
+def _word(name: str, value: Any) -> str:
+    """One setting in a label; nothing if it does not apply."""
+    if value is None or value != value:
+        return ""
+    if isinstance(value, str) and name in ("method", "output", "process", "calibration"):
+        return value
+    return f"{name} = {value:.4g}" if isinstance(value, float) else f"{name} = {value}"
+
+
+def _panels_by_design(
+    table: "pd.DataFrame", designs: list[str], measures: int = 1
+) -> tuple[Any, list[tuple["pd.DataFrame", list["Axes"]]]]:
+    """A figure, and for each design its rows of the table and a panel for each measure.
+
+    The parameters that vary are the panels' titles, and the others are the figure's. The panels
+    of one measure share their vertical axis.
+    """
+    designs = [name for name in designs if name in table]
+    varying = _varying(table, designs)
+    if varying:  # the panels go by each parameter in turn, whatever the order of the rows
+        table = table.iloc[np.lexsort([table[name].factorize()[0] for name in reversed(varying)])]
+    cells = _groups(table, varying or designs)
+    if measures > 1:
+        columns = measures
+    elif len(varying) > 1 and table[varying[-1]].nunique() in (2, 3, 4):
+        columns = table[varying[-1]].nunique()  # so that each column has one value of it
+    else:
+        columns = 2 if len(cells) in (2, 4) else 3
+    figure, axes = wrapped_panels(measures * len(cells), columns)
+    for place, ax in enumerate(axes):
+        ax.set_title(cells[place // measures].label, fontsize="medium")
+        ax.locator_params(axis="x", nbins=6)
+        if place >= measures:
+            ax.sharey(axes[place % measures])
+        if measures == 1 and place % columns:
+            ax.tick_params(labelleft=False)
+            ax.yaxis.label.set_visible(False)
+    if varying:
+        (common,) = _groups(table, [name for name in designs if name not in varying])
+        figure.suptitle(common.label, x=0.01, horizontalalignment="left", fontsize="medium")
+    rows = [axes[start : start + measures] for start in range(0, len(axes), measures)]
+    return figure, [(cell.rows, row) for cell, row in zip(cells, rows, strict=True)]
+
+
+def _finish(figure: Any) -> Any:
+    """Share the horizontal axis between the panels that have the same one, and add the legend."""
+    firsts: dict[str, Axes] = {}
+    for ax in figure.axes:
+        first = firsts.setdefault(ax.get_xlabel(), ax)
+        if first is not ax:
+            ax.sharex(first)
+    for first in firsts.values():
+        first.autoscale(axis="x")
+    add_legend(figure)
+    return figure
+
+
+def _number_of(label: str, seen: list[str]) -> int:
+    """A line's place among all of a figure's, so that it has one colour in every panel."""
+    if label not in seen:
+        seen.append(label)
+    return seen.index(label)
 
 
 def _band(ax: Any, x: Any, y: Any, stderr: Any, span: Any, index: int, label: str) -> None:
@@ -108,7 +184,7 @@ def coverage(table: "pd.DataFrame", against: str | None = None) -> Any:
     Parameters
     ----------
     table : pandas.DataFrame
-        From `jaxel.coverage`. Each process, k and n gets a panel.
+        From `jaxel.coverage`. Each process, k and n gets a panel, and the panels share their axes.
     against : str, optional
         The column for the horizontal axis: "b", "block_size", "c", "n", "k", or a parameter of a
         grid. By default, the one of the first three that takes most values.
@@ -131,34 +207,30 @@ def coverage(table: "pd.DataFrame", against: str | None = None) -> Any:
         table = table.drop_duplicates(
             ["process", "k", "n", "method", *_varying(table, _settings(table))]
         )
-    cells = _groups(table, _designs(table, against))
     shown = [("coverage", "stderr")]
     if table.width.notna().any():
         shown.append(("width", "width_stderr"))
-    figure, axes = paired_panels(len(shown) * len(cells))
-    for place, (title, cell) in enumerate(cells):
-        row = axes[place * len(shown) : (place + 1) * len(shown)]
+    figure, designs = _panels_by_design(table, _designs(table, against), len(shown))
+    labels: list[str] = []
+    for cell, row in designs:
         x_name = against or max(choices, key=lambda name: cell[name].nunique())
         span = _span(_numbers(cell[x_name]))
         # "auto" has no place on the axis, so it is a line of its own.
         cell = cell.assign(
             method=cell.method.where(cell[x_name] != "auto", cell.method + f", {x_name} = auto")
         )
-        lines = _groups(
-            cell, ["method", *_varying(cell, [name for name in _settings(cell) if name != x_name])]
-        )
         for ax, (y, stderr) in zip(row, shown, strict=True):
-            for index, (label, line) in enumerate(lines):
+            for label, line in _lines(cell, x_name):
+                index = _number_of(label, labels)
                 _band(ax, _numbers(line[x_name]), line[y], line[stderr], span, index, label)
-            ax.set(title=title, xlabel=literal(x_name), ylabel="mean width" if y == "width" else y)
+            ax.set(xlabel=literal(x_name), ylabel="mean width" if y == "width" else y)
             if not np.isfinite(_numbers(cell[x_name])).any():
                 ax.set(xlabel="", xticks=[])
             elif x_name == "c":
                 ax.set_xscale("log")
         for level in cell.level.unique():
             row[0].axhline(level, color="black", linestyle=":", linewidth=1)
-        row[0].legend(fontsize="x-small")
-    return figure
+    return _finish(figure)
 
 
 def size_power(table: "pd.DataFrame") -> Any:
@@ -187,22 +259,29 @@ def size_power(table: "pd.DataFrame") -> Any:
         raise ValueError("the table has no sizes; give power_table the argument critical")
     if "size" not in table:
         table = table.assign(size=1 - table.coverage, size_stderr=table.stderr)
-    table = table[table.power.notna()]
-    cells = _groups(table, _varying(table, ["parameter", "process", "k", "n", "alternative"]))
-    figure, axes = paired_panels(len(cells))
-    for ax, (title, cell) in zip(axes, cells, strict=True):
-        tests = _groups(cell, ["method", *_varying(cell, _settings(cell))])
-        # Tests on the same samples can coincide, so their markers are hollow and differ.
-        for (label, test), marker in zip(tests, itertools.cycle("os^Dv"), strict=False):
-            errors = 2 * test.size_adjusted_power_stderr, 2 * test.size_stderr
-            style: dict[str, Any] = {"fillstyle": "none", "markersize": 9, "elinewidth": 1}
+    table = _hashable(table[table.power.notna()])
+    figure, designs = _panels_by_design(table, ["parameter", *_designs(table, None), "alternative"])
+    labels: list[str] = []
+    for cell, (ax,) in designs:
+        for label, test in _lines(cell, None):
+            index = _number_of(label, labels)
             ax.errorbar(
-                test["size"], test.size_adjusted_power, *errors, marker, label=label, **style
+                test["size"],
+                test.size_adjusted_power,
+                xerr=2 * test.size_stderr,
+                yerr=2 * test.size_adjusted_power_stderr,
+                # Tests on the same samples can coincide, so their markers are hollow and differ.
+                fmt=_MARKERS[index % len(_MARKERS)],
+                fillstyle="none",
+                markersize=9,
+                color=f"C{index % 10}",
+                elinewidth=1,
+                label=label,
             )
         for level in cell.level.unique():
             ax.axvline(1 - level, color="black", linestyle=":", linewidth=1)
-        ax.set(title=title, xlabel="size", ylabel="size-adjusted power", xlim=(0, None))
-        ax.legend(fontsize="x-small")
+        ax.set(xlabel="size", ylabel="size-adjusted power")
+    _finish(figure).axes[0].set_xlim(left=0)
     return figure
 
 
@@ -237,24 +316,25 @@ def power(table: "pd.DataFrame", against: str = "alternative", adjusted: bool = 
     if against == "alternative" and against not in table:
         against = max([*_coordinates(table), "n"], key=lambda name: table[name].nunique())
     x_name = one_of("against", against, table.columns)
-    designs = ["parameter", *_designs(table, x_name), *["alternative"] * (x_name != "alternative")]
+    names = ["parameter", *_designs(table, x_name)]
+    if x_name != "alternative":
+        names.append("alternative")
     table = table.assign(**{x_name: _axis(table[x_name])})
-    cells = _groups(table, _varying(table, designs))
-    figure, axes = paired_panels(len(cells))
-    for ax, (title, cell) in zip(axes, cells, strict=True):
-        settings = _varying(cell, [name for name in _settings(cell) if name != x_name])
-        for index, (label, line) in enumerate(_groups(cell, ["method", *settings])):
+    figure, designs = _panels_by_design(table, names)
+    labels: list[str] = []
+    for cell, (ax,) in designs:
+        for label, line in _lines(cell, x_name):
+            index = _number_of(label, labels)
             _band(ax, line[x_name], line[y], line[f"{y}_stderr"], [0, 1], index, label)
         for level in cell.level.unique():
             ax.axhline(1 - level, color="black", linestyle=":", linewidth=1)
         ylabel = "size-adjusted power" if adjusted else "power"
-        ax.set(title=title, xlabel=literal(x_name), ylabel=ylabel, ylim=(0, 1.02))
-        ax.legend(fontsize="x-small")
-    return figure
+        ax.set(xlabel=literal(x_name), ylabel=ylabel, ylim=(0, 1.02))
+    return _finish(figure)
 
 
 def _axis(column: "pd.Series") -> np.ndarray:
-    """Of vectors, the one coordinate that varies."""
+    """A column as numbers. If it holds vectors, that is the one coordinate that varies."""
     values = np.array(column.tolist()).reshape(len(column), -1)
     if values.shape[1] == 1 and values.dtype.kind in "fiu":
         return values[:, 0]
@@ -281,7 +361,7 @@ def bounds(table: "pd.DataFrame", *, against: str | None = None) -> Any:
     [0.82, 0.96, 0.99]
     """
     figure, ((ax,),) = panels(1, 1)
-    figure.set_size_inches(7.5, 4)
+    figure.set_size_inches(6, 4)
     table = _hashable(table)
     x = (1 / table.b).fillna(table.n / table.block_size)
     if against is not None:
@@ -293,13 +373,14 @@ def bounds(table: "pd.DataFrame", *, against: str | None = None) -> Any:
     names = _varying(table, [*designs, *others])
     for _, part in _groups(table, ["method"]):
         for index, (label, line) in enumerate(_groups(part, ["method", *names])):
-            label += " (upper bound)" * bool(line.is_upper_bound.any())
+            if line.is_upper_bound.any():
+                label += " (upper bound)"
             span = _span(_numbers(table["_x"]))
             _band(ax, line["_x"], line.value, line.stderr, span, index, label)
     ax.set(xlabel=literal(against or "1/b"), ylabel="coverage bound")
     if x.isna().all():
         ax.set(xlabel="", xticks=[])
-    figure.legend(fontsize="small", loc="outside right upper")
+    add_legend(figure)
     return figure
 
 
@@ -322,7 +403,7 @@ def tuning(fit: Any) -> Any:
     ax.plot(chosen.c, chosen.coverage, "*", color="C3", markersize=12, label="chosen")
     ax.axhline(fit.level, color="black", linestyle=":", linewidth=1, label="nominal")
     ax.set(xlabel="c", ylabel="coverage", xscale="log")
-    ax.legend(fontsize="small")
+    add_legend(figure)
     return figure
 
 
@@ -360,6 +441,6 @@ def rolling(table: "pd.DataFrame") -> Any:
         ax.set(ylabel=literal(prefix[:-1] or "estimate"), ylim=limits)
         if worded:
             ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    axes[0, 0].legend(fontsize="small")
     axes[-1, 0].set_xlabel("last period of the window")
+    add_legend(figure)
     return figure

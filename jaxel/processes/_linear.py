@@ -10,11 +10,10 @@ from numpy.typing import ArrayLike
 
 from jaxel import models
 from jaxel._base.checks import dimension, whole
-from jaxel._core.numerics import Numbers, autoregress, is_traced, matmul, rounding
+from jaxel._numerics import Numbers, autoregress, is_traced, matmul, rounding
 
-from ._burn_in import burn_in, shocks_and_start
-from ._innovations import DF, NORMAL, Innovations
 from ._process import Process
+from ._shocks import DF, NORMAL, Innovations, burn_in, shocks_and_start
 from ._start import MAX_STATE, in_units, stationary_start, symmetric_root
 from ._traced import Traced, module_for, shown
 

@@ -1,6 +1,8 @@
-"""What every process offers, and the wrapper for a user's function."""
+"""What every process offers, the wrapper for a user's function, and grids of designs."""
 
 import copy
+import itertools
+import math
 from collections.abc import Callable, Mapping
 from types import MappingProxyType
 from typing import Any
@@ -11,22 +13,19 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxel._base.checks import fits_memory, whole
+from jaxel._base.checks import fits_memory, several, whole
 from jaxel._base.fingerprint import Snapshot
 from jaxel._base.hooks import Extensible
-from jaxel._core.numerics import Numbers, PyTree, Seed, capacity_for, key_kind, key_of, standard_key
-from jaxel._engine.programs import (
-    Call,
-    UserCode,
-    at_once,
-    explaining_tracing,
-    is_built_in,
-    is_frozen,
-)
-from jaxel._engine.runs import checked_seed, key_data
+from jaxel._compile import Call, UserCode, at_once, explaining_tracing, is_built_in, is_frozen
+from jaxel._engine import NumpyFunction, checked_seed, key_data
+from jaxel._numerics import Numbers, PyTree, Seed, capacity_for, key_kind, key_of, standard_key
 from jaxel.models import Mean, Model
 
+from ._in_python import PythonProcess
+from ._shocks import DF
 from ._traced import Traced, has_tracers
+
+_MOST_DESIGNS = 100_000
 
 
 class Process(Extensible):
@@ -98,6 +97,11 @@ class Process(Extensible):
         if not self._states_k:
             vars(self)["_tried_k"] = self._k_at(n)
 
+    @property
+    def _in_python(self) -> PythonProcess | None:
+        """What draws its samples, if JAX does not."""
+        return None
+
     def _simplified(self) -> "Process":
         """One that gives the same samples sooner, but only at these parameters."""
         return self
@@ -113,8 +117,11 @@ class Process(Extensible):
         return process
 
     def _k_at(self, n: int) -> int:
-        with at_once(), explaining_tracing("process"):
-            sample = UserCode(lambda key: self._drawn(key, n)).shape_for(key_kind())
+        if self._in_python:
+            sample = self._in_python.at(n).kinds
+        else:
+            with at_once(), explaining_tracing("process"):
+                sample = UserCode(lambda key: self._drawn(key, n)).shape_for(key_kind())
         return sample.shape[1] if is_series(sample, n) else 0
 
     def __repr__(self) -> str:
@@ -150,6 +157,8 @@ class Process(Extensible):
         fits_memory("the sample", 64.0 * n * (self.k if self._states_k else 1), "use a smaller n")
         if isinstance(seed, Array):
             return self._drawn(seed, n)
+        if self._in_python:
+            return self._in_python.sample(n, checked_seed(seed))
         if has_tracers(self):
             return self._drawn(standard_key(key_of(key_data(checked_seed(seed)))), n)
         if not self._states_k:
@@ -195,7 +204,7 @@ def is_stock_process(part: object) -> bool:
     """Whether a process, or a part of one, is jaxel's own all through."""
     if isinstance(part, Process):
         state = {**vars(part), "_coordinates": None}
-        return is_built_in(part) and is_stock_process(state)
+        return is_built_in(part) and not part._in_python and is_stock_process(state)  # noqa: SLF001
     if isinstance(part, dict | list | tuple):
         return all(map(is_stock_process, part.values() if isinstance(part, dict) else part))
     return isinstance(part, np.ndarray) or is_frozen(part)
@@ -206,13 +215,14 @@ def _seeded(code: UserCode | None, n: int, process: Process, seed: Seed) -> Arra
 
 
 class Custom(Process):
-    """A process given by a JAX function.
+    """A process given by a JAX function, or by a `jaxel.numpy_function`.
 
     Parameters
     ----------
     function : callable
         ``function(key, n)`` returns a sample of shape (n,) or (n, k). For your own functions of the
-        sample, it may also return a panel or any pytree of arrays.
+        sample, it may also return a panel or any pytree of arrays. A `jaxel.numpy_function` gets a
+        NumPy Generator in place of the key.
     mean : float or array
         Its true mean.
     name : str, optional
@@ -234,7 +244,9 @@ class Custom(Process):
     ) -> None:
         if not callable(function):
             raise TypeError(f"give a function of (key, n), got {function!r}")
-        self._function = function
+        self._function = (
+            PythonProcess(function) if isinstance(function, NumpyFunction) else function
+        )
         self._label = name or str(getattr(function, "__name__", "custom"))
         traced = Traced()
         means = traced.array("mean", mean).reshape(-1)
@@ -248,6 +260,12 @@ class Custom(Process):
     def _means(self) -> Numbers:
         return self.parameters if self._traced else self._mean
 
+    @property
+    def _in_python(self) -> PythonProcess | None:
+        if isinstance(self._function, PythonProcess) and type(self).draw is Custom.draw:
+            return self._function
+        return None
+
     def _k_at(self, n: int) -> int:
         k = super()._k_at(n)
         if self._means.size not in (1, k):
@@ -259,3 +277,43 @@ class Custom(Process):
 
     def expectation(self, n: int) -> Any:
         return np.zeros(self.k) + self._means
+
+
+def grid(factory: Callable[..., Process | Callable], /, **values: object) -> list[Process]:
+    """Make a process for each combination of parameters.
+
+    Each parameter becomes a column in the result of a study. The processes share their random
+    numbers, and also their compiled code if only numbers differ.
+
+    Parameters
+    ----------
+    factory : callable
+        Returns a process, or a function (key, n), from keyword arguments.
+    **values
+        One value or several for each argument.
+
+    Examples
+    --------
+    >>> from jaxel import processes
+    >>> processes.grid(processes.AR, rho=[0, 0.5], df=8)
+    [AR(0, t(8)), AR(0.5, t(8))]
+    """
+    if not callable(factory):
+        raise TypeError(f"give a class such as processes.AR, or a function; got {factory!r}")
+    axes = {name: several(name, given) for name, given in values.items()}
+    whole("the number of designs", math.prod(map(len, axes.values())), high=_MOST_DESIGNS)
+    is_own = getattr(factory, "__module__", "").startswith(__package__)
+    # Beside t innovations, those that have no df do not get one.
+    has_t = is_own and "t" in axes.get("innovations", ())
+
+    designs = []
+    for point in itertools.product(*axes.values()):
+        coordinates = dict(zip(axes, point, strict=True))
+        lacks_df = has_t and coordinates["innovations"] != "t" and "df" in coordinates
+        made = factory(**coordinates | {"df": DF} if lacks_df else coordinates)
+        if not (isinstance(made, Process) or callable(made)):
+            raise TypeError(f"the factory must return a process or a function, got {made!r}")
+        design = copy.copy(made) if isinstance(made, Process) else Custom(made)
+        design._coordinates = coordinates
+        designs.append(design)
+    return designs

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxel._base.checks import whole
-from jaxel._core.numerics import Numbers, is_traced, matmul, namespace, rounding, spectral_radius
+from jaxel._numerics import Numbers, is_traced, matmul, namespace, rounding, spectral_radius
 
 from ._traced import Traced, module_for, shown
 

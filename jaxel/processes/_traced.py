@@ -11,7 +11,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxel._base.checks import finite_array, real
-from jaxel._core.numerics import Condition, Numbers, is_traced
+from jaxel._numerics import Condition, Numbers, is_traced
 
 
 def has_tracers(*values: object) -> bool:

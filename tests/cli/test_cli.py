@@ -11,7 +11,7 @@ from scipy import stats
 from typer.testing import CliRunner
 
 import jaxel
-from jaxel._cli import app, reports, selftest
+from jaxel._cli import app, selftest
 
 
 def run(command, *more, **options):
@@ -30,13 +30,21 @@ def test_table_takes_ranges_and_writes_every_format(tmp_path):
         (0.5, "inf"),
     ]
     assert pd.read_csv(io.StringIO(run(command, "--format", "csv").stdout)).value[1] == np.inf
-    assert "outside the hull" in run(command).stdout
+    text, whole = run(command).stdout, run(command, "--all-columns").stdout
+    assert "outside the hull" in text and max(map(len, text.splitlines())) <= 100
+    assert "value_scaled" in whole and "value_scaled" in rows[0] and "value_scaled" not in text
     assert run(command, "--output", tmp_path / "table.tex").stdout == ""
     assert r"$\infty$" in (tmp_path / "table.tex").read_text()
 
 
+def test_help_cuts_no_description_short():
+    text = " ".join(run("--help").stdout.split())
+    assert all(command.callback.__doc__ in text for command in app.registered_commands)
+
+
 def test_a_table_of_cosine_tests_has_students_quantiles():
-    rows = json.loads(run("table --method ewc --terms 8,12 --grid 100 --format json").stdout)
+    command = "table --method ewc --terms 8,12 --grid 100 --replications 1000 --format json"
+    rows = json.loads(run(command).stdout)
     for row, terms in zip(rows, (8, 12), strict=True):
         assert abs(row["value"] - stats.t.ppf(0.975, terms) ** 2) <= 3.5 * row["stderr"] + 1e-9
 
@@ -58,9 +66,9 @@ def test_bound_and_coverage_with_plots(tmp_path):
 def test_fit_reads_standard_input_and_says_what_it_read():
     frame = pd.DataFrame(jaxel.processes.AR(0.3, 2).sample(200), columns=["y", "x"])
     content = frame.to_csv(index=False, sep=";", decimal=",").upper() + "NA;1\n"
-    result = run("fit - --column y --format json", input=content)
+    result = run("fit - --column y --calibration short-memory --format json", input=content)
     (row,) = json.loads(result.stdout)
-    assert row["low"] == jaxel.fit(frame.y).confidence_interval().low[0]
+    assert row["low"] == jaxel.fit(frame.y, calibration="short-memory").confidence_interval().low[0]
     assert "'Y'" in result.stderr and "201 rows" in result.stderr and "trimmed" in result.stderr
     rows = json.loads(
         run(
@@ -96,6 +104,21 @@ def test_bad_input_is_one_message_and_status_2(command, cause):
     result = run(command, input="date,x\n2020-01-01,1\n2020-01-02,.\n2020-01-03,2\n")
     assert (result.exit_code, result.stdout) == (2, "")
     assert cause in result.stderr.splitlines()[-1]
+
+
+@pytest.mark.parametrize(
+    ("rows", "flags"),
+    [
+        ("x 1 2 3 -99 4 -999", "--na=-999 --na=-99 if it is, or else --na none"),
+        ("x 1 2 - 4", "--zero=- or --na=-"),
+        ("1,5 2,25 3,5", "--delimiter none for one, or --delimiter , for several"),
+        ("x 11 12 13 14 50", "with --skip 6"),
+        ("a,b 1,2 3,4", "with --column from: a, b"),
+        ("x 1 2 NA 4 3", "pass --missing drop"),
+    ],
+)
+def test_a_message_names_flags_where_the_library_names_arguments(rows, flags):
+    assert flags in run("fit -", input=rows.replace(" ", "\n")).stderr
 
 
 QUICK = "--method newey-west --calibration chi2"
@@ -147,12 +170,12 @@ def test_a_failed_row_of_a_report_loses_no_other_and_each_is_printed_at_once(mon
         raise RuntimeError("the card fell off the bus")
 
     def jobs(replications):
-        yield reports.Job({"k": 1}, failing)
+        yield selftest.Job({"k": 1}, failing)
         assert "fell off the bus" in printed[-1]
-        yield reports.Job({"k": 2}, lambda: {"check": "ok"})
+        yield selftest.Job({"k": 2}, lambda: {"check": "ok"})
 
     printed = []
-    monkeypatch.setattr(reports, "say", printed.append)
+    monkeypatch.setattr(selftest, "say", printed.append)
     monkeypatch.setattr(selftest, "timings", jobs)
     result = run("benchmark --format json")
     assert [row["check"] for row in json.loads(result.stdout)] == ["FAILED", "ok"]
@@ -172,7 +195,7 @@ def test_the_run_that_a_report_times_compiles_nothing(compilations, forget):
         counts.append(len(compilations))
         return table
 
-    reports.timed(study)
+    selftest.timed(study)
     assert counts[0] == counts[1] > 0
 
 
@@ -206,8 +229,8 @@ def test_the_compilation_cache_can_be_off_or_unwritable(tmp_path, folder, flags,
 
 def test_alternative_means_in_coverage_what_it_does_in_fit():
     command = "coverage --method ewc --n 50 --no-width --replications 200 --format json"
-    both, side, alternative = (
-        json.loads(run(f"{command} {more}").stdout)
-        for more in ("", "--side less", "--alternative less")
-    )
-    assert alternative == side != both
+    options = {"alternatives": [0.2], "alternative": "less", "width": False, "replications": 200}
+    expected = jaxel.coverage(jaxel.EWC(), jaxel.processes.AR(0.0), 50, **options)
+    for flags in ("--alternative less --alternative 0.2", "--alternative 0.2 --side less"):
+        (row,) = json.loads(run(f"{command} {flags}").stdout)
+        assert (row["coverage"], row["power"]) == (expected.coverage[0], expected.power[0])

@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import jaxel
 from jaxel import CustomStatistic, differentiable
-from jaxel.differentiable import _on_samples
+from jaxel.differentiable import _rates
 
 pytestmark = pytest.mark.usefixtures("x64")
 COUNT = 20_000
@@ -94,8 +94,8 @@ def test_a_function_may_ask_for_a_key_and_take_a_dict():
 
 
 def test_samples_may_be_drawn_by_a_function(monkeypatch):
-    monkeypatch.setattr(_on_samples, "_AT_ONCE", 100)
-    monkeypatch.setattr(_on_samples, "_IN_A_PIECE", 800)
+    monkeypatch.setattr(_rates, "_AT_ONCE", 100)
+    monkeypatch.setattr(_rates, "_IN_A_PIECE", 800)
     options = {"key": jax.random.PRNGKey(0), "replications": COUNT}
     jittered = CustomStatistic(lambda x, key: x[0, 0] + jax.random.normal(key))
 
@@ -170,17 +170,17 @@ def test_many_samples_are_taken_in_pieces_with_the_same_result(tested, rng, monk
         )
 
     whole = found()
-    monkeypatch.setattr(_on_samples, "_AT_ONCE", 100)
-    monkeypatch.setattr(_on_samples, "_IN_A_PIECE", 800)
+    monkeypatch.setattr(_rates, "_AT_ONCE", 100)
+    monkeypatch.setattr(_rates, "_IN_A_PIECE", 800)
     for piecewise, expected in zip(found(), whole, strict=True):
         np.testing.assert_allclose(piecewise, expected, rtol=1e-8, atol=1e-14)
 
 
 def test_several_critical_values_are_not_averaged(rng):
-    samples = rng.normal(size=(40, 20, 1))
+    samples = rng.normal(size=(60, 20, 1))
     with pytest.raises(ValueError, match="one for each sample"):
         differentiable.coverage(jaxel.EL(), samples, [[2.7], [6.6]])
-    each = np.where(np.arange(40) < 10, np.inf, 0.0)[:, None]
+    each = np.where(np.arange(60) < 15, np.inf, 0.0)[:, None]
     assert differentiable.coverage(jaxel.EL(), samples, each) == pytest.approx(0.25)
 
 

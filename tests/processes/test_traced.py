@@ -24,7 +24,7 @@ from jaxel.processes import (
     Regression,
     Seasonal,
     Trend,
-    _equation,
+    _regressions,
 )
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -86,7 +86,7 @@ def test_traced_numbers_give_the_plain_sample_and_its_slope_or_else_nan(
     (_, (samples, means)), slopes = traced(jnp.array([valid, refused]))
     with monkeypatch.context() as patch:
         # Traced lags always get the longest burn-in, so the plain ones are given it too.
-        patch.setattr(_equation, "burn_in", lambda *_: _equation._TRACED_BURN_IN)
+        patch.setattr(_regressions, "burn_in", lambda *_: _regressions._TRACED_BURN_IN)
         sample, mean = summary(valid)[1]
         difference = (summary(valid + 1e-7)[0] - summary(valid - 1e-7)[0]) / 2e-7
     np.testing.assert_allclose(samples[0], sample, rtol=1e-6, atol=1e-9)

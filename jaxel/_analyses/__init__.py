@@ -1,1 +1,0 @@
-"""One sample explained, and many samples counted."""

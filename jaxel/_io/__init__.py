@@ -1,1 +1,0 @@
-"""Input and output: files, tables, formulas, dates and drawings."""

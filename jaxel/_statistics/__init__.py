@@ -1,1 +1,0 @@
-"""The statistics: methods, their laws and bounds, estimation, calibration and inference."""

@@ -1,0 +1,1 @@
+"""A user's own studies: `simulate`, `replicate` and `power_table`."""
