@@ -15,14 +15,10 @@ def digest(settings: object) -> str:
     return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:16]
 
 
-class Fingerprint(str):
-    """A digest of what a function computes. It changes if a user edits the function."""
-
-
-def fingerprint(*arrays: ArrayLike, digits: int = 6) -> Fingerprint:
+def fingerprint(*arrays: ArrayLike, digits: int = 6) -> str:
     """A digest of numbers, rounded so that last-digit noise between machines does not count."""
     rounded = [[f"{value:.{digits - 1}e}" for value in np.ravel(array)] for array in arrays]
-    return Fingerprint(digest(rounded))
+    return digest(rounded)
 
 
 def _read_source() -> str:

@@ -37,6 +37,7 @@ class Calibration(Extensible):
 
     any_length: ClassVar[bool] = False  # whether ``resampler`` takes padded moments
     refits: ClassVar[bool] = False  # whether a linear model has its errors resampled instead
+    slow_component: ClassVar[str] = ""  # "absent", "possible" or "assumed", if it says
     name: Any = property(lambda self: type(self).__name__)
     _plain = ("critical", "tail", "resampler")
     _fast = ("any_length", "refits", "name")
@@ -160,6 +161,7 @@ class ShortMemory(Calibration):
     name = "short-memory"
     any_length = True
     refits = True
+    slow_component = "absent"
 
     def resampler(self, moments: Array, length: Count, key: Array) -> Callable[[Array], Array]:
         return fit_seasonal(_series(moments, length), key)  # type: ignore[return-value]
@@ -184,6 +186,7 @@ class Auto(ShortMemory):
     """
 
     name = "auto"
+    slow_component = "possible"
 
 
 @dataclass(frozen=True)
@@ -206,6 +209,7 @@ class Conservative(ShortMemory):
     """
 
     name = "conservative"
+    slow_component = "assumed"
 
 
 def _series(moments: Array, length: Count) -> Series:

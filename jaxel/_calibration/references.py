@@ -17,7 +17,7 @@ from jaxel._tables import CriticalValue, Distribution, Law, PValue, plain_critic
 from jaxel.dual._problem import Effort, escalated
 
 from .bootstraps import Bootstrap, Scheme, refitted, resampled, wider
-from .kinds import Auto, Calibration, Conservative, resampler_of
+from .kinds import Calibration, resampler_of
 
 _SIDES = {"two-sided": 0, "less": -1, "greater": 1}
 
@@ -210,7 +210,7 @@ def reference_of(calibration: Calibration, has_regression: bool) -> Reference:
     if not hasattr(calibration, "draws"):
         return Reference()
     draws = calibration.draws
-    scheme = Scheme(resampler_of(calibration), weighs_slow=isinstance(calibration, Auto))
+    scheme = Scheme(resampler_of(calibration), weighs_slow=calibration.slow_component == "possible")
     usual: _OfMoments | _OfErrors
     if not (calibration.refits and has_regression):
         usual = _OfMoments(draws, calibration.any_length, scheme=scheme)
@@ -221,7 +221,7 @@ def reference_of(calibration: Calibration, has_regression: bool) -> Reference:
             f"{type(calibration).__name__}.resampler would never be called, as refits = True "
             "resamples the errors of a regression in jaxel's own way; remove one of them"
         )
-    if not isinstance(calibration, Conservative):
+    if calibration.slow_component != "assumed":
         return usual
     slow = replace(usual, scheme=replace(scheme, assumes_slow=True))
     return _Widest(draws, usual.any_length, usual.at_once, usual=usual, slow=slow)

@@ -11,12 +11,10 @@ from jaxel._base.checks import finite_array, several, whole
 from jaxel._base.fingerprint import fingerprint, probe_series
 from jaxel._base.results import labels_beside, marks_for
 from jaxel._calibration import (
-    Auto,
     Calibration,
     FixedB,
     KnownLaw,
     Reference,
-    ShortMemory,
     check_one_sided,
     named_calibrations,
     reference_of,
@@ -85,26 +83,21 @@ class Design(NamedTuple):
             "model": model_identity(self.model, columns),
             "hypotheses": [[f"{value:.12g}" for value in row] for row in self.hypotheses],
         }
-        # Older checkpoints know only the defaults, so these are recorded only where they differ.
+        # These are recorded only where they are not the default.
         p = self.model.shape(columns)[1]
         estimator = self.candidates.procedure.estimator
         if self.estimand != Estimand.of(range(p)):
             common["question"] = fingerprint(self.estimand.slopes(probe_series(1, p)[0]))
         common |= {"side": self.sign} if self.sign else {}
         common |= {"estimator": estimator} if estimator != "one-step" else {}
-        return [
-            {**common, "level": level, **_identity_of(calibration, draws)}
-            for calibration, level in decisions
-        ]
-
-
-def _identity_of(calibration: Calibration, draws: int) -> dict[str, object]:
-    """Stored cells that are called "auto", and say no more, are those of "short-memory"."""
-    slow = {"slow component": True} if isinstance(calibration, Auto) else {}
-    if type(calibration) is ShortMemory:
-        calibration = Auto(calibration.draws)
-    names = {kind: name for name, kind in named_calibrations(draws, {}).items()}
-    return {"calibration": names.get(calibration, repr(calibration)), **slow}
+        names = {kind: name for name, kind in named_calibrations(draws, {}).items()}
+        identities = []
+        for calibration, level in decisions:
+            own = {"level": level, "calibration": names.get(calibration, repr(calibration))}
+            if calibration.slow_component == "possible":  # the repr of a subclass does not say so
+                own["slow_component"] = "possible"
+            identities.append(common | own)
+        return identities
 
 
 def labels_of(

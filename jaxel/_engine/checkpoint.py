@@ -80,17 +80,16 @@ class Checkpoint:
             return
         if self._folder.exists() and not self._folder.is_dir():
             raise ValueError(f"checkpoint {folder} is a file; name a folder")
-        content = {"format": FORMAT, "settings": settings, "choices": choices, "stops": "own"}
+        content = {"format": FORMAT, "settings": settings, "choices": choices}
         write_json(self._folder / MANIFEST, content)
         manifest = _manifest(self._folder)
         if changed := "; ".join(differences(manifest["settings"], settings)):
             raise self._refusal(f"comes from other settings ({changed}); repeat those settings")
-        self.has_shared_stops = manifest["stops"] == "shared"
+        self.has_shared_stops = manifest["shared stops"]
         self._records = records_of(cells, settings["precision"])
-        stored = [
-            column for path in self._folder.glob(f"*/{DESCRIPTION}") for column in self._in(path)
-        ]
-        self._stored = migration.columns(self._folder, manifest, self._records, stored)
+        self._stored = migration.undescribed(self._folder, manifest, self._records)
+        for description in self._folder.glob(f"*/{DESCRIPTION}"):
+            self._stored += self._in(description)
 
     def __enter__(self) -> Self:
         return self
@@ -120,9 +119,9 @@ class Checkpoint:
             self._damaged += 1
             description.replace(description.with_suffix(".damaged"))
             return []
-        records = stored["cells"] if stored["settings"] == self._settings else []
+        records = migration.records(stored) if stored["settings"] == self._settings else []
         subfolder = Subfolder(description.parent)
-        return [StoredColumn(subfolder, i, Record.read(record)) for i, record in enumerate(records)]
+        return [StoredColumn(subfolder, i, record) for i, record in enumerate(records)]
 
     def recognise(self, run: Run) -> None:
         """Find the stored columns of each cell, and refuse a cell whose function has changed.

@@ -21,7 +21,7 @@ from jaxel._compile import UNKNOWN
 from jaxel._numerics import BINS
 
 from .cell import Cell, grouped
-from .stored import DESCRIPTION, FORMAT, Record, StoredColumn, Subfolder, differences, read_json
+from .stored import DESCRIPTION, Record, StoredColumn, Subfolder, differences, read_json
 from .task import Chunk
 
 _NEW_FIELDS = ("grid", "paths", "output", "coordinates", "numbers", "thresholds")
@@ -34,8 +34,8 @@ Label = tuple[object, list[Cell]]  # and the cell of each column
 def manifest(stored: dict[str, Any]) -> dict[str, Any]:
     """Today's form of a manifest of any format."""
     # Under rtol, all the cells of a group were looked at whenever one of them asked to be.
-    defaults = {"choices": {}, "stops": "shared"}
-    if stored["format"] == FORMAT:
+    defaults = {"choices": {}, "shared stops": stored["format"] < 5}
+    if stored["format"] >= 4:
         return defaults | stored
     shared = {name: x for name, x in stored["settings"].items() if not isinstance(x, list)}
     shared.pop("grid", None)  # it is now a part of each cell's identity
@@ -57,23 +57,25 @@ def choices(folder: Path, manifest: dict[str, Any], given: dict[str, Any]) -> di
     return {"estimator": "auto", "rays": False} if is_conditional else {"estimator": "plain"}
 
 
-def columns(
-    folder: Path,
-    manifest: dict[str, Any],
-    records: dict[Cell, Record],
-    described: list[StoredColumn],
-) -> list[StoredColumn]:
-    """All that a folder holds for today's cells, given the columns that it has ``described``."""
-    found = _undescribed(folder, manifest["old"], records) if "old" in manifest else []
-    for column in described:
-        record = column.record._replace(identity=_without_sample(column.record.identity))
-        found.append(column._replace(record=record))
+def records(description: dict[str, Any]) -> list[Record]:
+    """Those of the columns of a subfolder, from its description of any format."""
+    found = []
+    for stored in description["cells"]:
+        record = Record(**{name: stored[name] for name in Record._fields if name in stored})
+        if description["format"] < 5:
+            record = record._replace(identity=_todays_identity(record.identity))
+        found.append(record)
     return found
 
 
-def _without_sample(identity: dict[str, Any]) -> dict[str, Any]:
-    """An identity held the digest of a sample, which changes with the draws."""
-    return {name: value for name, value in identity.items() if name != "sample"}
+def _todays_identity(stored: dict[str, Any]) -> dict[str, Any]:
+    """It held the digest of a sample, which changes with the draws; and "auto" was short memory."""
+    identity = {name: value for name, value in stored.items() if name != "sample"}
+    if (calibration := identity.get("calibration")) == "auto":
+        identity["calibration"] = "short-memory"
+    elif calibration and calibration.startswith("Auto("):
+        identity["calibration"] = calibration.replace("Auto", "ShortMemory")
+    return identity
 
 
 class _OldSubfolder(Subfolder):
@@ -113,12 +115,14 @@ def _unwrapped(tally: np.ndarray) -> np.ndarray:
     return np.append(grids, tally[-2:])
 
 
-def _undescribed(
-    folder: Path, old: dict[str, Any], records: dict[Cell, Record]
+def undescribed(
+    folder: Path, manifest: dict[str, Any], records: dict[Cell, Record]
 ) -> list[StoredColumn]:
     """The columns of today's cells in the subfolders of formats 1 to 3."""
+    if (old := manifest.get("old")) is None:
+        return []
     settings = old["settings"]
-    entries = [_without_sample(entry) for entry in settings.get("methods") or settings["cells"]]
+    entries = [_todays_identity(entry) for entry in settings.get("methods") or settings["cells"]]
     positions = _positions(entries, settings.get("grid"), records)
     unread = {
         path.parent for path in folder.glob("*/*.npz") if not path.with_name(DESCRIPTION).exists()
@@ -168,7 +172,7 @@ def _rests_on_a_table(cell: Cell) -> bool:
 
 def _was_corrected(record: Record) -> bool:
     is_glm = "GLM(" in str(record.identity.get("model"))
-    return is_glm and str(record.identity.get("calibration")).lower().startswith("auto")
+    return is_glm and str(record.identity.get("calibration")).lower().startswith("short")
 
 
 def _positions(

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxel._base.fingerprint import Fingerprint, digest, source_digest
+from jaxel._base.fingerprint import digest, source_digest
 from jaxel._compile import UNKNOWN, write_atomically
 
 from .cell import Cell, Setup
@@ -25,9 +25,11 @@ from .compute import identity_of_task
 from .numpy_functions import Incident
 from .task import Chunk
 
-FORMAT = 4
+FORMAT = 5
 MANIFEST = "checkpoint.json"
 DESCRIPTION = "cells.json"
+# The entries of an identity that are digests of numbers, and so change if a user edits a function.
+_FINGERPRINTS = ("numbers", "parameters", "question", "fingerprint", "penalty_factor")
 _CHUNK_NAME = re.compile(r"(?P<start>\d+)-(?P<stop>\d+)(?P<tally>\.tally)?\.npz")
 
 
@@ -35,16 +37,16 @@ class Record(NamedTuple):
     """One column of stored outputs."""
 
     identity: dict[str, Any]  # that of its cell
-    name: str  # a digest of the identity without its fingerprints, which outlasts an edit
     occurrence: int  # how many cells of the study had this identity before it
     traced: list[str]  # what the user's functions in it trace to
     version: list[str]  # of JAX and of jaxel
     inputs: Sequence[Sequence[float]]
     python: Sequence[str] = ()  # digests of the user's functions that run as plain Python
 
-    @classmethod
-    def read(cls, stored: dict[str, Any]) -> "Record":
-        return cls(**{name: stored[name] for name in cls._fields if name in stored})
+    @property
+    def name(self) -> str:
+        """Shared by the records of one cell, before and after its functions are edited."""
+        return digest(_without_fingerprints(self.identity))
 
     @property
     def kind(self) -> str:
@@ -164,8 +166,7 @@ def records_of(cells: Sequence[Cell], precision: str) -> dict[Cell, Record]:
             codes[member] = identity_of_task(task, precision), digests
         traced, python = codes[member]
         identity = json.loads(json.dumps(cell.identity))
-        name = digest(_without_fingerprints(cell.identity))
-        records[cell] = Record(identity, name, seen[key], traced, version, cell.inputs, python)
+        records[cell] = Record(identity, seen[key], traced, version, cell.inputs, python)
         seen[key] += 1
     return records
 
@@ -173,8 +174,8 @@ def records_of(cells: Sequence[Cell], precision: str) -> dict[Cell, Record]:
 def _without_fingerprints(identity: object) -> object:
     if not isinstance(identity, dict):
         return identity
-    kept = {name: value for name, value in identity.items() if not isinstance(value, Fingerprint)}
-    return {name: _without_fingerprints(value) for name, value in kept.items()}
+    names = (name for name in identity if name not in _FINGERPRINTS)
+    return {name: _without_fingerprints(identity[name]) for name in names}
 
 
 def differences(old: object, new: object, name: str = "") -> Iterator[str]:

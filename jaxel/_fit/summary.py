@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxel._base.results import Result, html_of, labelled, without_addresses
-from jaxel._calibration import Auto, Calibration, Conservative, ShortMemory
+from jaxel._calibration import Calibration
 from jaxel._methods import (
     MOVING,
     BartlettLags,
@@ -119,13 +119,12 @@ def _method_facts(method: Method, n: int) -> dict[str, str]:
 
 def _memory(calibration: Calibration) -> dict[str, str]:
     """In words: how slowly the series may move."""
-    if isinstance(calibration, Auto):
-        return {"Memory": "may be long (d up to 0.3), or have a half-life of up to n/7"}
-    if isinstance(calibration, Conservative):
-        return {"Memory": "taken to have a half-life of n/7"}
-    if isinstance(calibration, ShortMemory):
-        return {"Memory": "taken to be short, with no slow component"}
-    return {}
+    words = {
+        "possible": "may be long (d up to 0.3), or have a half-life of up to n/7",
+        "assumed": "taken to have a half-life of n/7",
+        "absent": "taken to be short, with no slow component",
+    }
+    return {"Memory": words[calibration.slow_component]} if calibration.slow_component else {}
 
 
 def _resampling(fitted: FittedSample) -> dict[str, str]:

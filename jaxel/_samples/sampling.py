@@ -13,7 +13,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxel._base.checks import fits_memory, several
-from jaxel._base.fingerprint import Fingerprint, fingerprint
+from jaxel._base.fingerprint import fingerprint
 from jaxel._base.results import marks_for, own_column, without_addresses
 from jaxel._compile import UserCode, ValueCode, at_once, check_by_trial, explaining_tracing
 from jaxel._engine import (
@@ -217,7 +217,7 @@ class Samples:
     def identity(self, *numbers: ArrayLike) -> dict[str, Any]:
         """A part of a cell's identity. ``numbers`` are those of the cell that no trace shows."""
         both = self._identity["numbers"] + fingerprint(*numbers, digits=11)
-        return self._identity | {"numbers": Fingerprint(both)}
+        return self._identity | {"numbers": both}
 
     @functools.cached_property
     def _identity(self) -> dict[str, Any]:

@@ -69,6 +69,12 @@ def simulation(**options):
     )
 
 
+def bootstrap(calibration="auto", **options):
+    """Up to format 4, "auto" was the calibration that is now "short-memory"."""
+    options |= {"calibration": calibration, "draws": 19, "width": False}
+    return jaxel.coverage(PBEL(b=0.1), AR(0.5), 50, **options)
+
+
 def surface_figures(surface):
     """A critical value in the limit and one at a finite n, each with its error and its p-value."""
     figures = []
@@ -84,6 +90,7 @@ FIGURES = ["value", "p_infinite", "coverage", "width", "power", "mean", "sd"]
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
     figures = {}
+    bootstrap(replications=REPLICATIONS, checkpoint=folder / "bootstrap")
     for name in sys.argv[2:] or STUDIES:
         table = STUDIES[name](replications=REPLICATIONS, checkpoint=folder / name)
         figures[name] = table.filter(FIGURES).to_dict("list")

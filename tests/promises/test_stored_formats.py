@@ -7,12 +7,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from stored import REPLICATIONS, STUDIES, surface_figures
+from stored import REPLICATIONS, STUDIES, bootstrap, surface_figures
 
 import jaxel
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-RELEASES = {1: "1b03d69", 2: "ed77aa6", 3: "54eae17", 4: "7b2817f"}  # by the checkpoints' format
+# By the format of their checkpoints.
+RELEASES = {1: "1b03d69", 2: "ed77aa6", 3: "54eae17", 4: "7b2817f", 5: "0.4.0"}
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxel.JaxelWarning")
 
@@ -55,6 +56,20 @@ def test_a_checkpoint_goes_on_to_the_table_of_one_run_but_only_with_its_seed(for
         STUDIES["bounds"](replications=REPLICATIONS, checkpoint=folder, seed=1)
     resumed = STUDIES["bounds"](replications=320, checkpoint=folder)
     pd.testing.assert_frame_equal(resumed, STUDIES["bounds"](replications=320))
+
+
+@pytest.mark.parametrize(
+    ("format", "same", "other"),
+    [(3, "short-memory", "auto"), (4, "short-memory", "auto"), (5, "auto", "short-memory")],
+)
+def test_coverage_under_auto_is_resumed_by_what_auto_then_was(
+    format, same, other, tmp_path, computed
+):
+    options = {"replications": REPLICATIONS, "checkpoint": copied(format, "bootstrap", tmp_path)}
+    bootstrap(same, **options)
+    assert not computed
+    bootstrap([same, other], **options)
+    assert computed
 
 
 @pytest.mark.parametrize("name", ["surface-1.json", "surface-2.json"])
