@@ -29,6 +29,26 @@ def test_an_unused_argument_draws_a_warning(words):
         UNUSED[words]()
 
 
+@pytest.mark.parametrize(
+    ("study", "arguments", "given", "meant"),
+    [
+        (jaxel.critical_table, [jaxel.EL()], "level", "levels"),
+        (jaxel.critical_value, [jaxel.EL()], "levels", "level"),
+        (jaxel.bound_table, [jaxel.EL()], "process", "processes"),
+        (jaxel.coverage, [jaxel.EL(), AR(0.0), 50], "calibrations", "calibration"),
+        (jaxel.simulate, [sum, AR(0.0), 50], "checkpoints", "checkpoint"),
+    ],
+)
+def test_a_misspelt_argument_is_told_the_right_name(study, arguments, given, meant):
+    with pytest.raises(TypeError, match=f"'{given}'; did you mean '{meant}'"):
+        study(*arguments, **{given: 0.9})
+
+
+def test_an_argument_that_is_like_none_is_told_the_run_options():
+    with pytest.raises(TypeError, match="the run options are checkpoint, "):
+        jaxel.critical_table(jaxel.EL(), jobs=2)
+
+
 def test_a_k_that_is_not_that_of_the_process_is_refused():
     with pytest.raises(ValueError, match="k does not match"):
         jaxel.critical_value(jaxel.CustomStatistic(sum), 1, process=AR(0.5, 2), **SMALL)

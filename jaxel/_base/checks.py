@@ -18,7 +18,7 @@ MAX_BYTES = 4 * 2**30
 
 
 class JaxelWarning(UserWarning):
-    """A result was computed, but there is a reason to distrust it.
+    """Something that you should know about a result, such as why a figure is NaN.
 
     Examples
     --------

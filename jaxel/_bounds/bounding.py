@@ -140,6 +140,7 @@ def coverage_bound(
     >>> print(f"{jaxel.coverage_bound(jaxel.EBEL(), n=100, k=2).value:.4f}")
     0.6299
     """
+    checked_options(options, coverage_bound)
     dimensions = None if k is None else [k]
     processes = None if process is None else [process]
     schedule = Schedule.of(replications, seed, rtol, MIN_REPLICATIONS)
@@ -171,6 +172,7 @@ def bound_table(
     >>> jaxel.bound_table(jaxel.EBEL(), k=[1, 2], n=50).value.round(3).tolist()
     [0.841, 0.532]
     """
+    checked_options(options, bound_table)
     cases = _cases_of(methods, k, n, processes)
     bounds = _bounds_of(
         cases, how, Schedule.of(replications, seed, rtol, MIN_REPLICATIONS), options
@@ -236,6 +238,7 @@ def largest_b(
     >>> jaxel.largest_b(0.8).b
     0.514
     """
+    checked_options(options, largest_b)
     level = probability(level)
     ((_, process, n),) = _cases_of([EL()], k, [n], None if process is None else [process])
     schedule = Schedule.of(replications, seed, rtol, MIN_REPLICATIONS)
@@ -287,7 +290,6 @@ def _cases_of(
 def _bounds_of(cases: list[Case], how: str, schedule: Schedule, options: Options) -> list[Bound]:
     """The bounds: from a formula where there is one, or else from samples or from the limit."""
     one_of("how", how, ["auto", "simulate", "upper"])
-    checked_options(options)
     bounds = {i: bound for i, case in enumerate(cases) if (bound := _formula(*case, how))}
     distinct = {(id(process), n): (process, n) for _, process, n in cases if n}
     samples = {key: Samples(*pair) for key, pair in distinct.items()}

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 import jax.numpy as jnp
 from jax import Array
 
-from jaxel._base.checks import probability, several, warn, whole
+from jaxel._base.checks import collected_warnings, probability, several, warn, whole
 from jaxel._base.defaults import COVERAGE_DRAWS, COVERAGE_REPLICATIONS
 from jaxel._calibration import Calibration, calibration_of, check_draws_are_used, sign_of
 from jaxel._engine import Cell, Options, Schedule, checked_options, run_study
@@ -104,7 +104,7 @@ def coverage(
     schedule = Schedule.of(replications, seed, rtol)
     draws = whole("draws", draws, 19, 10**6)
     levels = list(map(probability, several("level", level)))
-    for_laws: Options = {**checked_options(options), "checkpoint": None}
+    for_laws: Options = {**checked_options(options, coverage), "checkpoint": None}
     laws = [calibration_of(value, draws, for_laws) for value in several("calibration", calibration)]
     check_draws_are_used(draws, COVERAGE_DRAWS, laws)
     if (sign := sign_of(alternative)) and min(levels) <= 0.5:
@@ -152,7 +152,8 @@ def without_failed_samples(
     def share_failed(samples: Samples, replications: int) -> float:
         cell = Cell({}, Functions(samples), StudyFunction(_is_unusable).on(samples), KeptDraws())
         schedule = Schedule(min(replications, _MOST_TRIED), seed)
-        ((draws, _),) = run_study({"study": "samples"}, [cell], schedule, options)
+        with collected_warnings():  # the experiment has reported the process's exceptions
+            ((draws, _),) = run_study({"study": "samples"}, [cell], schedule, options)
         return float((draws != 0).mean())
 
     def judged(cell: Cell, row: dict[str, Any]) -> dict[str, Any]:

@@ -1,7 +1,10 @@
 """What a user asks of a run: its options, and how many replications it has, in which stages."""
 
+import difflib
+import inspect
 import math
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple, TypedDict
 
@@ -28,10 +31,14 @@ class Options(TypedDict, total=False):
     progress: bool | None
 
 
-def checked_options(options: Options) -> Options:
-    if unknown := set(options) - set(Options.__annotations__):
-        known = ", ".join(Options.__annotations__)
-        raise TypeError(f"unexpected argument {min(unknown)!r}; the run options are {known}")
+def checked_options(options: Options, study: Callable[..., object] | None = None) -> Options:
+    """``study`` is the function that was given them, as one may be its own argument misspelt."""
+    known = list(Options.__annotations__)
+    if unknown := min(set(options) - set(known), default=None):
+        own = list(inspect.signature(study).parameters) if study else []  # "options" is the last
+        if close := difflib.get_close_matches(unknown, [*own[:-1], *known], n=1):
+            raise TypeError(f"unexpected argument {unknown!r}; did you mean {close[0]!r}?")
+        raise TypeError(f"unexpected argument {unknown!r}; the run options are {', '.join(known)}")
     if not isinstance(vouched := options.get("assume_unchanged", False), bool):
         raise TypeError(f"assume_unchanged must be True or False, got {vouched!r}")
     Placement.asked(options)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from jaxel._base.results import Result, html_of, labelled
-from jaxel._engine import Options
+from jaxel._engine import Options, checked_options
 from jaxel._estimation import Parameters, ParameterValues
 from jaxel._methods import Definition, has_built_in_rule, points_of, simplest, with_fields
 
@@ -330,6 +330,7 @@ class Fit(Result):
         >>> dict(zip(table.calibration, table["size"] > 0.12))
         {'auto': False, 'fixed-b': True, 'chi2': True}
         """
+        checked_options(options, self.check)
         chosen = self._parameters.indices(parameters)
         return size_and_power(self._fitted, chosen, self.level, replications, seed, options)
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxel._base.checks import fits_memory, one_of, probability, real, several, warn, whole
 from jaxel._base.defaults import SIMULATE_REPLICATIONS
 from jaxel._base.results import labels_beside
-from jaxel._engine import Options, Provenance, Schedule, run_study
+from jaxel._engine import Options, Provenance, Schedule, checked_options, run_study
 from jaxel._methods import Method, chi2_factor
 from jaxel._samples import KeptDraws, Processes, Samples, as_mapping, checked_designs, process_rows
 from jaxel._tables import (
@@ -93,6 +93,7 @@ def power_table(
     >>> table.size_adjusted_power.round(1).tolist()
     [0.6, 0.9]
     """
+    checked_options(options, power_table)
     schedule = Schedule.of(replications, seed, None, MIN_REPLICATIONS)
     drops = one_of("failures", failures, ["nan", "drop"]) == "drop"
     lengths = [whole("n", value, 2) for value in several("n", n)]

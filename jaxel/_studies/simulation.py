@@ -9,7 +9,7 @@ import numpy as np
 from jaxel._base.checks import fits_memory, one_of, real, several, warn, whole
 from jaxel._base.defaults import SIMULATE_REPLICATIONS
 from jaxel._base.results import free_name, labels_beside, numbered
-from jaxel._engine import Cell, CellSummary, Options, Schedule, run_study
+from jaxel._engine import Cell, CellSummary, Options, Schedule, checked_options, run_study
 from jaxel._numerics import PyTree
 from jaxel._samples import (
     BoundFunction,
@@ -143,6 +143,7 @@ def simulate(
     """
     import pandas as pd
 
+    checked_options(options, simulate)
     schedule = Schedule.of(replications, seed, rtol, low=2)
     drops = one_of("failures", failures, ["nan", "drop"]) == "drop"
 
@@ -196,6 +197,7 @@ def replicate(
     """
     import pandas as pd
 
+    checked_options(options, replicate)
     schedule = Schedule.of(replications, seed, None)
     count = schedule.replications
     designs = designs_of(function, process, n, lambda _, x: [KeptDraws() for _ in x.outputs])

@@ -20,7 +20,7 @@ from jaxel._base.checks import (
 from jaxel._base.defaults import DIMENSION, DefaultCount
 from jaxel._base.results import labels_beside, numbered
 from jaxel._compile import is_frozen, progress_of
-from jaxel._engine import Options, Schedule, choices_in, run_study
+from jaxel._engine import Options, Schedule, checked_options, choices_in, run_study
 from jaxel._methods import (
     MOVING,
     OPTIONAL_FIELDS,
@@ -116,6 +116,7 @@ def critical_table(
     >>> jaxel.critical_table(methods, replications=20_000).value.round().tolist()
     [4.0, inf]
     """
+    checked_options(options, critical_table)
     statistics = several("methods", methods)
     levels = [probability(level) for level in several("levels", levels)]
     plans = [

@@ -69,6 +69,7 @@ def critical_value(
     >>> print(f"{jaxel.critical_value(jaxel.BEL(b=0.1), k=1).value:.1f}")
     4.3
     """
+    checked_options(options, critical_value)
     level = probability(level)
     asked = Request(grid, replications, rtol, seed, estimator)
     return _law_of(method, k, process, asked, level, options).critical(level)
@@ -108,6 +109,7 @@ def pvalue(
     >>> print(f"{jaxel.pvalue(jaxel.BEL(b=0.1), 4.3, k=1).value:.2f}")
     0.05
     """
+    checked_options(options, pvalue)
     statistic = real("statistic", statistic)
     if statistic < 0 and process is None and not isinstance(method, CustomStatistic):
         raise ValueError(f"a statistic cannot be negative, got {statistic:g}")
@@ -146,7 +148,6 @@ def _law_of(
     options: Options,
 ) -> Law:
     """The law, from the first source that is accurate at the level."""
-    checked_options(options)
     if isinstance(method, CustomStatistic) or process is not None:
         plan = asked.plan([level or 0.95])
         samples = null_samples([k], process, [plan])

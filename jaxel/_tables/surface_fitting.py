@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxel._base.checks import dimension, probability, real, several, warn, whole
 from jaxel._base.defaults import DIMENSION
-from jaxel._engine import Options, Schedule, within
+from jaxel._engine import Options, Schedule, checked_options, within
 from jaxel._methods import Definition, Method, checked_method
 from jaxel._samples import Processes, Samples
 
@@ -86,6 +86,7 @@ def response_surface(
     >>> print(f"{surface.critical_value(n=10, level=0.9).value:.1f}")  # t(9) gives 1.38
     1.4
     """
+    checked_options(options, response_surface)
     sizes = sorted({whole("n", value, 2) for value in several("n", n)})
     levels = [probability(level) for level in several("levels", levels)]
     if len(sizes) < 3:

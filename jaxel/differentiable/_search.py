@@ -180,7 +180,8 @@ def _descend(
     if not here.is_finite:
         raise ValueError(
             f"the objective (which is {here.value}) or its gradient is not finite at the start; "
-            "a process is NaN if it is not stationary, and a statistic if it fails"
+            "a process is NaN if it is not stationary, a statistic if it fails, and a critical "
+            "value if too few replications lie beyond its level"
         )
     yield here, False
     noise = 0.0  # by which the objective has lately differed from one key to the next

@@ -235,6 +235,18 @@ def test_a_failed_sample_is_a_failure_whatever_the_function_makes_of_it(wrap):
     assert row["mean"] == 1 and stats.binomtest(row.failures, 400, 0.3).pvalue > 1e-3
 
 
+def test_coverage_reports_a_failing_process_once():
+    def fragile(rng, n):
+        if rng.random() < 0.2:
+            raise RuntimeError("no sample")
+        return rng.normal(size=n)
+
+    with pytest.warns(jaxel.JaxelWarning) as caught:
+        table = jaxel.coverage(jaxel.EL(), numpy_function(fragile), 20, truth=0, replications=200)
+    assert sum("no sample" in str(warning.message) for warning in caught) == 1
+    assert table.coverage.isna().all()
+
+
 def test_a_process_with_a_seed_of_its_own_is_refused():
     fixed = numpy_function(lambda rng, n: np.random.default_rng(0).normal(size=n))
     with pytest.raises(ValueError, match="does not use its rng"):
