@@ -167,6 +167,17 @@ def _band(ax: Any, x: Any, y: Any, stderr: Any, span: Any, index: int, label: st
         ax.errorbar(x, y, 2 * stderr, color=style["color"])
 
 
+def _hull_bound(ax: Any, x: Any, bound: Any, span: Any, index: int, label: str) -> None:
+    """The cap on a line's coverage, in its colour."""
+    bound = np.asarray(bound, float)
+    if np.isfinite(x).sum() < 2:
+        x = np.asarray(span, float)
+        bound = bound[[0, 0]]
+    order = np.argsort(x)
+    style = {"color": f"C{index % 10}", "linestyle": (0, (4, 2)), "linewidth": 1}
+    ax.plot(x[order], bound[order], label=f"hull bound of {label}", **style)
+
+
 def _numbers(column: "pd.Series") -> np.ndarray:
     return np.array([np.nan if isinstance(value, str) else value for value in column], float)
 
@@ -180,6 +191,8 @@ def _span(values: np.ndarray) -> list[float]:
 
 def coverage(table: "pd.DataFrame", against: str | None = None) -> Any:
     """Plot coverage, and width where there is one, with bands of two standard errors.
+
+    A method's hull bound is drawn too, if it falls below the level.
 
     Parameters
     ----------
@@ -223,6 +236,8 @@ def coverage(table: "pd.DataFrame", against: str | None = None) -> Any:
             for label, line in _lines(cell, x_name):
                 index = _number_of(label, labels)
                 _band(ax, _numbers(line[x_name]), line[y], line[stderr], span, index, label)
+                if y == "coverage" and "bound" in line and (line.bound < line.level).any():
+                    _hull_bound(ax, _numbers(line[x_name]), line.bound, span, index, label)
             ax.set(xlabel=literal(x_name), ylabel="mean width" if y == "width" else y)
             if not np.isfinite(_numbers(cell[x_name])).any():
                 ax.set(xlabel="", xticks=[])

@@ -42,3 +42,12 @@ def test_a_grid_shares_its_axes_colours_and_legend(table, plot):
             assert colours.setdefault(label, line.get_color()) == line.get_color()
             assert all(ax.viewLim.contains(*point) for point in line.get_xydata())
     assert len(set(colours.values())) == len(legend.get_texts()) > 1
+
+
+def test_a_hull_bound_is_drawn_where_it_is_below_the_level(table):
+    table = table.assign(bound=np.where(table.method == "BEL", 1 - 0.4 * table.b, 1.0))
+    lines = {line.get_label(): line for line in jaxel.plots.coverage(table).axes[-1].lines}
+    assert [label for label in lines if "bound" in label] == ["hull bound of BEL"]
+    bound = lines["hull bound of BEL"]
+    np.testing.assert_allclose(bound.get_xydata(), [[0.1, 0.96], [0.2, 0.92]])
+    assert bound.get_color() == lines["BEL"].get_color()
