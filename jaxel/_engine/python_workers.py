@@ -103,7 +103,8 @@ class PythonWorkers:
 
     def close(self, at_once: bool) -> None:
         if self._pool is not None:
-            self._pool.shutdown(kill_workers=at_once)
+            # A process that has loaded SciPy takes half a second to end, so the study goes on.
+            self._pool.shutdown(wait=at_once, kill_workers=at_once)
 
 
 def _check_like_the_trial(sample: PyTree, source: PythonSource) -> None:
