@@ -1,6 +1,7 @@
 """Do the steps of a user's trace inside a program, with its captured numbers as arguments.
 
 So the designs of a grid, which differ only in those numbers, share one compiled program.
+Compiling each would make a grid of 200 designs wait minutes in place of seconds.
 """
 
 from collections.abc import Iterator, Sequence

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, Device, lax
 
 from jaxel._compile import at_once
-from jaxel._numerics import Numbers, on_cpu
+from jaxel._numerics import Numbers, host_device
 
 from .task import Outputs, Tally
 
@@ -19,14 +19,15 @@ _IN_CACHE = 256  # replications that a CPU counts at a time
 
 
 @functools.lru_cache(maxsize=16)
-def _adder(tally: Tally, shape: tuple[int, ...]) -> Any:
-    """For one column, so that a table compiles nothing when its accurate cells drop out."""
+def _adder(tally: Tally, size: int) -> Any:
+    """Counts ``size`` replications at a time.
+
+    It takes one column, so that a table compiles nothing when its accurate cells drop out.
+    """
 
     def add(
         total: Array, outputs: Any, column: Array, indices: Array, wanted: Array, count: Array
     ) -> Array:
-        size = min(indices.size, _IN_CACHE) if on_cpu() else indices.size
-
         def add_part(i: Array, total: Array) -> Array:
             start = jnp.minimum(i * size, indices.size - size)
 
@@ -64,7 +65,8 @@ class Counts:
                 self._totals[device] = list(
                     np.zeros((len(self._columns), self._tally.size), np.int64)
                 )
-            add = _adder(self._tally, indices.shape)
+            size = min(indices.size, _IN_CACHE) if device.platform == "cpu" else indices.size
+            add = _adder(self._tally, size)
             self._totals[device] = [
                 add(total, outputs, column, indices, wanted, count)
                 for column, total in zip(self._columns, self._totals[device], strict=True)
@@ -81,5 +83,6 @@ def tallied(tally: Tally, outputs: Outputs, start: int) -> np.ndarray:
     for first in range(0, total, _ROWS):
         rows = np.minimum(np.arange(first, first + _ROWS), total - 1)
         part = {name: values[rows] for name, values in outputs.items()}
-        counts.add(part, (start + rows).astype(np.uint32), rows >= 0, total - first, None)
+        indices = (start + rows).astype(np.uint32)
+        counts.add(part, indices, rows >= 0, total - first, host_device())
     return counts.fetch()

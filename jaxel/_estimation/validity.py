@@ -8,10 +8,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxel._base.fingerprint import fingerprint, probe_series
-from jaxel._compile import UserCode, program
-from jaxel.models import GLM, Model
+from jaxel._compile import UserCode, check_indexes, program
+from jaxel.models import GLM, Model, Moments
 
-from .indexes import check_indexes
 from .model_kinds import ModelKind, model_kind_of
 from .procedure import FittedModel
 
@@ -31,6 +30,15 @@ def checked_model(model: object) -> Model:
     if type(model).__hash__ in (None, object.__hash__):
         raise TypeError(f"decorate {type(model).__name__} with @dataclass(frozen=True)")
     return model
+
+
+def check_model_indexes(model: Model, columns: int) -> None:
+    """Refuse a model that reads past the end of its data or of θ."""
+    theta = (np.size(model.initial(columns)),)
+    if isinstance(model, Moments):
+        check_indexes(model.function, z=(columns,) if columns > 1 else (), theta=theta)
+    elif not type(model).moments.__module__.startswith("jaxel.models"):
+        check_indexes(model.moments, data=(100, columns), theta=theta)
 
 
 def fault_of(model: Model, fitted_model: FittedModel) -> str:

@@ -200,7 +200,11 @@ def _alike(actual: np.ndarray, expected: np.ndarray, tolerance: float) -> bool:
 
 
 def identity_of(method: Method) -> dict[str, Any]:
-    """What stored results are matched by. A user's code is known by what it computes."""
+    """What stored results are matched by, beside the traces of a user's functions.
+
+    A user's rule adds a digest of its points. It has no trace if a built-in method with the same
+    law is computed in its place, and an edit can turn it into another such method.
+    """
     identity = columns_of(method)
     hooks = ("points", "scale", "run_time_blocks", "run_time_size")
     method = with_fields(method, b=0.1) if is_auto(fraction_of(method)) else method

@@ -12,7 +12,6 @@ from .backend import (
     interpreted,
     is_tuned,
     is_wide,
-    on_cpu,
     wide,
 )
 from .draws import Resampling, Seed, is_own_key, key_kind, key_of, standard_key, threefry

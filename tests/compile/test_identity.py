@@ -227,6 +227,26 @@ def test_a_law_is_not_stored_under_a_rule_that_was_edited_while_it_ran(forget, m
     assert jaxel.critical_value(method, grid=40, replications=128).source == "cache"
 
 
+def test_a_rule_that_is_edited_from_one_built_in_law_to_another_is_refused(tmp_path):
+    """Neither version is traced, as EBEL with a constant or a linear weight stands in for it."""
+    power = 0
+
+    @dataclasses.dataclass(frozen=True)
+    class PartialSums(jaxel.Method):
+        def points(self, moments):
+            n = len(moments)
+            return jnp.cumsum(moments, axis=0) / n * (jnp.arange(1, n + 1)[:, None] / n) ** power
+
+        def scale(self, n):
+            return 1.0
+
+    with warnings.catch_warnings(action="ignore", category=jaxel.JaxelWarning):
+        jaxel.critical_table(PartialSums(), replications=128, checkpoint=tmp_path)
+    power = 1
+    with pytest.raises(ValueError, match="made by other code"):
+        jaxel.critical_table(PartialSums(), replications=128, checkpoint=tmp_path)
+
+
 def test_source_that_was_edited_after_import_matches_nothing(monkeypatch):
     imported = fingerprint.source_digest()
     monkeypatch.setattr(fingerprint, "_read_source", lambda: "edited")
