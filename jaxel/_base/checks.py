@@ -86,7 +86,7 @@ def real(name: str, value: Any) -> float:
     return float(value)
 
 
-def probability(value: Any, name: str = "level") -> float:
+def probability(value: object, name: str = "level") -> float:
     value = real(name, value)
     if not 0 < value < 1:
         hint = f"; for {value:g}% write {value / 100:g}" if 1 < value < 100 else ""
@@ -98,7 +98,7 @@ def dimension(k: object) -> int:
     return whole("k", k, high=MAX_DIMENSION)
 
 
-def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
+def one_of(name: str, value: object, choices: Iterable[str]) -> str:
     choices = list(choices)
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(choices)}; got {value!r}")
@@ -122,7 +122,7 @@ def fits_memory(what: str, size: float, cure: str) -> None:
         )
 
 
-def float_array(name: str, value: Any) -> np.ndarray:
+def float_array(name: str, value: object) -> np.ndarray:
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill or remove them first")
     try:
@@ -134,7 +134,7 @@ def float_array(name: str, value: Any) -> np.ndarray:
         raise TypeError(f"{name} must be a rectangular array of real numbers ({error})") from None
 
 
-def finite_array(name: str, value: Any) -> np.ndarray:
+def finite_array(name: str, value: object) -> np.ndarray:
     array = float_array(name, value)
     bad = ~np.isfinite(array)
     if bad.any():

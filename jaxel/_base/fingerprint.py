@@ -55,7 +55,7 @@ class Snapshot:
         return hash(self._key)
 
 
-def _key(value: Any) -> Any:
+def _key(value: object) -> object:
     if isinstance(value, dict | list | tuple):
         return tuple(map(_key, value.items() if isinstance(value, dict) else value))
     if hasattr(value, "__array__") and type(value).__hash__ is None:

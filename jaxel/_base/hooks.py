@@ -1,6 +1,6 @@
 """The rule that every extensible class follows: a fast path never outlives what it speeds up."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 
 class Extensible:
@@ -9,7 +9,7 @@ class Extensible:
     _plain: ClassVar[tuple[str, ...]] = ()
     _fast: ClassVar[tuple[str, ...]] = ()
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
 
         def depths(name: str) -> list[int]:

@@ -22,7 +22,7 @@ class Result:
     def __hash__(self) -> int:
         return hash(_frozen(self._compared()))
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "pd.DataFrame":
         """Return the fields as a DataFrame of one row."""
         import pandas as pd
 
@@ -32,7 +32,7 @@ class Result:
         return html_of(self.to_frame())
 
 
-def labelled(columns: Any, index: Any, name: str | None = "parameter") -> Any:
+def labelled(columns: object, index: object, name: str | None = "parameter") -> "pd.DataFrame":
     """A DataFrame whose index means something, so that `format_table` writes it too."""
     import pandas as pd
 

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
@@ -204,7 +204,7 @@ class LargestBlock(Result):
     block_size: int | None
     bound: Bound
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "pd.DataFrame":
         """Return one row: the blocks, and the fields of their bound."""
         return super().to_frame().drop(columns="bound").join(self.bound.to_frame())
 

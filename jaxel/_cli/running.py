@@ -17,6 +17,7 @@ from jaxel._base.checks import JaxelWarning, one_of
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
 _SUFFIXES = {".csv": "csv", ".json": "json", ".tex": "latex"}
 # An argument as the library's messages name it: skip=3, decimal=",", na=[-9, -99], or just sheet=.
@@ -109,7 +110,7 @@ class Destination:
     def write(
         self,
         table: "pd.DataFrame",
-        figure: Callable[[], Any] | None = None,
+        figure: Callable[[], "Figure"] | None = None,
         text: str = "",
         digits: int = 5,
     ) -> None:

@@ -28,6 +28,7 @@ from jax.tree_util import PyTreeDef
 from jaxel._base.checks import one_of, warn
 from jaxel._base.forks import check_not_forked
 from jaxel._numerics import (
+    PyTree,
     compiled_safely,
     compiler_options,
     float64_device,
@@ -77,7 +78,7 @@ def _allowance(equations: int) -> float:
 class Stacked(NamedTuple):
     """An argument that holds one value for each of several calls. Their results are stacked."""
 
-    values: Any
+    values: PyTree
 
 
 @contextlib.contextmanager
@@ -171,7 +172,7 @@ class Call:
         device = device or _device_for(self._size)
         self._key = _Key(function, split(statics, self._codes), tree, shapes, device, dtype, fetch)
 
-    def run(self) -> Any:
+    def run(self) -> PyTree:
         """Run by NumPy or by XLA, as the rule of cost says."""
         if self._codes and jax.config.jax_disable_jit:
             return self._step_by_step()
@@ -181,14 +182,14 @@ class Call:
                 return self._interpret(program, numbers, self._budget(program))
         return self.compiled()
 
-    def interpreted(self) -> Any:
+    def interpreted(self) -> PyTree:
         """Run by NumPy, however long that takes; unless NumPy cannot."""
         try:
             return self._interpret(*self._program(), budget=math.inf)
         except TooMuchWorkError:
             return self.compiled()
 
-    def compiled(self) -> Any:
+    def compiled(self) -> PyTree:
         """Run by XLA."""
         program, numbers = self._program()
         self._await_code(program, numbers)
@@ -251,7 +252,7 @@ class Call:
                 return program, numbers
         return None
 
-    def _flat(self, *leaves: Value) -> Any:
+    def _flat(self, *leaves: Value) -> PyTree:
         return self._key.function(*self._statics, *self._key.tree.unflatten(leaves))
 
     def _trace(self, program: _Program) -> None:
@@ -285,7 +286,7 @@ class Call:
             return -math.inf
         return _allowance(self._interpretation(program).equations) - program.spent
 
-    def _interpret(self, program: _Program, numbers: Captured, budget: float) -> Any:
+    def _interpret(self, program: _Program, numbers: Captured, budget: float) -> PyTree:
         """Run by NumPy. Raises TooMuchWorkError if the program should be compiled instead."""
         if budget < 0:
             raise TooMuchWorkError
@@ -334,7 +335,7 @@ class Call:
                 code = compiled_safely(cached, options)
                 program.executable = _Executable(code, memory=_memory_of(code), **described)
 
-    def _execute(self, program: _Program, inputs: list[Value]) -> Any:
+    def _execute(self, program: _Program, inputs: list[Value]) -> PyTree:
         assert program.executable is not None
         run, tree, shapes, _ = program.executable
         results = run(*inputs)
@@ -342,7 +343,7 @@ class Call:
             results = unpack([np.asarray(array) for array in results], shapes)
         return tree.unflatten(results)
 
-    def _step_by_step(self) -> Any:
+    def _step_by_step(self) -> PyTree:
         """Run without a trace, so that under ``jax.disable_jit`` a user's code sees real values."""
         with at_once(dtype=self._key.dtype), jax.disable_jit(), interpreted(True):
             leaves = [jnp.asarray(leaf) for leaf in self._leaves]
@@ -373,7 +374,7 @@ def program(
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         @functools.wraps(function)
-        def call(*arguments: Any) -> Any:
+        def call(*arguments: PyTree) -> PyTree:
             statics = arguments[:static]
             rest = arguments[static:]
             if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(rest)):
@@ -413,7 +414,7 @@ def _in_place(function: Callable[..., Any], leaves: list[Value], rows: list[bool
     if not any(rows):
         return function(*leaves)
 
-    def one(row: dict[int, Value]) -> Any:
+    def one(row: dict[int, Value]) -> PyTree:
         return function(*(row.get(i, leaf) for i, leaf in enumerate(leaves)))
 
     return lax.map(one, {i: leaf for i, leaf in enumerate(leaves) if rows[i]})

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxel._numerics import interpreted
+from jaxel._numerics import PyTree, interpreted
 
 from .checks import checked_trace
 from .graph import CAPTURED, Value
@@ -76,7 +76,7 @@ class UserCode:
         here = {key: (trace.digest, trace.numbers) for key, trace in self._traces.items()}
         return self._elsewhere | here
 
-    def __call__(self, *arguments: object) -> Any:
+    def __call__(self, *arguments: object) -> PyTree:
         if (recording := _recording.get()) is None:
             with fresh_tracing():
                 return self._function(*self._first, *arguments)
@@ -125,7 +125,7 @@ class UserCode:
     def _traced(self, signature: Signature, values_only: bool = False) -> Trace:
         return Trace.of(self._as_written, signature, self._is_differentiated and not values_only)
 
-    def _as_written(self, *arguments: object) -> Any:
+    def _as_written(self, *arguments: object) -> PyTree:
         with recorded_by(None), interpreted(False):
             return self._function(*self._first, *arguments)
 
@@ -136,7 +136,7 @@ class ValueCode(UserCode):
     _is_differentiated = False
 
 
-def hook(owner: object, name: str, *arguments: object) -> Any:
+def hook(owner: object, name: str, *arguments: object) -> PyTree:
     """Call a method by name. ``UserCode(hook, owner)`` stands for all those of a user's object."""
     return getattr(owner, name)(*arguments)
 

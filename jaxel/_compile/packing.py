@@ -5,9 +5,10 @@ import math
 import threading
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any
 
 import numpy as np
+
+from .graph import Value
 
 _SMALL = 4096  # numbers
 _STAGED = 2**19 + 8
@@ -16,7 +17,7 @@ _local = threading.local()
 Shapes = tuple[tuple[tuple[int, ...], str], ...]
 
 
-def shapes_of(leaves: list[Any]) -> Shapes:
+def shapes_of(leaves: list[Value]) -> Shapes:
     return tuple((leaf.shape, leaf.dtype.str) for leaf in leaves)
 
 
@@ -25,23 +26,23 @@ def _is_packed(shape: tuple[int, ...], dtype: str) -> bool:
     return math.prod(shape) <= _SMALL and dtype[1:] not in ("i8", "u8", "c8", "c16")
 
 
-def pack(xp: ModuleType, leaves: list[Any]) -> list[Any]:
+def pack(xp: ModuleType, leaves: list[Value]) -> list[Value]:
     """One float64 vector, and then the leaves that it does not hold."""
     small = [np.zeros(1)]
-    others: list[Any] = []
+    others: list[Value] = []
     for leaf in leaves:
         (small if _is_packed(leaf.shape, leaf.dtype.str) else others).append(leaf)
     return [xp.concatenate(small, axis=None, dtype=np.float64), *others]
 
 
-def repacking(leaves: list[Any]) -> Callable[[dict[int, Any]], list[Any]]:
+def repacking(leaves: list[Value]) -> Callable[[dict[int, Value]], list[Value]]:
     """`pack`, for many calls that each replace some of these leaves, by position."""
     vector = pack(np, leaves)[0]
     sizes = {i: x.size for i, x in enumerate(leaves) if _is_packed(x.shape, x.dtype.str)}
     starts = dict(zip(sizes, itertools.accumulate(sizes.values(), initial=1), strict=False))
     others = [i for i in range(len(leaves)) if i not in sizes]
 
-    def packed(changed: dict[int, Any]) -> list[Any]:
+    def packed(changed: dict[int, Value]) -> list[Value]:
         values = vector.copy()
         for i in changed.keys() & sizes.keys():
             values[starts[i] : starts[i] + sizes[i]] = changed[i].ravel()
@@ -50,7 +51,7 @@ def repacking(leaves: list[Any]) -> Callable[[dict[int, Any]], list[Any]]:
     return packed
 
 
-def unpack(packed: list[Any], shapes: Shapes) -> list[Any]:
+def unpack(packed: list[Value], shapes: Shapes) -> list[Value]:
     leaves = []
     others = iter(packed[1:])
     start = 1

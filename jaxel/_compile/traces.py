@@ -17,7 +17,7 @@ from jax.core import ShapedArray
 from jax.extend import core
 from jax.tree_util import PyTreeDef
 
-from jaxel._numerics import is_tuned
+from jaxel._numerics import PyTree, is_tuned
 
 from . import graph as graphs
 from .graph import Graph, Step, Value, bodies_of, equations_in, is_key
@@ -75,7 +75,7 @@ class Signature(NamedTuple):
     def of(cls, arguments: object) -> tuple["Signature", list[Value]]:
         """Also returns the JAX arrays among the arguments."""
 
-        def described(leaf: Any) -> Hashable:
+        def described(leaf: object) -> Hashable:
             if isinstance(leaf, jax.Array | jax.ShapeDtypeStruct):
                 return _Array(leaf.shape, "key" if is_key(leaf) else leaf.dtype)
             if isinstance(leaf, np.ndarray):
@@ -205,33 +205,35 @@ class Trace:
         return self.digest._replace(derivative="").with_numbers(self.numbers)
 
     @property
-    def returns(self) -> Any:
+    def returns(self) -> PyTree:
         """What the function returns, with a `jax.ShapeDtypeStruct` for each array."""
         tree, counts = self.results
         kinds = iter(self.result_kinds)
         whole = jax.ShapeDtypeStruct((), np.int64)
         return tree.unflatten([next(kinds) if count is None else whole for count in counts])
 
-    def apply(self, numbers: Sequence[Value], arrays: Sequence[Value]) -> Any:
+    def apply(self, numbers: Sequence[Value], arrays: Sequence[Value]) -> PyTree:
         """Do the steps with JAX, on these arrays and with these in place of its numbers."""
         replay = Replay(self.graph, numbers, is_tuned() and not self.is_differentiated)
         return self._returned(replay.run(self.graph, arrays))
 
-    def staged(self, numbers: Sequence[Value], arrays: Sequence[Value]) -> Callable[[Value], Any]:
+    def staged(
+        self, numbers: Sequence[Value], arrays: Sequence[Value]
+    ) -> Callable[[Value], PyTree]:
         """The same, but the steps that need the last array wait for it."""
         graph = self.graph
         replay = Replay(self.graph, numbers)
         early = replay.constants(graph) | dict(zip(graph.inputs, arrays, strict=False))
         waiting = replay.advance(graph.steps, early)
 
-        def finish(last: Value) -> Any:
+        def finish(last: Value) -> PyTree:
             values = early | {graph.inputs[-1]: last}
             replay.advance(waiting, values)
             return self._returned([values[i] for i in graph.outputs])
 
         return finish
 
-    def _returned(self, outputs: Sequence[Value]) -> Any:
+    def _returned(self, outputs: Sequence[Value]) -> PyTree:
         tree, counts = self.results
         arrays = map(jnp.asarray, outputs)
         return tree.unflatten([next(arrays) if count is None else count for count in counts])
@@ -243,11 +245,13 @@ class _UnreadTrace(Trace):
 
     function: Callable[..., list[Value]]
 
-    def apply(self, numbers: Sequence[Value], arrays: Sequence[Value]) -> Any:
+    def apply(self, numbers: Sequence[Value], arrays: Sequence[Value]) -> PyTree:
         with fresh_tracing():
             return self._returned(self.function(*arrays))
 
-    def staged(self, numbers: Sequence[Value], arrays: Sequence[Value]) -> Callable[[Value], Any]:
+    def staged(
+        self, numbers: Sequence[Value], arrays: Sequence[Value]
+    ) -> Callable[[Value], PyTree]:
         return lambda last: self.apply(numbers, [*arrays, last])
 
 
@@ -313,7 +317,7 @@ def _described_derivative(graph: Graph) -> object:
     kinds = [graph.kinds[i] for i in graph.inputs]
     real = [j for j, kind in enumerate(kinds) if jnp.issubdtype(kind.dtype, jnp.floating)]
 
-    def slopes(numbers: list[Value], inputs: list[Value]) -> Any:
+    def slopes(numbers: list[Value], inputs: list[Value]) -> PyTree:
         def function(*changed: Value) -> list[Value]:
             moved = dict(enumerate(inputs)) | dict(zip(real, changed, strict=True))
             results = Replay(graph, numbers).run(graph, list(moved.values()))

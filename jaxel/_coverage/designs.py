@@ -71,7 +71,9 @@ class Design(NamedTuple):
     def objection(self, calibration: Calibration) -> str:
         return calibration.objection(self.candidates.methods[-1][0], self.periods)
 
-    def identities(self, decisions: list[tuple[Calibration, float]], draws: int) -> list[Any]:
+    def identities(
+        self, decisions: list[tuple[Calibration, float]], draws: int
+    ) -> list[dict[str, Any]]:
         """That of its cell for each calibration and level."""
         columns = self.samples.process.k
         is_score = self.candidates.procedure.definition.criterion is score
@@ -125,11 +127,11 @@ def labels_of(
 class Question(NamedTuple):
     """The arguments of `coverage` that say what is estimated and tested."""
 
-    model: Any
+    model: Model | None
     estimator: str | None
-    truth: Any
-    alternatives: Any
-    parameters: Any
+    truth: object
+    alternatives: object
+    parameters: object
     transform: Any
     sign: int
 

@@ -95,7 +95,7 @@ def as_frame(data: Any, stem: str) -> Any:
     return data.set_axis([str(name) for name in data.columns], axis=1)
 
 
-def _by_narwhals(data: object) -> Any:
+def _by_narwhals(data: object) -> "pd.DataFrame":
     """A table of another library, column by column, as ``to_pandas`` would need pyarrow."""
     import narwhals as nw
     import pandas as pd
@@ -195,7 +195,7 @@ def _written_dates(series: "pd.Series", texts: Any) -> Any:
     return dates.reindex(series.index) if dates.notna().all() else None
 
 
-def as_labels(column: Column, rows: Any) -> Any:
+def as_labels(column: Column, rows: np.ndarray) -> Any:
     """Some rows, in a type that neither overflows nor has unused levels."""
     import pandas as pd
 

@@ -3,7 +3,7 @@
 import ast
 import copy
 import re
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -23,6 +23,9 @@ from .terms import (
 from .timeline import Timeline, timeline_of
 from .variables import Lost, Variable, Variables, absent_in, most_lost
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 Coding = list[Any]  # formulaic's description of each side
 
 
@@ -30,7 +33,11 @@ class Formula:
     """A formula, checked against a frame."""
 
     def __init__(
-        self, text: str, frame: Any, timeline: Timeline | None, weights: str | None = None
+        self,
+        text: str,
+        frame: "pd.DataFrame",
+        timeline: Timeline | None,
+        weights: str | None = None,
     ) -> None:
         self._text = text
         self._frame = frame
@@ -172,13 +179,13 @@ class Formula:
         nodes = (node for factor in factors if factor for node in ast.walk(factor))
         return any(needs_all_rows(node) or called(node) in ("lag", "diff") for node in nodes)
 
-    def on(self, frame: Any) -> "Formula":
+    def on(self, frame: "pd.DataFrame") -> "Formula":
         """The regressors' variables, read from other data."""
         other = copy.copy(self)
         Formula._read_again(other, frame)
         return other
 
-    def _read_again(self, frame: Any) -> None:
+    def _read_again(self, frame: "pd.DataFrame") -> None:
         levels = [name for name in self.frame.select_dtypes("category") if name in frame]
         self._frame = frame.astype(dict.fromkeys(levels, "category"))
         variables = Variables(self._text, self._frame, timeline_of(frame), self._variables)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -13,13 +13,16 @@ from .formula import Formula
 from .periods import in_time_order
 from .timeline import timeline_of
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 
 class Regressors(NamedTuple):
     """The right side of a regression, on some rows."""
 
     regressors: np.ndarray  # with any constant
     offset: np.ndarray
-    labels: Any  # a pandas Index; None for plain positions
+    labels: "pd.Index | None"  # a pandas Index; None for plain positions
 
 
 class Relation(NamedTuple):
@@ -75,13 +78,13 @@ def formula_design(
     return Regressors(regressors, offset, frame.index)
 
 
-def _times_of(frame: Any) -> Any:
+def _times_of(frame: "pd.DataFrame") -> Any:
     timeline = timeline_of(frame)
     has_date_column = timeline and timeline.names and timeline.is_date_column
     return timeline.dates if timeline and has_date_column else frame.index
 
 
-def _row_numbers(sample_frame: Any, new_frame: Any) -> np.ndarray:
+def _row_numbers(sample_frame: "pd.DataFrame", new_frame: "pd.DataFrame") -> np.ndarray:
     """The number of each new row in the sample, which goes on if it has regular dates."""
     import pandas as pd
 
@@ -106,7 +109,7 @@ def _row_numbers(sample_frame: Any, new_frame: Any) -> np.ndarray:
     )
 
 
-def _design(formula: Formula, frame: Any) -> Regressors:
+def _design(formula: Formula, frame: "pd.DataFrame") -> Regressors:
     from formulaic.errors import DataMismatchWarning
 
     try:

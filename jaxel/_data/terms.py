@@ -90,7 +90,7 @@ def _parsed(text: str) -> ast.expr:
         return match[2] or ("**" if match[1] is None else f"Q({match[1]!r})")
 
     class Unquote(ast.NodeTransformer):
-        def visit_Call(self, node: ast.Call) -> Any:
+        def visit_Call(self, node: ast.Call) -> ast.AST:
             if (
                 called(node) == "Q"
                 and len(node.args) == 1
@@ -106,7 +106,7 @@ def called(node: Any) -> str | None:
     return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
 
 
-def needs_all_rows(node: Any) -> bool:
+def needs_all_rows(node: ast.AST) -> bool:
     """Whether a chain of methods, such as x.rolling(3).mean(), looks at other or missing rows."""
     if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute)):
         return False

@@ -255,7 +255,7 @@ class Variables:
         with self.formulaic(), np.errstate(all="ignore"):
             return coding.get_model_matrix(self._frame_for(used, rows), context=_CONTEXT)
 
-    def _frame_for(self, variables: dict[str, Variable], rows: np.ndarray) -> Any:
+    def _frame_for(self, variables: dict[str, Variable], rows: np.ndarray) -> "pd.DataFrame":
         import pandas as pd
 
         values = {name: _values(variable, rows) for name, variable in variables.items()}

@@ -48,7 +48,7 @@ _OUT_OF_MEMORY = re.compile(
 _filling = threading.Lock()  # a wide batch takes all the memory of its device
 
 
-def cast(parameters: PyTree, dtype: str) -> Any:
+def cast(parameters: PyTree, dtype: str) -> PyTree:
     def convert(leaf: ArrayLike) -> np.ndarray:
         leaf = np.asarray(leaf)
         return leaf.astype({"f": dtype, "i": "int32"}.get(leaf.dtype.kind, leaf.dtype))
@@ -82,12 +82,12 @@ def batched(simulator: Simulator, dtype: str, lanes: int) -> Callable[..., Any]:
         seed: Array,
         effort: Effort,
         parameters: PyTree,
-    ) -> Any:
-        def one(index: Array, sample: PyTree, steps: Array) -> Any:
+    ) -> PyTree:
+        def one(index: Array, sample: PyTree, steps: Array) -> PyTree:
             own = replace(effort, steps=steps)
             return replication(simulator, dtype, index, sample, seed, own, parameters)
 
-        def batch(row: tuple[Array, PyTree]) -> Any:
+        def batch(row: tuple[Array, PyTree]) -> PyTree:
             if lanes == 1:
                 index, sample = jax.tree.map(lambda x: x[0], row)
                 outputs = one(index, sample, jnp.asarray(effort.steps))
@@ -104,7 +104,7 @@ def batched(simulator: Simulator, dtype: str, lanes: int) -> Callable[..., Any]:
     return run
 
 
-def launch(simulator: Simulator, dtype: str, batching: Batching, *arguments: Any) -> Any:
+def launch(simulator: Simulator, dtype: str, batching: Batching, *arguments: PyTree) -> PyTree:
     """Run `batched` on each device's share of the indices."""
     run = batched(simulator, dtype, batching.lanes)
     if len(batching.devices) > 1:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
+from jax import Device
 
 from jaxel._base.checks import one_of
 from jaxel._numerics import has_float64, host_device
@@ -29,7 +30,7 @@ def core_count() -> int:
 class Batching(NamedTuple):
     """Each device runs up to ``rounds`` batches of ``lanes`` replications in one launch."""
 
-    devices: tuple[Any, ...]
+    devices: tuple[Device, ...]
     lanes: int
     rounds: int
     is_wide: bool = False  # whether the code is an accelerator's, even on a CPU
@@ -63,7 +64,7 @@ class Placement(NamedTuple):
         return asked._replace(precision="float32") if is_forced_down else asked
 
     @property
-    def devices(self) -> tuple[Any, ...]:
+    def devices(self) -> tuple[Device, ...]:
         devices = tuple(jax.local_devices())
         if self.device == "cpu" or not (self.precision == "float32" or has_float64(devices[0])):
             devices = (host_device(),)
@@ -92,12 +93,12 @@ class Placement(NamedTuple):
         return 1 if self.wide else -(-core_count() // len(self.devices))
 
 
-def describe(devices: tuple[Any, ...]) -> str:
+def describe(devices: tuple[Device, ...]) -> str:
     kind = str(devices[0].device_kind)
     return kind if len(devices) == 1 else f"{len(devices)} x {kind}"
 
 
-def choose_batching(devices: tuple[Any, ...], wide: bool, load: Load, total: int) -> Batching:
+def choose_batching(devices: tuple[Device, ...], wide: bool, load: Load, total: int) -> Batching:
     """One replication at a time stays in a CPU's cache; an accelerator wants all that fit.
 
     The width is a guess, which `refitted` lowers if the program proves too large.
@@ -120,11 +121,11 @@ def refitted(batching: Batching, memory: int) -> Batching:
     return batching._replace(lanes=lanes)
 
 
-def _room(device: Any) -> float:
+def _room(device: Device) -> float:
     return _USABLE * (device.memory_stats() or {}).get("bytes_limit", _FALLBACK_MEMORY)
 
 
-def _lanes_for(devices: tuple[Any, ...], each: float, total: int) -> int:
+def _lanes_for(devices: tuple[Device, ...], each: float, total: int) -> int:
     """A power of two, for replications that ``each`` hold so many bytes."""
     fitting = min(max(int(_room(devices[0]) // each), 1), _MAX_LANES)
     needed = (-(-total // len(devices)) - 1).bit_length()

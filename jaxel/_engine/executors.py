@@ -5,7 +5,6 @@ import functools
 import itertools
 from collections.abc import Hashable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from typing import Any
 
 from jaxel._base.checks import fits_memory
 from jaxel._compile import INTERPRETED_NUMBER, compiles, split
@@ -33,7 +32,7 @@ def _account(simulator: Hashable) -> list[float]:
 class Threads:
     """Runs chunks here: one on each core, or one at a time on an accelerator."""
 
-    def __init__(self, options: Any) -> None:
+    def __init__(self, options: Options) -> None:
         self.placement = Placement.of(options)
         self.least_chunk = self.placement.least_chunk
         self._worker = Worker(self.placement, PythonWorkers(core_count()))

@@ -80,8 +80,13 @@ class PythonWorkers:
         return PythonBatch(values.reshape(*indices.shape, -1), has_worked, incidents)
 
     def _results(
-        self, call: PythonCall, seed: int, indices: np.ndarray, samples: Sequence[Any], parts: int
-    ) -> tuple[list[Any], list[Incident]]:
+        self,
+        call: PythonCall,
+        seed: int,
+        indices: np.ndarray,
+        samples: Sequence[PyTree],
+        parts: int,
+    ) -> tuple[list[PyTree], list[Incident]]:
         """`PythonCall.on_each`, divided between so many processes."""
         if self._pool is None:
             return call.on_each(seed, indices.tolist(), samples)
@@ -138,7 +143,7 @@ def samples_at(places: np.ndarray, samples: PyTree) -> list[PyTree]:
 class Trial(NamedTuple):
     """What a function returned when it first worked, and how long a call takes."""
 
-    result: Any
+    result: object
     seconds: float
 
 

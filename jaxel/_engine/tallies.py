@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, Device, lax
 
 from jaxel._compile import at_once
-from jaxel._numerics import Numbers, host_device
+from jaxel._numerics import Numbers, PyTree, host_device
 
 from .task import Outputs, Tally
 
@@ -26,7 +26,7 @@ def _adder(tally: Tally, size: int) -> Any:
     """
 
     def add(
-        total: Array, outputs: Any, column: Array, indices: Array, wanted: Array, count: Array
+        total: Array, outputs: PyTree, column: Array, indices: Array, wanted: Array, count: Array
     ) -> Array:
         def add_part(i: Array, total: Array) -> Array:
             start = jnp.minimum(i * size, indices.size - size)
@@ -57,7 +57,7 @@ class Counts:
         self._totals: dict[Device, list[Numbers]] = {}
 
     def add(
-        self, outputs: Any, indices: np.ndarray, wanted: Any, count: int, device: Device
+        self, outputs: PyTree, indices: np.ndarray, wanted: Numbers, count: int, device: Device
     ) -> None:
         """Count those of the first ``count`` replications that are ``wanted``."""
         with at_once(device):

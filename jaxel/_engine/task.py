@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxel._base.checks import whole
 from jaxel._compile import COMPILED_NUMBER, is_worth_compiling
-from jaxel._numerics import PyTree, capacity_for, first_rows, mapped
+from jaxel._numerics import Count, PyTree, capacity_for, first_rows, mapped
 from jaxel.dual._problem import Effort
 
 from .numpy_functions import EstimatorCall, Incident, ProcessCall, PythonCall
@@ -38,7 +38,7 @@ class Simulator(Hashable, Protocol):
     def footprint(self) -> int:
         """Roughly how many numbers one replication holds at once."""
 
-    def __call__(self, draw: Draw, parameters: Any, /) -> tuple[dict[str, Array], Array]:
+    def __call__(self, draw: Draw, parameters: PyTree, /) -> tuple[dict[str, Array], Array]:
         """Return the outputs, and whether they are decided. If not, it is tried harder."""
 
 
@@ -154,11 +154,11 @@ def study_capacity(n: int, work: float, longest: int = 0) -> int | None:
 class PaddedRows(NamedTuple):
     """The numbers of several cells, padded to MAX_CELLS rows so that any count shares code."""
 
-    used: Any
-    rows: Any
+    used: Count
+    rows: PyTree
 
     @classmethod
-    def of(cls, rows: Sequence[Any]) -> "PaddedRows":
+    def of(cls, rows: Sequence[PyTree]) -> "PaddedRows":
         """Each row is a pytree of numbers."""
         padded = [*rows, *[rows[-1]] * (MAX_CELLS - len(rows))]
         return cls(np.int32(len(rows)), jax.tree.map(lambda *leaves: np.array(leaves), *padded))
@@ -171,7 +171,7 @@ class PaddedRows(NamedTuple):
     def row(self, position: jax.Array) -> PyTree:
         return jax.tree.map(lambda leaf: leaf[position], self.rows)
 
-    def map(self, function: Callable[[Any], Any]) -> Any:
+    def map(self, function: Callable[[PyTree], PyTree]) -> PyTree:
         """Apply a function to each row in use; the other rows of the result are zero."""
         if not isinstance(self.used, jax.Array):
             return mapped(np, function, self.rows)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from jaxel._compile import UserCode, program
 from jaxel._methods import MethodNumbers
@@ -156,12 +157,12 @@ class NonlinearProfile(Profile):
         return lambda procedure, *rest: _minimum(procedure, self.function, self._level, *rest)
 
 
-def _scalar(function: Callable[[Array], Any], theta: Array) -> Array:
+def _scalar(function: Callable[[Array], ArrayLike], theta: Array) -> Array:
     return jnp.asarray(function(theta), theta.dtype).reshape(())
 
 
 @program(static=1)
-def tangent_of(function: Callable[[Array], Any], theta: Array) -> tuple[Array, Array]:
+def tangent_of(function: Callable[[Array], ArrayLike], theta: Array) -> tuple[Array, Array]:
     return jax.value_and_grad(functools.partial(_scalar, function))(theta)
 
 
@@ -180,7 +181,7 @@ class _Level:
     """g(θ) less a level, for moves in units of the standard errors that ignore dependence."""
 
     def __init__(
-        self, function: Callable[[Array], Any], fitted_model: FittedModel, level: Array
+        self, function: Callable[[Array], ArrayLike], fitted_model: FittedModel, level: Array
     ) -> None:
         change = orthonormalize(
             fitted_model.jacobian.T, jnp.ones_like(fitted_model.jacobian[:, 0])

@@ -46,7 +46,7 @@ class Parameters:
         """The positions of parameters that are given by name or by position; all for None."""
         if chosen is None:
             return self.every
-        known: dict[Any, int] = {j: j for j in self.every}
+        known: dict[object, int] = {j: j for j in self.every}
         known |= {name: j for j, name in enumerate(self.names)}
         chosen = [
             x if x in known or str(x) not in known else str(x)
@@ -60,7 +60,7 @@ class Parameters:
                 raise ValueError(f"no parameter {parameter!r}; there are {', '.join(self.names)}")
         return [known[parameter] for parameter in chosen]
 
-    def hypothesis(self, theta: Any) -> tuple[list[int], np.ndarray]:
+    def hypothesis(self, theta: ParameterValues) -> tuple[list[int], np.ndarray]:
         """The positions and values that a whole θ, or a mapping of some of it, fixes."""
         if isinstance(theta := self._named(theta), Mapping):
             fixed = self.indices(list(theta))
@@ -87,7 +87,7 @@ class Parameters:
         check_function(given, len(self.names))
         return Estimand(function=UserCode(given))
 
-    def whole(self, theta: Any) -> np.ndarray:
+    def whole(self, theta: ParameterValues) -> np.ndarray:
         return self._complete(self.hypothesis(theta)[1])
 
     def filled(self, theta: Any, others: Any) -> np.ndarray:

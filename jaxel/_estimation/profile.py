@@ -75,7 +75,7 @@ class Profile:
     fitted_model: FittedModel
     setting: MethodNumbers
     effort: Effort = field(default_factory=Effort)
-    _frames: dict[bytes, Any] = field(default_factory=dict, init=False)
+    _frames: dict[bytes, tuple[Numbers, Numbers]] = field(default_factory=dict, init=False)
 
     @property
     def xp(self) -> ModuleType:
@@ -135,7 +135,7 @@ class Profile:
             self._frame(restriction)[1] * radius / self._real(self.fitted_model.residuals.n) ** 0.5
         )
 
-    def _frame(self, restriction: Restriction) -> tuple[Any, Any]:
+    def _frame(self, restriction: Restriction) -> tuple[Numbers, Numbers]:
         """Orthonormal moment directions, the first of which the free part moves, and the moves."""
         xp = self.xp
         jacobian = self.fitted_model.jacobian
@@ -225,7 +225,7 @@ class Profile:
         if not restriction.free.size:
             return mapped(xp, lambda row: self.at(restriction, row, restarts, enough), rows)
 
-        def finish(row: tuple[Any, Any, MethodNumbers, Minimum]) -> Numbers:
+        def finish(row: tuple[Numbers, Numbers, MethodNumbers, Minimum]) -> Numbers:
             start, basis, setting, first = row
             suffices = (setting.c == self.setting.c) | (first.value > 2 * enough)
             again = ~(first.success & suffices) | restarts

@@ -1,7 +1,5 @@
 """Why a model cannot be used, and how a stored result recognises one."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -132,7 +130,7 @@ def check_function(function: object, parameters: int) -> None:
     check_indexes(function, theta=(parameters,))
 
 
-def model_identity(model: Model, columns: int) -> Any:
+def model_identity(model: Model, columns: int) -> object:
     if (model.connected or model.stepwise) and type(model).moments.__module__.startswith(
         "jaxel.models"
     ):

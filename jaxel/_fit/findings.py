@@ -14,6 +14,7 @@ from .sample import FittedSample
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 def with_bounds(table: "pd.DataFrame") -> "pd.DataFrame":
@@ -98,7 +99,7 @@ class ConfidenceInterval(Result):
     notes: tuple[str, ...]
     level: float
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "pd.DataFrame":
         """Return a DataFrame, indexed by the parameters' names."""
         fields = ("low", "high", "status", "level", "critical_value", "critical_stderr")
         return labelled(
@@ -142,7 +143,7 @@ class ConfidenceRegion(Result):
 
     __contains__ = contains
 
-    def plot(self, parameters: object = (0, 1), ax: "Axes | None" = None) -> Any:
+    def plot(self, parameters: object = (0, 1), ax: "Axes | None" = None) -> "Figure":
         """Draw the joint region of two parameters, with any others profiled out.
 
         ``parameters`` holds two names or positions. Returns the Matplotlib figure.

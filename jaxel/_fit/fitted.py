@@ -21,6 +21,7 @@ from .testing import Inference, Transformed
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
 
 class Fit(Result):
@@ -334,7 +335,7 @@ class Fit(Result):
         chosen = self._parameters.indices(parameters)
         return size_and_power(self._fitted, chosen, self.level, replications, seed, options)
 
-    def plot(self, level: float | None = None) -> Any:
+    def plot(self, level: float | None = None) -> "Figure":
         """Draw each parameter's profile statistic against its critical value; return the figure.
 
         Examples

@@ -11,6 +11,7 @@ from .sample import FittedSample
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 def _span(
@@ -26,7 +27,7 @@ def _span(
     return np.linspace(min(marks) - margin, max(marks) + margin, count)
 
 
-def profiles(fitted: FittedSample, interval: Any) -> Any:
+def profiles(fitted: FittedSample, interval: Any) -> "Figure":
     curves = []
     for j, (name, pieces) in enumerate(zip(interval.names, interval.pieces, strict=True)):
         thetas = _span(fitted, j, pieces, 101)
@@ -40,7 +41,7 @@ def profiles(fitted: FittedSample, interval: Any) -> Any:
 
 def region(
     fitted: FittedSample, names: tuple[str, ...], pair: list[int], level: float, ax: "Axes | None"
-) -> Any:
+) -> "Figure":
     """Draw the joint region of two parameters, from the statistic on a grid."""
     critical = fitted.law(sorted(pair)).critical(level).value
     if not np.isfinite(critical):

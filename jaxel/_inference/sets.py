@@ -127,7 +127,7 @@ class Inversion:
         xp = self._xp
         signs = self._real([-1, 1])
 
-        def out(sign: Numbers) -> tuple[Any, Any]:
+        def out(sign: Numbers) -> tuple[Numbers, Numbers]:
             return crossing(
                 xp, lambda t: self._gap(sign * t, restarts), self._dtype, self._tolerance
             )
@@ -195,7 +195,7 @@ class Inversion:
         probes, gaps = self._near_misses(probes[order], gaps[order], restarts)
         inside = gaps <= 0
 
-        def boundary(i: Numbers, so_far: tuple[Any, Any]) -> tuple[Any, Any]:
+        def boundary(i: Numbers, so_far: tuple[Numbers, Numbers]) -> tuple[Numbers, Numbers]:
             inner = xp.where(inside[i], i, i + 1)
             outer = xp.where(inside[i], i + 1, i)
 
@@ -225,13 +225,15 @@ class Inversion:
         unknown = ConfidenceSet(sides * np.nan, sides != 0, gaps, skipped * np.nan)
         return choose(xp, failed, unknown, ConfidenceSet(ends, used, gaps, skipped))
 
-    def _near_misses(self, probes: Numbers, gaps: Numbers, restarts: Condition) -> tuple[Any, Any]:
+    def _near_misses(
+        self, probes: Numbers, gaps: Numbers, restarts: Condition
+    ) -> tuple[Numbers, Numbers]:
         """Where the statistic turns back just short of the critical value, move the probe there."""
         xp = self._xp
         sides = self._xp.sign(gaps)
         nearest = xp.minimum(xp.minimum(sides[1:-1] * gaps[:-2], sides[1:-1] * gaps[2:]), 0.3)
 
-        def refine(i: Numbers, table: tuple[Any, Any]) -> tuple[Any, Any]:
+        def refine(i: Numbers, table: tuple[Numbers, Numbers]) -> tuple[Numbers, Numbers]:
             def section(_: Numbers, state: _GoldenSection) -> _GoldenSection:
                 turned = state._replace(one_end=state.other_end, other_end=state.one_end)
                 is_longer = xp.abs(state.one_end - state.best) > xp.abs(

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxel._base.checks import one_of
 from jaxel._compile import UserCode, fresh_tracing, hook, is_built_in
-from jaxel._numerics import Count, Series, namespace
+from jaxel._numerics import Count, Numbers, Series, namespace
 
 Weight = str | Callable[[Any], Any]
 
@@ -112,7 +112,7 @@ class TracedBlocks(Blocks):
         return self.code("count", n, size)
 
 
-def weight_values(weight: Weight, times: np.ndarray) -> Any:
+def weight_values(weight: Weight, times: np.ndarray) -> Numbers:
     """Evaluate ω."""
     with fresh_tracing() if callable(weight) else contextlib.nullcontext():
         values = weight(times) if callable(weight) else WEIGHTS[weight](namespace(times), times)

@@ -226,7 +226,7 @@ def columns_of(method: Method) -> dict[str, Any]:
     fields = built_in_fields(method)
     row: dict[str, Any] = {"method": type(method).__name__}
     for name in METHOD_FIELDS:
-        value: Any = getattr(method, name, None)
+        value: object = getattr(method, name, None)
         if name in _USUAL_FIELDS or (name in fields and value != fields[name].default):
             row[name] = _cell(value)
     return row

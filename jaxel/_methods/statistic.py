@@ -5,7 +5,7 @@ import functools
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from jaxel._base.results import Result, html_of
 from jaxel._compile import UNKNOWN, Call, program, split, staging
 from jaxel._numerics import (
     Count,
+    PyTree,
     Series,
     as_one_call,
     capacity_for,
@@ -37,6 +38,9 @@ from .blocks import MOVING
 from .definition import Definition, MethodNumbers
 from .method import Method, fraction_of, with_fields
 from .trials import check_sample, checked_method, has_built_in_rule, holds_tracers
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _PIECE_BYTES = {"cpu": 2**22}  # other devices take 2**28
 _WORKING_COPIES = 8
@@ -74,7 +78,7 @@ class Statistic(Result):
     shift: Any
     iterations: Any
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "pd.DataFrame":
         """Return the value, status and iterations, with a row for each sample."""
         import pandas as pd
 
@@ -349,12 +353,12 @@ def _jitted(
 ) -> Any:
     """One for each shape, so that its code is released with it."""
 
-    def local(recognised: _TracedDefinition, setting: MethodNumbers, *arrays: Any) -> Statistic:
+    def local(recognised: _TracedDefinition, setting: MethodNumbers, *arrays: PyTree) -> Statistic:
         batch = jax.tree.map(lambda x: x.reshape(-1, *x.shape[-2:]), arrays)
         statistics = evaluate_batch(recognised.definition, size, Effort(), setting, None, batch)
         return jax.tree.map(lambda x: x.reshape((*arrays[0].shape[:-2], *x.shape[1:])), statistics)
 
-    def spread(recognised: _TracedDefinition, setting: MethodNumbers, *arrays: Any) -> Statistic:
+    def spread(recognised: _TracedDefinition, setting: MethodNumbers, *arrays: PyTree) -> Statistic:
         assert layout is not None
         if layout.mesh.explicit_axes:
             arrays = jax.sharding.reshard(arrays, layout)

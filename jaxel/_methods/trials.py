@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxel._base.fingerprint import fingerprint, probe_series
 from jaxel._compile import UserCode, is_frozen, program
-from jaxel._numerics import is_traced
+from jaxel._numerics import PyTree, is_traced
 
 from .blocks import MOVING, PROBE, WEIGHTS, Expanding, weight_values
 from .catalog import BEL, EBEL, EL, PBEL, PEBEL, Builtin, SelfNormalized
@@ -53,11 +53,11 @@ def holds_tracers(method: Method) -> bool:
 
 
 @program(static=1)
-def _applied(code: UserCode, moments: jax.Array) -> Any:
+def _applied(code: UserCode, moments: jax.Array) -> PyTree:
     return code(moments)
 
 
-def _run_trial(function: Callable[[Any], Any], moments: np.ndarray) -> Any:
+def _run_trial(function: Callable[[Array], PyTree], moments: np.ndarray) -> PyTree:
     return _applied(UserCode(function), moments)
 
 
@@ -142,7 +142,7 @@ def _try_rule(method: Method, n: int, k: int) -> None:
     mixing = _MIXING[:k, :k]
     blocks = method.run_time_blocks()
 
-    def trial(moments: Array) -> Any:
+    def trial(moments: Array) -> tuple[Array, Array, Array]:
         plain, mixed = (checked_points(method, x) for x in (moments, jnp.matmul(mixing, moments)))
         fast = plain_points(blocks, method.run_time_size(n), moments.T).T if blocks else plain
         return plain, mixed, fast
@@ -317,14 +317,14 @@ def _recognised(method: Method, n: int) -> Equivalent | None:
 def _coefficients(method: Method, n: int) -> np.ndarray:
     """What each period adds to the points at the three quartiles, and to the mean of all."""
 
-    def rows(moments: Array) -> Any:
+    def rows(moments: Array) -> Array:
         points = checked_points(method, moments[None])[0]
         return jnp.append(points[len(points) * np.arange(1, 4) // 4], jnp.mean(points))
 
     return _run_trial(jax.jacrev(rows), np.zeros(n))
 
 
-def _lengths(coefficients: np.ndarray) -> Any:
+def _lengths(coefficients: np.ndarray) -> np.ndarray:
     """The number of equal coefficients that would average noise as well."""
     return coefficients.sum(-1) ** 2 / np.maximum((coefficients**2).sum(-1), 1e-300)
 

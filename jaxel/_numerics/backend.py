@@ -31,7 +31,7 @@ def has_float64(device: Device) -> bool:
     return device.platform.lower() in ("cpu", "gpu", "cuda", "rocm")
 
 
-def host_device() -> Any:
+def host_device() -> Device:
     """The CPU; or the first device, where ``JAX_PLATFORMS`` has left the CPU out."""
     try:
         return jax.local_devices(backend="cpu")[0]
@@ -56,7 +56,7 @@ def is_tuned() -> bool:
     return on_cpu() and not interpreted.value
 
 
-def float64_device() -> Any:
+def float64_device() -> Device:
     """The default device if it has float64, and otherwise the CPU."""
     default = jax.local_devices()[0]
     return default if has_float64(default) else host_device()
@@ -105,7 +105,9 @@ def compiles_loops_slowly() -> bool:
     return on_cpu() and not _HAS_OLDER_EMITTERS
 
 
-def each(function: Callable[[Any], Any], batch: PyTree, size: int, loops: bool = True) -> Any:
+def each(
+    function: Callable[[PyTree], PyTree], batch: PyTree, size: int, loops: bool = True
+) -> PyTree:
     """Map over the first axis, where each call works on ``size`` numbers.
 
     A CPU takes them in turn if the function ``loops``, as a batch would wait for its slowest, and
@@ -130,14 +132,14 @@ def at_a_time(count: int, size: int) -> int:
     return min(max(_IN_FLIGHT // size, 1), count)
 
 
-def first_rows(function: Callable[[Any], Any], batch: PyTree, used: Array) -> Any:
+def first_rows(function: Callable[[PyTree], PyTree], batch: PyTree, used: Array) -> PyTree:
     """Map over a run-time number of rows, in turn; the other rows of the result are zero."""
     function = jax.jit(function)  # traced once, for the shapes and for the loop
 
-    def row(i: Array | int) -> Any:
+    def row(i: Array | int) -> PyTree:
         return jax.tree.map(lambda leaf: leaf[i], batch)
 
-    def fill(i: Array, store: PyTree) -> Any:
+    def fill(i: Array, store: PyTree) -> PyTree:
         return jax.tree.map(
             lambda whole, part: lax.dynamic_update_index_in_dim(whole, part, i, 0),
             store,

@@ -58,7 +58,7 @@ def loop(
         # Inside shard_map, a constant start must vary over the devices as the later states do.
         axes = axes.union(*map(_varying, jax.make_jaxpr(step)(state).out_avals))
 
-    def typed(new: Any, old: Any) -> Any:
+    def typed(new: PyTree, old: PyTree) -> PyTree:
         new = jnp.asarray(new).astype(old.dtype)
         missing = axes and axes - _varying(jax.typeof(new))
         return lax.pcast(new, tuple(missing), to="varying") if missing else new
@@ -101,7 +101,7 @@ def where_true(
     return repeat(xp, xp.sum(mask), lambda i, state: step(places[i], state), state)
 
 
-def mapped(xp: ModuleType, function: Callable[[Any], Any], rows: PyTree) -> Any:
+def mapped(xp: ModuleType, function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
     """Stack the results for each row, computed in turn."""
     leaves, tree = jax.tree.flatten(rows)
     if xp is jnp and len(leaves[0]) > 1:

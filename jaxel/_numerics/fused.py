@@ -39,7 +39,7 @@ def as_one_call(jitted: Callable[..., Any], *args: Any) -> Any:
     between threads, which such a function cannot do.
     """
 
-    def marked(*args: Any) -> Any:
+    def marked(*args: PyTree) -> PyTree:
         # XLA aborts the process if a marked call has an unused parameter. The barriers keep it
         # from folding a constant argument into the call, or pruning the call's results.
         results = jitted(*lax.optimization_barrier(args))

@@ -192,7 +192,7 @@ class StudyFunction:
                 )
             raise
 
-        def trial_inputs() -> list[Any]:
+        def trial_inputs() -> list[PyTree]:
             sample = jax.tree.leaves(samples.process.sample(samples.n))
             return [*sample, *[np.uint64(1)] * takes_key]
 

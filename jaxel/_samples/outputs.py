@@ -96,7 +96,7 @@ def _assigned(name: str, given: Any, places: Sequence[_Place], depth: int) -> di
     return values
 
 
-def _one_each(name: str, given: object, places: Sequence[_Place]) -> list[Any]:
+def _one_each(name: str, given: object, places: Sequence[_Place]) -> list[object]:
     array = np.asarray(given, object)
     values = array.ravel().tolist()
     names = _listed([place.name for place in places])

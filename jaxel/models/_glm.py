@@ -1,12 +1,13 @@
 """Generalised linear models with their canonical links."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxel._base.checks import one_of
 from jaxel._numerics import loop, matmul, orthonormal_basis, rounding, safe_inverse
@@ -84,7 +85,7 @@ class GLM(Model):
         residuals = (y - mean) * jnp.sqrt(weights * safe_inverse(variance))
         return jnp.concatenate([residuals[None], x * jnp.sqrt(weights * variance)[None]])
 
-    def initial(self, columns: int) -> Any:
+    def initial(self, columns: int) -> ArrayLike:
         return self._linear.initial(columns - self._extras)
 
     def parameter_names(self, columns: list[str]) -> list[str]:

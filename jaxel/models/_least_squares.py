@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxel._base.checks import whole
 from jaxel._numerics import least_squares_step, matmul, orthonormal_basis, rounding
@@ -30,7 +31,7 @@ class Mean(Model):
     def moments(self, data: Array, theta: Array) -> Array:
         return (data.T - theta[:, None]).T
 
-    def initial(self, columns: int) -> Any:
+    def initial(self, columns: int) -> ArrayLike:
         return [0.0] * columns
 
     def parameter_names(self, columns: list[str]) -> list[str]:
@@ -65,7 +66,7 @@ class _LeastSquares(Model):
         names = [columns[i] for i in self._layout(len(columns))[0]]
         return ["Intercept", *names] if self.intercept else names
 
-    def initial(self, columns: int) -> Any:
+    def initial(self, columns: int) -> ArrayLike:
         return [0.0] * _LeastSquares.shape(self, columns)[1]
 
     def sides(self, data: Array) -> Any:

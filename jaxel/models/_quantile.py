@@ -1,11 +1,11 @@
 """A quantile of one series."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtr
+from numpy.typing import ArrayLike
 
 from jaxel._base.checks import probability
 from jaxel._numerics import safe_inverse
@@ -58,7 +58,7 @@ class Quantile(Model):
         )
         return (below + share * tied - self.q + (smooth - lax.stop_gradient(smooth)))[:, None]
 
-    def initial(self, columns: int) -> Any:
+    def initial(self, columns: int) -> ArrayLike:
         return [0.0]
 
     def parameter_names(self, columns: list[str]) -> list[str]:

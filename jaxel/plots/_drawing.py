@@ -8,6 +8,7 @@ import numpy as np
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 def literal(text: object) -> str:
@@ -16,13 +17,13 @@ def literal(text: object) -> str:
     return " " + text if text.startswith("_") else text
 
 
-def panels(rows: int, columns: int) -> tuple[Any, np.ndarray]:
+def panels(rows: int, columns: int) -> tuple["Figure", np.ndarray]:
     """A figure that pyplot manages only if the user has it loaded, or is in a notebook."""
     options: dict[str, Any] = {"figsize": (4.4 * columns, 0.5 + 3 * rows), "layout": "constrained"}
     if "matplotlib.pyplot" in sys.modules or "ipykernel" in sys.modules:
         from matplotlib import pyplot
 
-        figure: Any = pyplot.figure(**options)
+        figure = pyplot.figure(**options)
     else:
         from matplotlib.figure import Figure
 
@@ -30,7 +31,7 @@ def panels(rows: int, columns: int) -> tuple[Any, np.ndarray]:
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
-def wrapped_panels(count: int, columns: int = 2) -> tuple[Any, list["Axes"]]:
+def wrapped_panels(count: int, columns: int = 2) -> tuple["Figure", list["Axes"]]:
     """That many panels, in rows of so many columns."""
     figure, grid = panels(math.ceil(count / columns), min(count, columns))
     for spare in grid.ravel()[count:]:
@@ -38,7 +39,7 @@ def wrapped_panels(count: int, columns: int = 2) -> tuple[Any, list["Axes"]]:
     return figure, list(grid.ravel()[:count])
 
 
-def add_legend(figure: Any) -> None:
+def add_legend(figure: "Figure") -> None:
     """Give the figure one legend for all its panels, to their right, where it hides no data."""
     handles = {}
     for ax in figure.axes:
@@ -67,7 +68,7 @@ class ProfileCurve(NamedTuple):
     pieces: Any
 
 
-def draw_profiles(curves: list[ProfileCurve], level: float) -> Any:
+def draw_profiles(curves: list[ProfileCurve], level: float) -> "Figure":
     figure, axes = wrapped_panels(len(curves))
     for ax, curve in zip(axes, curves, strict=True):
         ax.plot(curve.thetas, curve.statistics, label="statistic")

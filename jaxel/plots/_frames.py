@@ -12,6 +12,7 @@ from ._drawing import add_legend, literal, panels, wrapped_panels
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _STYLES = ["-", "--", "-.", (0, (5, 1, 1, 1, 1, 1))]  # a dotted line is the nominal level
 _MARKERS = "os^Dv"
@@ -52,7 +53,7 @@ def _designs(table: "pd.DataFrame", x_name: str | None) -> list[str]:
 def _hashable(table: "pd.DataFrame") -> "pd.DataFrame":
     """A grid may have arrays among its parameters."""
 
-    def frozen(value: Any) -> Any:
+    def frozen(value: object) -> object:
         return tuple(np.ravel(value).tolist()) if isinstance(value, list | np.ndarray) else value
 
     return table.assign(**{name: table[name].map(frozen) for name in _coordinates(table)})
@@ -82,7 +83,7 @@ def _lines(table: "pd.DataFrame", x_name: str | None) -> list[_Group]:
     return _groups(table, ["method", *names])
 
 
-def _word(name: str, value: Any) -> str:
+def _word(name: str, value: object) -> str:
     """One setting in a label; nothing if it does not apply."""
     if value is None or value != value:
         return ""
@@ -93,7 +94,7 @@ def _word(name: str, value: Any) -> str:
 
 def _panels_by_design(
     table: "pd.DataFrame", designs: list[str], measures: int = 1
-) -> tuple[Any, list[tuple["pd.DataFrame", list["Axes"]]]]:
+) -> tuple["Figure", list[tuple["pd.DataFrame", list["Axes"]]]]:
     """A figure, and for each design its rows of the table and a panel for each measure.
 
     The parameters that vary are the panels' titles, and the others are the figure's. The panels
@@ -126,7 +127,7 @@ def _panels_by_design(
     return figure, [(cell.rows, row) for cell, row in zip(cells, rows, strict=True)]
 
 
-def _finish(figure: Any) -> Any:
+def _finish(figure: "Figure") -> "Figure":
     """Share the horizontal axis between the panels that have the same one, and add the legend."""
     firsts: dict[str, Axes] = {}
     for ax in figure.axes:
@@ -189,7 +190,7 @@ def _span(values: np.ndarray) -> list[float]:
     return [finite.min(), finite.max()] if np.ptp(finite) else [finite[0] / 2, finite[0] * 1.5]
 
 
-def coverage(table: "pd.DataFrame", against: str | None = None) -> Any:
+def coverage(table: "pd.DataFrame", against: str | None = None) -> "Figure":
     """Plot coverage, and width where there is one, with bands of two standard errors.
 
     A method's hull bound is drawn too, if it falls below the level.
@@ -248,7 +249,7 @@ def coverage(table: "pd.DataFrame", against: str | None = None) -> Any:
     return _finish(figure)
 
 
-def size_power(table: "pd.DataFrame") -> Any:
+def size_power(table: "pd.DataFrame") -> "Figure":
     """Plot each test's size-adjusted power against its size, with bars of two standard errors.
 
     A good test lies high up, on the dotted line of its nominal size.
@@ -300,7 +301,7 @@ def size_power(table: "pd.DataFrame") -> Any:
     return figure
 
 
-def power(table: "pd.DataFrame", against: str = "alternative", adjusted: bool = False) -> Any:
+def power(table: "pd.DataFrame", against: str = "alternative", adjusted: bool = False) -> "Figure":
     """Plot power curves, with bands of two standard errors.
 
     Parameters
@@ -358,7 +359,7 @@ def _axis(column: "pd.Series") -> np.ndarray:
     return values[:, np.argmax(np.ptp(values, axis=0))]
 
 
-def bounds(table: "pd.DataFrame", *, against: str | None = None) -> Any:
+def bounds(table: "pd.DataFrame", *, against: str | None = None) -> "Figure":
     """Plot coverage bounds against 1/b, with a line for each k.
 
     Parameters
@@ -399,7 +400,7 @@ def bounds(table: "pd.DataFrame", *, against: str | None = None) -> Any:
     return figure
 
 
-def tuning(fit: Any) -> Any:
+def tuning(fit: Any) -> "Figure":
     """Plot the block-bootstrap coverage of each candidate, for a fit with ``c="auto"``.
 
     Examples
@@ -422,7 +423,7 @@ def tuning(fit: Any) -> Any:
     return figure
 
 
-def rolling(table: "pd.DataFrame") -> Any:
+def rolling(table: "pd.DataFrame") -> "Figure":
     """Plot each parameter's estimate and interval against the last period of its window.
 
     Parameters

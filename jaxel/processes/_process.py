@@ -60,7 +60,7 @@ class Process(Extensible):
     """
 
     k: int
-    parameters: Any = ()
+    parameters: PyTree = ()
     any_length = independent_symmetric = False
     _plain = ("draw", "sample")
     _fast = ("any_length", "independent_symmetric")
@@ -69,14 +69,14 @@ class Process(Extensible):
     _past = 0  # the first periods of a sample that are the burn-in of an `Equation`
     _traced: Traced | None = None
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
 
         def flatten(process: Process) -> tuple[tuple, Snapshot]:
             ignored = "parameters", "_traced", "_label", "_coordinates"
             return (process.parameters, process._traced), Snapshot(process, ignored)
 
-        def unflatten(rest: Snapshot, children: Any) -> Process:
+        def unflatten(rest: Snapshot, children: PyTree) -> Process:
             process = copy.copy(rest.item)
             vars(process).update(parameters=children[0], _traced=children[1])
             return process
@@ -146,7 +146,7 @@ class Process(Extensible):
         """The true θ of a model, or None if it is not known."""
         return self.expectation(n) if model.separable else None
 
-    def sample(self, n: int, seed: int | Array = 0) -> Any:
+    def sample(self, n: int, seed: int | Array = 0) -> PyTree:
         """Draw an (n, k) sample.
 
         An integer seed gives a float64 NumPy array. A JAX key gives a JAX array, and the method is

@@ -44,7 +44,7 @@ def reproduce(
     south: str | os.PathLike | None = None,
     replications: int | None = None,
     seed: int = 0,
-    log: Callable[[str], Any] = lambda message: None,
+    log: Callable[[str], object] = lambda message: None,
     **options: Any,
 ) -> pd.DataFrame:
     """Recompute the paper, into CSV, LaTeX and PNG files and ``report.html``.

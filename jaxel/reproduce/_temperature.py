@@ -5,7 +5,7 @@ import re
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,9 @@ import pandas as pd
 import jaxel
 
 from ._parts import Part, judged, percentages, printed
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _PENALTIES = (0.05, 0.1, 0.2, 1.0, 2.0)
 METHODS: list[jaxel.Method] = [
@@ -59,7 +62,7 @@ class TemperatureStudy:
     table: pd.DataFrame
     seasons: pd.DataFrame
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """Draw the moments at the estimate against the year; return the figure."""
         from matplotlib.figure import Figure
 
