@@ -1,7 +1,12 @@
 """Settings for the tests and for the examples in docstrings."""
 
+import ctypes
+import gc
 import logging
+import mmap
 import os
+import platform
+from pathlib import Path
 
 import jax
 import pytest
@@ -18,6 +23,37 @@ def private_cache(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     os.environ["JAXEL_CACHE_DIR"] = str(shared / "cache")
+
+
+class MemoryKeeper:
+    """Frees what compiling has left behind, or a worker would grow to over 3 GB."""
+
+    limit = 1.2e9  # bytes between tests; a compilation takes up to half as much again
+
+    def held(self):
+        """The bytes of this process, once glibc has given back what is free."""
+        ctypes.CDLL(None).malloc_trim(0)
+        return int(Path("/proc/self/statm").read_text().split()[1]) * mmap.PAGESIZE
+
+    def release(self):
+        if platform.libc_ver()[0] != "glibc" or self.held() < self.limit:
+            return
+        calls._programs.clear()
+        calls._by_key.clear()
+        jax.clear_caches()
+        gc.collect()
+        self.limit = max(self.limit, self.held() + 2e8)  # or every test would compile anew
+
+
+@pytest.fixture(scope="session")
+def memory_keeper():
+    return MemoryKeeper()
+
+
+@pytest.fixture(autouse=True)
+def bounded_memory(memory_keeper):
+    yield
+    memory_keeper.release()
 
 
 @pytest.fixture(autouse=True)
